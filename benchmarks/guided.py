@@ -14,7 +14,7 @@ import numpy as np
 from accuracy import STARTS
 
 import smdjax
-from smdjax.io.sources import load_source
+from smdjax.running.sources import load_source
 
 BUDGETS = 10 * 2 ** np.arange(11)  # samples a pair
 BANDS = (160, 320, 640), (1280, 2560), (5120, 10240)  # plugin's budgets, in the columns of savings

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
 import importlib
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from smdjax._spelling import nearest
+
 if TYPE_CHECKING:
-    from smdjax.solvers.base import Solver
+    from smdjax.loop.solver import Solver
 
 # The method `a-b` is the function `a_b` in the module `a_b` of its package.
 _PACKAGES = {
@@ -17,27 +18,22 @@ _PACKAGES = {
     "smd-sync": "solvers",
     "guided": "solvers",
     "exact": "solvers",
-    "plugin": "baselines",
-    "pi-learning": "baselines",
-    "wang-lp": "baselines",
-    "online-reduction": "baselines",
-    "empirical-qvi": "baselines",
-    "vr-vi": "baselines",
-    "vr-qvi": "baselines",
-    "vr-q-learning": "baselines",
-    "q-learning": "baselines",
-    "smoothing": "baselines",
-    "mirror-prox": "baselines",
-    "dual-extrapolation": "baselines",
-    "area-convex": "baselines",
-    "coordinate": "baselines",
+    "plugin": "baselines.value_based",
+    "pi-learning": "baselines.primal_dual",
+    "wang-lp": "baselines.primal_dual",
+    "online-reduction": "baselines.primal_dual",
+    "empirical-qvi": "baselines.value_based",
+    "vr-vi": "baselines.value_based",
+    "vr-qvi": "baselines.value_based",
+    "vr-q-learning": "baselines.value_based",
+    "q-learning": "baselines.value_based",
+    "smoothing": "baselines.games",
+    "mirror-prox": "baselines.games",
+    "dual-extrapolation": "baselines.games",
+    "area-convex": "baselines.games",
+    "coordinate": "baselines.games",
 }
 METHODS = tuple(_PACKAGES)
-
-
-def nearest(word: str, choices: tuple[str, ...] | list[str]) -> str:
-    """The choice that a misspelt word most likely meant."""
-    return difflib.get_close_matches(word, choices, n=1, cutoff=0)[0]
 
 
 def factory(name: str) -> Callable[..., Solver]:

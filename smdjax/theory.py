@@ -7,12 +7,12 @@ import numpy as np
 
 from smdjax._checks import check_positive
 from smdjax._pytree import is_traced
-from smdjax.estimators.base import Estimator
 from smdjax.evaluation.mixing import mixing_time as estimate_mixing_time
-from smdjax.geometry.box import box_range
-from smdjax.geometry.capped_simplex import capped_simplex_range
-from smdjax.geometry.simplex import simplex_range
 from smdjax.problems import MDP, Game, Problem
+from smdjax.saddle.estimators.base import Estimator
+from smdjax.saddle.geometry.box import box_range
+from smdjax.saddle.geometry.capped_simplex import capped_simplex_range
+from smdjax.saddle.geometry.simplex import simplex_range
 from smdjax.solvers.smd import SMD, smd
 
 __all__ = ["plan"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
 from smdjax.io.output import atomic_write, write_csv
-from smdjax.sweep import figures
+from smdjax.sweep.report import figures
 from sweeps.bench import Bench
 from sweeps.studies import STUDIES
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 import smdjax
-from smdjax.sweep.config import read_config
-from smdjax.sweep.findings import split
-from smdjax.sweep.run import Execution, Sweep
+from smdjax.sweep.config.schema import read_config
+from smdjax.sweep.execution.run import Execution, Sweep
+from smdjax.sweep.report.series import split
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 SCALES = ("scale", "scale_primal", "scale_dual")

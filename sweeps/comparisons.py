@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 import smdjax
-from smdjax.io.sources import load_source
+from smdjax.running.sources import load_source
 from smdjax.sweep import statistics
-from smdjax.sweep.axes import axis
-from smdjax.sweep.findings import Line, Panel, split
+from smdjax.sweep.config.axes import axis
+from smdjax.sweep.report.series import Line, Panel, split
 from sweeps.bench import SCALES, Bench, Tables, problems
 from sweeps.scaling import FEWEST_POINTS, exponent_columns
 

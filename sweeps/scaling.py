@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from smdjax.sweep import statistics
-from smdjax.sweep.findings import Line, Panel, split
-from smdjax.sweep.options import ERRORS
+from smdjax.sweep.config.report_options import ERRORS
+from smdjax.sweep.report.series import Line, Panel, split
 
 FEWEST_POINTS = 3
 _X_LABELS = {

@@ -6,6 +6,8 @@ import pytest
 
 from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
 
+ROOT = Path(__file__).parents[1]
+
 # Most tests spend their time compiling. These settings halve it, here and in child processes.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,10 +16,33 @@ collect_garbage_rarely()
 if importlib.metadata.version("jax").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+# A program that two tests, workers or child processes need is compiled once.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+os.environ.pop("JAX_ENABLE_X64", None)
+
 import jax  # noqa: E402
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)  # A plugin may have imported it already.
+# A plugin may have imported JAX already.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True)
+def _float32_unless_marked(request):
+    """Tests run in float32, as users do, unless they are marked `x64`."""
+    jax.config.update("jax_enable_x64", request.node.get_closest_marker("x64") is not None)
+    yield
+    # The command line turns x64 on for its whole process, and for the children of that.
+    jax.config.update("jax_enable_x64", False)
+    os.environ.pop("JAX_ENABLE_X64", None)
+
+
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.x64)])
+def precision(request):
+    """Runs a test in both precisions, and names the present one."""
+    return request.param
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +55,21 @@ def optimised():
 
 
 @pytest.fixture
+def saved(tmp_path):
+    """Write text or bytes to a file, exactly, and return its path."""
+
+    def save(content, name="mdp.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+@pytest.fixture
 def public_mdps():
     """The folder of public MDP files that sits beside a developer's checkout."""
-    folder = Path(os.environ.get("SMDJAX_MDPS", Path(__file__).parents[2] / "shared" / "mdps"))
+    folder = Path(os.environ.get("SMDJAX_MDPS", ROOT.parent / "shared" / "mdps"))
     if not folder.is_dir():
         pytest.skip("the public MDP files are not beside the checkout")
     return folder

@@ -56,7 +56,7 @@ def test_the_api_page_lists_every_public_name():
 
 
 def test_the_map_from_the_paper_names_real_tests():
-    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests" / "core").glob("*.py"))
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("*.py"))
     named = re.findall(r"\b(test_\w+)`", (ROOT / "docs" / "paper.md").read_text("utf-8"))
     assert named
     assert [name for name in named if f"def {name}(" not in sources] == []

@@ -87,7 +87,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_dialect(parser: Any) -> None:
-    """The options of `smdjax.io.tables.read_table`."""
+    """The options of `smdjax.io.csv.tables.read_table`."""
     add = parser.add_argument
     add("--columns", metavar="A,B,...", help="a name for each column, in place of the header")
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
@@ -111,7 +111,7 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
 def load_problem(args: argparse.Namespace) -> Problem:
     """The problem that the arguments describe. Its summary goes to standard error."""
     from smdjax.cli.printing import describe
-    from smdjax.io.sources import load_source, parse_source
+    from smdjax.running.sources import load_source, parse_source
 
     options = {name: getattr(args, name) for name in _FILE_OPTIONS}
     given = [name for name, value in options.items() if value is not None]

@@ -13,9 +13,9 @@ from tqdm import tqdm
 from smdjax._pytree import Record
 from smdjax.cli.planning import Plan
 from smdjax.io.checkpoint import load_state, save_state
+from smdjax.loop.run import init, result, step
+from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
-from smdjax.solvers.loop import init, result, step
-from smdjax.solvers.solution import Solution, State
 
 _PIECE_SECONDS = 0.25
 _LOG_SECONDS = 5.0  # between lines, where standard error is not a terminal

@@ -41,10 +41,11 @@ def run(args: argparse.Namespace) -> int:
     """Score the policy. The exit code is 1 unless the status is ok."""
     import numpy as np
 
-    from smdjax.cli import limits, printing, scoring
+    from smdjax.cli import constraints as limits
+    from smdjax.cli import printing, scoring
     from smdjax.io.policies import read_policy
+    from smdjax.loop.solver import Answer, Status
     from smdjax.problems import MDP
-    from smdjax.solvers.base import Answer, Status
 
     mdp = arguments.load_problem(args)
     if not isinstance(mdp, MDP):
@@ -62,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         ends = np.array([found.level_lower, found.level_upper])
         answer = answer.replace(loss_bound=found.loss_bound, delta=found.delta, levels=ends.mean(0))
         if levels is None:  # A limit is broken only if the whole interval is past it.
-            levels = np.clip(np.asarray(mdp.limits.limit), *ends)
+            levels = np.clip(np.asarray(mdp.constraint_set.threshold), *ends)
     message = status.message
     if levels is not None and (broken := limits.broken_limits(mdp, levels)).any():
         status, message = Status.INFEASIBLE, f"this policy breaks {limits.listed(mdp, broken)}"
@@ -74,9 +75,9 @@ def run(args: argparse.Namespace) -> int:
 def _certificate(mdp: MDP, policy: Array, args: argparse.Namespace) -> Any:
     import jax
 
+    from smdjax.certificates.certify import certify
     from smdjax.cli.planning import default_budget
-    from smdjax.io.sources import seed_key
-    from smdjax.solvers.certificate import certify
+    from smdjax.running.sources import seed_key
 
     # The bounds need other samples than those that `solve` drew with the same seed.
     key = jax.random.fold_in(seed_key(args.seed), 1)

@@ -7,11 +7,11 @@ import sys
 import warnings
 from typing import Any
 
-from smdjax.io.solvers import aimed, load_solver
-from smdjax.io.sources import parse_settings
+from smdjax.loop.solver import Solver
 from smdjax.problems import Game, Problem
 from smdjax.problems.python_simulator import PythonSimulator
-from smdjax.solvers.base import Solver
+from smdjax.running.solvers import aimed, load_solver
+from smdjax.running.sources import parse_settings
 from smdjax.solvers.wrappers import best_of
 
 _HOUR = 3600.0

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.io.ids import some
+from smdjax.io.csv.ids import some
 from smdjax.io.policies import policy_dict
+from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP, Game, Problem
-from smdjax.solvers.base import Answer, Status
 
 _STATES_SHOWN = 24
 _EXACT = ("value", "optimal_value", "relative_loss", "gap", "mixing_time_estimate")
@@ -99,9 +99,9 @@ def _constraint(mdp: MDP, answer: Answer, exact: dict[str, Any], k: int) -> dict
 
     own = answer.multipliers
     return {
-        "name": mdp.labels.cost(mdp.limits.columns[k]),
-        "relation": "<=" if mdp.limits.signs[k] > 0 else ">=",
-        "limit": entry(mdp.limits.limit),
+        "name": mdp.labels.cost(mdp.constraint_set.columns[k]),
+        "relation": "<=" if mdp.constraint_set.signs[k] > 0 else ">=",
+        "limit": entry(mdp.constraint_set.threshold),
         "level": entry(exact.get("levels", answer.levels)),
         "level_is_exact": "levels" in exact,
         "multiplier": entry(exact.get("multipliers") if own is None else own),

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from smdjax.cli import arguments
 
 if TYPE_CHECKING:
-    from smdjax.io.observations import Observations
+    from smdjax.io.csv.observations import Observations
     from smdjax.regression.fit import Fit
 
 
@@ -52,10 +52,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Fit the table, and print the coefficients, the largest error and its lower bound."""
-    from smdjax.io.observations import read_observations
-    from smdjax.io.sources import seed_key
-    from smdjax.io.tables import DIALECT_OPTIONS
+    from smdjax.io.csv.observations import read_observations
+    from smdjax.io.csv.tables import DIALECT_OPTIONS
     from smdjax.regression.fit import regress
+    from smdjax.running.sources import seed_key
 
     dialect = {name: getattr(args, name) for name in DIALECT_OPTIONS}
     table = read_observations(args.data, args.target, args.features, **dialect)
@@ -94,7 +94,7 @@ def _names(text: str) -> list[str]:
 
 
 def _warnings(table: Observations, fit: Fit) -> list[str]:
-    from smdjax.io.ids import some
+    from smdjax.io.csv.ids import some
 
     names, rows = table.feature_names, len(table.target)
     dropped = some([names[j] for j in fit.dropped])

@@ -22,6 +22,6 @@ def run(args: argparse.Namespace) -> int:
 
 def write(folder: str, **options: Any) -> None:
     """Write a report, and say where it is."""
-    from smdjax.sweep.report import write_report
+    from smdjax.sweep.report.page import write_report
 
     print(f"Report: {write_report(folder, **options)}, with summary.csv and figures/ beside it")

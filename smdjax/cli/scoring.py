@@ -13,8 +13,8 @@ from smdjax.cli.child import in_child
 from smdjax.evaluation.games import game_gap, primal_value
 from smdjax.evaluation.host import as_model, without_samplers
 from smdjax.evaluation.optima import loss_divisor
+from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
-from smdjax.solvers.base import Answer
 
 LEAST_WAIT = 30.0
 

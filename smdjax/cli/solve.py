@@ -14,8 +14,8 @@ from smdjax.methods import METHODS
 
 if TYPE_CHECKING:
     from smdjax.cli.planning import Plan
+    from smdjax.loop.solver import Answer
     from smdjax.problems import Problem
-    from smdjax.solvers.base import Answer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,12 +61,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Solve, score and print. The exit code is 1 unless the status is ok."""
     _check_outputs(args)
-    from smdjax.cli import limits, printing, scoring
+    from smdjax.cli import constraints as limits
+    from smdjax.cli import printing, scoring
     from smdjax.cli.driver import drive
     from smdjax.cli.planning import choose
-    from smdjax.io.sources import seed_key
+    from smdjax.loop.solver import Status
     from smdjax.problems import MDP
-    from smdjax.solvers.base import Status
+    from smdjax.running.sources import seed_key
 
     key = seed_key(args.seed)
     problem = arguments.load_problem(args)

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the sweep, and then write its report."""
     if args.out is None and not args.dry_run:
         raise ValueError("give --out DIR, the folder for the results")
-    from smdjax.sweep.run import Execution, Sweep
+    from smdjax.sweep.execution.run import Execution, Sweep
 
     given = {name: getattr(args, name) for name in _EXECUTION if getattr(args, name) is not None}
     sweep = Sweep(args.config, args.out, Execution(progress=not args.quiet, **given), args.encoding)

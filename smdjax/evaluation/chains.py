@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from smdjax.chains.linear import DenseSystem, SparseSystem
+from smdjax.chains.reduction import Reduction, rows_of
 from smdjax.evaluation.host import Model
-from smdjax.evaluation.linear import DenseSystem, SparseSystem
-from smdjax.evaluation.reduction import Reduction, rows_of
 
 DENSE_STATES = 350
 # The numbers in one batch of dense matrices, which then stays in the processor's cache.

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
-from smdjax.problems.lagrangian import lagrangian
+from smdjax.saddle.lagrangian import lagrangian
 
 
 def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None) -> Array:
@@ -44,7 +44,9 @@ def _mdp_gap(
 ) -> Array:
     saddle, table, discount = lagrangian(mdp, slack), mdp.table, mdp.discount
     v, s = saddle.from_values(values), multipliers / saddle.multiplier_unit
-    reward, costs = saddle.rescaled(table.reward, table.costs[:, np.array(mdp.limits.columns, int)])
+    reward, costs = saddle.rescaled(
+        table.reward, table.costs[:, np.array(mdp.constraint_set.columns, int)]
+    )
     pair, mu = table.pair, occupancy[mdp.state, mdp.action]
 
     backup = table.probability * (reward + costs @ s + discount * v[table.successor])

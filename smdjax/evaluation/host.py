@@ -93,7 +93,7 @@ def as_model(mdp: MDP) -> Model:
     def expected(by_entry: Any) -> np.ndarray:
         return np.add.reduceat(probability * np.asarray(by_entry)[used], offsets[:-1])
 
-    costs = [expected(np.asarray(table.costs)[:, column]) for column in mdp.limits.columns]
+    costs = [expected(np.asarray(table.costs)[:, column]) for column in mdp.constraint_set.columns]
     start = np.asarray(mdp.start, float)
     reward, successor = expected(table.reward), np.array(table.successor)[used]
     transitions = sparse.csr_array(
@@ -109,8 +109,8 @@ def as_model(mdp: MDP) -> Model:
         first_pair=np.asarray(mdp.first_pair),
         start=start / start.sum(),
         discount=float(np.asarray(mdp.discount)),
-        limit=np.asarray(mdp.limits.limit, float),
-        sign=np.array(mdp.limits.signs, float),
+        limit=np.asarray(mdp.constraint_set.threshold, float),
+        sign=np.array(mdp.constraint_set.signs, float),
         actions=mdp.actions,
     )
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from smdjax.chains.reduction import rows_of
 from smdjax.evaluation.chains import Chain, closed_classes, induced_transitions
 from smdjax.evaluation.host import Model, on_host, real, require_table
 from smdjax.evaluation.policy_iteration import optimal_weights
-from smdjax.evaluation.reduction import rows_of
 from smdjax.problems.mdp import MDP
 
 # Up to this many states, every start is followed at once, by squaring the matrix.

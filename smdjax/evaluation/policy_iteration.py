@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from smdjax.chains.reduction import rows_of
 from smdjax.evaluation.chains import Chain
 from smdjax.evaluation.host import Model
-from smdjax.evaluation.reduction import rows_of
 
 # An action replaces another only if it is better by this share of the values' size.
 _TIE = 1e-13

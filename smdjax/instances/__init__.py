@@ -6,11 +6,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from smdjax.instances.dialled import feasibility, skewed, slow_mixing
 from smdjax.instances.games import game, regression
 from smdjax.instances.garnets import constrained_garnet, garnet
 from smdjax.instances.hard import five_state, hard_average, hard_discounted
 from smdjax.instances.inventories import inventory
+from smdjax.instances.parametric import feasibility, skewed, slow_mixing
 from smdjax.instances.textbook import forest, gridworld, riverswim
 
 BUILT_INS: dict[str, Callable[..., Any]] = {

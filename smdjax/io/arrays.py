@@ -10,10 +10,10 @@ import scipy.sparse
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
-from smdjax.io.ids import find_ids, some
+from smdjax.io.csv.ids import find_ids, some
 from smdjax.io.layouts import Rows, as_rows
-from smdjax.io.limits import check_mdp_size
 from smdjax.io.listing import start_by_id
+from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels
 from smdjax.problems.simulator import terminal_mask

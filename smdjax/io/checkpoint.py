@@ -14,13 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smdjax._compat import current_name
 from smdjax._pytree import Record, is_traced
 from smdjax.io.output import atomic_write
+from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
-from smdjax.solvers.solution import Solution, State
 
 FORMAT = 1
 _KIND = "smdjax state"
+_RENAMED_FIELDS = {"settled_total": "flushed_total", "audit": "candidate"}
 
 
 def save_state(path: str | os.PathLike[str], problem: Problem, state: State | Solution) -> None:
@@ -137,7 +139,8 @@ def _rebuild(node: Any, arrays: Any) -> Any:
         case {"array": name}:
             return jnp.asarray(arrays[name])
         case {"record": [module, name], "fields": fields}:
-            return _record(module, name)(**_rebuild({"dict": fields}, arrays))
+            fields = {_RENAMED_FIELDS.get(field, field): value for field, value in fields.items()}
+            return _record(*current_name(module, name))(**_rebuild({"dict": fields}, arrays))
         case {"tuple": values}:
             return tuple(_rebuild(value, arrays) for value in values)
         case {"list": values}:
@@ -149,7 +152,7 @@ def _rebuild(node: Any, arrays: Any) -> Any:
 
 def _record(module: str, name: str) -> type[Record]:
     """A kind of record. A file can make only smdjax's own solvers be imported."""
-    if module.startswith(("smdjax.solvers.", "smdjax.baselines.")):
+    if module.startswith("smdjax.") and "__main__" not in module:
         importlib.import_module(module)
     kinds = Record.__subclasses__()
     while kinds:

@@ -5,9 +5,9 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from smdjax.io.csv.transitions import read_transitions
 from smdjax.io.npz import is_npz, read_npz
 from smdjax.io.text import FilePath
-from smdjax.io.transitions import read_transitions
 from smdjax.problems import MDP
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from smdjax._pytree import is_traced
-from smdjax.io.limits import check_mdp_size
+from smdjax.io.sizes import check_mdp_size
 
 LAYOUTS = {
     "sas": "P[state, action, next]",

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from smdjax._pytree import is_traced
-from smdjax.io.ids import find_ids, some
-from smdjax.io.limits import check_mdp_size
+from smdjax.io.csv.ids import find_ids, some
+from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.tabular import TransitionError, from_transitions

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from smdjax.io.arrays import from_arrays
-from smdjax.io.dialect import plain
-from smdjax.io.headers import assign_roles
-from smdjax.io.ids import some
-from smdjax.io.limits import MAX_FILE_BYTES, check_mdp_size, check_size
+from smdjax.io.csv.dialect import plain
+from smdjax.io.csv.headers import assign_roles
+from smdjax.io.csv.ids import some
 from smdjax.io.listing import Listing
+from smdjax.io.sizes import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.io.text import FilePath, check_file
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels

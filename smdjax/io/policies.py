@@ -8,11 +8,11 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax.io.headers import read_roles
-from smdjax.io.ids import find_ids, index_ids, some
+from smdjax.io.csv.headers import read_roles
+from smdjax.io.csv.ids import find_ids, index_ids, some
+from smdjax.io.csv.tables import Sheet
 from smdjax.io.listing import own_actions, own_states
 from smdjax.io.output import from_text, write_csv
-from smdjax.io.tables import Sheet
 from smdjax.io.text import FilePath, is_utf8
 from smdjax.problems import MDP
 

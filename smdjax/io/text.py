@@ -6,7 +6,7 @@ import re
 import warnings
 from pathlib import Path
 
-from smdjax.io.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_size
+from smdjax.io.sizes import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_size
 
 FilePath = str | os.PathLike[str]
 

@@ -1,8 +1,7 @@
-"""What is solved: MDPs, with tables or simulators and with or without limits, and games."""
+"""What is solved: MDPs, as tables or simulators and with or without constraints, and games."""
 
-from typing import TypeAlias
-
+from smdjax.problems.base import Problem
 from smdjax.problems.game import Game
 from smdjax.problems.mdp import MDP
 
-Problem: TypeAlias = MDP | Game
+__all__ = ["MDP", "Game", "Problem"]

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
-from smdjax.methods import nearest
-from smdjax.problems.mdp import MDP, Limits
+from smdjax._spelling import nearest
+from smdjax.problems.mdp import MDP, ConstraintSet
 
 
 def constrain(
@@ -47,15 +47,15 @@ def constrain(
         columns = list(range(before, len(mdp.cost_range)))
     if not columns:
         raise ValueError("there is no cost to limit; give costs as an array [K, states, actions]")
-    limits = mdp.limits
+    limits = mdp.constraint_set
     for name, sign, limit in (("at_most", 1, at_most), ("at_least", -1, at_least)):
         if limit is not None:
-            limits = Limits(
-                limit=jnp.concatenate([limits.limit, _limits(name, limit, len(columns))]),
+            limits = ConstraintSet(
+                threshold=jnp.concatenate([limits.threshold, _limits(name, limit, len(columns))]),
                 columns=limits.columns + tuple(columns),
                 signs=limits.signs + (sign,) * len(columns),
             )
-    return mdp.replace(limits=limits)
+    return mdp.replace(constraint_set=limits)
 
 
 def _limits(name: str, limit: Any, count: int) -> Any:

@@ -1,5 +1,7 @@
 """How an MDP's transitions are drawn: the interface, and the table that implements it."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +20,8 @@ class Transition(Record):
 
 class Dynamics(Record):
     """A generative model. Its cost columns are those that limits can refer to."""
+
+    calls_python: ClassVar[bool] = False
 
     def draw(self, keys: Array, pair: Array, state: Array, action: Array) -> Transition:
         """One transition for each fresh key. All four arguments are scalars, or all vectors."""

@@ -8,12 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_positive
-from smdjax._pytree import Record, is_traced, static
+from smdjax._pytree import is_traced, static
+from smdjax.problems.base import Problem
 from smdjax.problems.matrix import Matrix, as_matrix
 from smdjax.sampling.l1 import L1Sampler, l1_sampler
 
 
-class Game(Record):
+class Game(Problem):
     """``min over |x|_inf <= radius, max over y in the simplex, of y'Mx + b'x - c'y``.
 
     M is m x n. If `mirrored`, M is the stored matrix above its own negative, so m is twice the
@@ -69,9 +70,20 @@ class Game(Record):
             y = top + bottom if absolute else top - bottom
         return self.matrix.transposed_times(y, absolute=absolute)
 
-    def unlabelled(self) -> "Game":
-        """The game itself, which has no names."""
-        return self
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return ("game",)
+
+    def is_among(self, kinds: tuple[str, ...]) -> bool:
+        return "game" in kinds
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"rows": self.rows, "columns": self.columns}
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        return np.shape(self.radius)
 
     def __repr__(self) -> str:
         return f"Game(rows={self.rows}, columns={self.columns}, radius={self.radius})"

@@ -9,7 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_between
+from smdjax._compat import OldConstraintNames, OldMDPNames
 from smdjax._pytree import Record, is_traced, static
+from smdjax.objectives import Objective, objective_of
+from smdjax.problems.base import Problem
 from smdjax.problems.dynamics import Dynamics, Table, Transition
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.sampling.access import read
@@ -22,14 +25,14 @@ SUM_TOLERANCE = 1e-4
 MAX_PAIRS = 2**28
 
 
-class Limits(Record):
+class ConstraintSet(Record, OldConstraintNames):
     """K constraints ``sign[k] * (level of cost columns[k] - limit[k]) <= 0``.
 
     A level is to a cost what the value is to the reward: the expected discounted sum from the
     start law, or the long-run average.
     """
 
-    limit: Array  # [K]
+    threshold: Array  # [K]
     columns: tuple[int, ...] = static()
     signs: tuple[int, ...] = static()  # +1 for "at most", -1 for "at least"
 
@@ -39,7 +42,7 @@ class Limits(Record):
         return jnp.array(self.signs, dtype=float)
 
 
-class MDP(Record):
+class MDP(Problem, OldMDPNames):
     """An MDP with S states and N pairs, sorted by state and then by action.
 
     Build one with `from_arrays`, `read_mdp`, `from_gymnasium` or `from_simulator`. Every state
@@ -57,7 +60,7 @@ class MDP(Record):
     reward_range: Array  # [2], bounds on one sample's reward
     cost_range: Array  # [cost columns, 2], likewise
     mixing_time: Array  # t_mix as the user gave it, or NaN
-    limits: Limits
+    constraint_set: ConstraintSet
     actions: int = static()
     labels: Labels = static(default=UNLABELLED)
 
@@ -74,7 +77,32 @@ class MDP(Record):
     @property
     def constraints(self) -> int:
         """K."""
-        return len(self.limits.columns)
+        return len(self.constraint_set.columns)
+
+    @property
+    def objective(self) -> Objective:
+        """What a policy is judged by."""
+        return objective_of(self.discount)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        kind = self.objective.kind
+        return ("constrained",) * bool(self.constraints) + (() if kind is None else (kind,))
+
+    def is_among(self, kinds: tuple[str, ...]) -> Any:
+        return self.objective.is_among(kinds)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"states": self.states, "pairs": self.pairs}
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        return np.shape(self.discount)
+
+    @property
+    def calls_python(self) -> bool:
+        return self.dynamics.calls_python
 
     @property
     def is_full(self) -> bool:
@@ -97,9 +125,9 @@ class MDP(Record):
         return self.dynamics
 
     @property
-    def limited_cost_range(self) -> Array:
+    def constraint_cost_range(self) -> Array:
         """[K, 2]: bounds on one sample of each constraint's cost."""
-        return self.cost_range[np.array(self.limits.columns, int)]
+        return self.cost_range[np.array(self.constraint_set.columns, int)]
 
     def state_of(self, pair: Array) -> Array:
         """``state[pair]``, without a memory access where arithmetic gives it."""
@@ -114,7 +142,7 @@ class MDP(Record):
         """
         action = pair % self.actions if self.is_full else read(self.action, pair)
         drawn = self.dynamics.draw(keys, pair, self.state_of(pair), action)
-        costs = [drawn.costs[..., column] for column in self.limits.columns]
+        costs = [drawn.costs[..., column] for column in self.constraint_set.columns]
         return drawn.replace(costs=jnp.stack(costs, -1) if costs else drawn.costs[..., :0])
 
     def sample(self, key: Array, pairs: Array | None = None) -> Transition:
@@ -139,10 +167,10 @@ class MDP(Record):
         """The same MDP without names, so that MDPs of one shape share a compilation."""
         return self.replace(labels=UNLABELLED)
 
-    def describe_limit(self, k: int) -> str:
+    def describe_constraint(self, k: int) -> str:
         """Constraint k as text, such as ``fuel <= 5``."""
-        relation = "<=" if self.limits.signs[k] > 0 else ">="
-        return f"{self.labels.cost(self.limits.columns[k])} {relation} {self.limits.limit[k]:g}"
+        relation = "<=" if self.constraint_set.signs[k] > 0 else ">="
+        return f"{self.labels.cost(self.constraint_set.columns[k])} {relation} {self.constraint_set.threshold[k]:g}"
 
     def __repr__(self) -> str:
         return (
@@ -182,7 +210,7 @@ def assemble(
         reward_range=jnp.asarray(reward_range, float),
         cost_range=jnp.asarray(cost_range, float).reshape(len(cost_range), 2),
         mixing_time=_mixing_time(mixing_time),
-        limits=Limits(jnp.asarray(np.zeros(0), float), (), ()),
+        constraint_set=ConstraintSet(jnp.asarray(np.zeros(0), float), (), ()),
         actions=actions,
         labels=labels,
     )

@@ -100,6 +100,8 @@ def _check_ranges(
 class PythonSimulator(Simulator):
     """A `Simulator` whose `step` wraps a `_Caller`. A vector of samples is one callback."""
 
+    calls_python = True
+
     def outcomes(self, keys: Array, state: Array, action: Array) -> tuple[Array, Array]:
         ended = jnp.zeros(state.shape, bool) if self.terminal is None else self.terminal[state]
         like = (

@@ -9,7 +9,6 @@ import numpy as np
 
 from smdjax._pytree import is_traced
 from smdjax.problems import Problem
-from smdjax.problems.mdp import MDP
 
 P = TypeVar("P", bound=Problem)
 
@@ -35,10 +34,7 @@ def stack(problems: Sequence[P]) -> P:
 
 
 def _shape(problem: Problem) -> tuple[Any, ...]:
-    if isinstance(problem, MDP):
-        sizes = problem.states, problem.pairs, len(problem.cost_range)
-        return jax.tree.structure(problem), sizes
-    return jax.tree.structure(problem), problem.rows, problem.columns
+    return jax.tree.structure(problem), problem.sizes, np.shape(getattr(problem, "cost_range", ()))
 
 
 def _stack_padded(*leaves: Any) -> jax.Array:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from smdjax.evaluation.games import saddle_point
+from smdjax.loop.run import solve
+from smdjax.loop.solver import Solver
 from smdjax.problems.game import box_simplex_game
-from smdjax.solvers.base import Solver
-from smdjax.solvers.loop import solve
 
 # A first round of an iterative method reads its working set this many times.
 _FIRST_PRODUCTS = 400

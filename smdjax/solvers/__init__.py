@@ -1,1 +1,1 @@
-"""One loop, and the solvers that run on it."""
+"""The package's own solvers, one a file."""

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax.estimators.base import Estimator
-from smdjax.geometry.simplex import simplex_range
 from smdjax.problems import Game
-from smdjax.problems.lagrangian import Lagrangian
+from smdjax.saddle.estimators.base import Estimator
+from smdjax.saddle.geometry.simplex import simplex_range
+from smdjax.saddle.lagrangian import Lagrangian
 
 
 def mdp_steps(saddle: Lagrangian, iterations: Array) -> Array:

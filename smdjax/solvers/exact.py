@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdjax.evaluation.optima import optimum
+from smdjax.loop.solver import Answer, Solver, Status
 from smdjax.problems import Game, Problem
-from smdjax.solvers.base import Answer, Solver, Status
 
 
 class Exact(Solver):

@@ -7,16 +7,16 @@ from jax import Array
 
 from smdjax._checks import check_between, check_positive
 from smdjax._pytree import Record
+from smdjax.certificates.candidates import Candidate, first_candidate
+from smdjax.empirical.allocation import wanted_shares
+from smdjax.empirical.collector import checked_capacity, with_faults
+from smdjax.empirical.constrained import answer_of, optimum, policy_of
+from smdjax.empirical.planning import EXACT, ROUGH, first_best
+from smdjax.empirical.rounds import InRounds, Round, round_length, top_up
+from smdjax.empirical.store import Samples, Store
+from smdjax.loop.solver import Answer
 from smdjax.problems import MDP
 from smdjax.problems.policies import at_pairs
-from smdjax.solvers.base import Answer
-from smdjax.solvers.empirical.allocation import wanted_shares
-from smdjax.solvers.empirical.audit import Audit, new_audit
-from smdjax.solvers.empirical.collector import checked_capacity, with_faults
-from smdjax.solvers.empirical.limits import answer_of, optimum, policy_of
-from smdjax.solvers.empirical.planning import EXACT, ROUGH, first_best
-from smdjax.solvers.empirical.rounds import InRounds, Round, round_length, top_up
-from smdjax.solvers.empirical.store import Batch, Store
 
 # With a target for the bound, this share of the samples goes where it tightens the bound. They
 # improve the policy too.
@@ -24,11 +24,11 @@ _PROVING = 0.8
 
 
 class Knowledge(Record):
-    """All the samples, the values at the last review, and the audit if there is an epsilon."""
+    """All the samples, the values at the last review, and the candidate if there is an epsilon."""
 
     store: Store
     values: Array  # [S]
-    audit: Audit | None
+    candidate: Candidate | None
 
 
 class Guided(InRounds):
@@ -40,35 +40,37 @@ class Guided(InRounds):
     name: ClassVar[str] = "guided"
 
     def start(self, key: Array, problem: MDP, iterations: Array) -> Knowledge:
-        store, audit = self.new_store(problem), None
+        store, candidate = self.new_store(problem), None
         if self.epsilon is not None:
-            audit = new_audit(problem, store, first_best(problem, jnp.zeros(problem.pairs)))
-        return Knowledge(store, jnp.zeros(problem.states), audit)
+            candidate = first_candidate(
+                problem, store, first_best(problem, jnp.zeros(problem.pairs))
+            )
+        return Knowledge(store, jnp.zeros(problem.states), candidate)
 
-    def absorb(self, problem: MDP, kept: Knowledge, batch: Batch, iterations: Array) -> Knowledge:
-        audit = None if kept.audit is None else kept.audit.add(batch)
-        return kept.replace(store=kept.store.add(batch), audit=audit)
+    def absorb(self, problem: MDP, kept: Knowledge, batch: Samples, iterations: Array) -> Knowledge:
+        candidate = None if kept.candidate is None else kept.candidate.add(batch)
+        return kept.replace(store=kept.store.add(batch), candidate=candidate)
 
     def review(
         self, key: Array, problem: MDP, kept: Knowledge, done: Array
     ) -> tuple[Knowledge, Array, Array]:
-        store, audit, earnings = kept.store, kept.audit, kept.store.earnings()
+        store, candidate, earnings = kept.store, kept.candidate, kept.store.earnings()
         found, multipliers = optimum(problem, store, earnings, kept.values, ROUGH)
         wanted = wanted_shares(key, problem, store, earnings, found, multipliers)
         length = round_length(store, done)
         samples = length * problem.pairs
         weights = top_up(problem, store, wanted, samples)
-        if audit is not None:
+        if candidate is not None:
             latest = at_pairs(problem, policy_of(problem, found))
-            audit, proving = audit.reviewed(
+            candidate, proving = candidate.reviewed(
                 problem, latest, done, samples, self.epsilon, self.delta
             )
             weights += _PROVING * (proving - weights)
-        return Knowledge(store, found.values, audit), weights, length
+        return Knowledge(store, found.values, candidate), weights, length
 
     def finished(self, problem: MDP, inner: Round) -> Array:
-        audit = inner.kept.audit
-        settled = False if audit is None else audit.is_settled(problem, self.epsilon)
+        candidate = inner.kept.candidate
+        settled = False if candidate is None else candidate.is_decided(problem, self.epsilon)
         return super().finished(problem, inner) | settled
 
     def answer(self, problem: MDP, inner: Round, done: Array) -> Answer:
@@ -76,8 +78,8 @@ class Guided(InRounds):
         earnings = kept.store.earnings()
         found = optimum(problem, kept.store, earnings, kept.values, EXACT)
         answer = answer_of(problem, earnings, *found)
-        if kept.audit is not None:
-            answer = kept.audit.certified(problem, answer, self.epsilon, self.delta)
+        if kept.candidate is not None:
+            answer = kept.candidate.certified(problem, answer, self.epsilon, self.delta)
         return answer.replace(status=with_faults(problem, inner, answer.status))
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax.problems.lagrangian import Lagrangian
+from smdjax.loop.solver import Answer, Status
 from smdjax.problems.policies import by_action, to_policy
-from smdjax.solvers.base import Answer, Status
+from smdjax.saddle.lagrangian import Lagrangian
 
 # A limit missed by this share of its cost's range is unmet, whatever its multiplier does.
 _CLEAR_MISS = 0.03

@@ -9,22 +9,22 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, check_positive
 from smdjax._pytree import Record
-from smdjax.estimators.base import Estimator, Point
-from smdjax.estimators.game import game_estimator
-from smdjax.estimators.mdp import mdp_estimator
-from smdjax.geometry.box import box
-from smdjax.geometry.capped_simplex import capped_simplex
-from smdjax.geometry.simplex import simplex
+from smdjax.loop.solver import Answer, Solver, Status
 from smdjax.problems import Game, Problem
-from smdjax.problems.lagrangian import Lagrangian, lagrangian
-from smdjax.solvers import engine
-from smdjax.solvers.base import Answer, Solver, Status
+from smdjax.saddle import engine
+from smdjax.saddle.estimators.base import Estimator, Point
+from smdjax.saddle.estimators.game import game_estimator
+from smdjax.saddle.estimators.mdp import mdp_estimator
+from smdjax.saddle.geometry.box import box
+from smdjax.saddle.geometry.capped_simplex import capped_simplex
+from smdjax.saddle.geometry.simplex import simplex
+from smdjax.saddle.lagrangian import Lagrangian, lagrangian
+from smdjax.saddle.steps import Step, as_leaf, step_at, too_small
 from smdjax.solvers.default_steps import early_boost, game_steps, mdp_steps
 from smdjax.solvers.reporting import mdp_answer, with_limits
-from smdjax.solvers.steps import Step, as_leaf, step_at, too_small
 
 
-class Run(Record):
+class SMDState(Record):
     """The engine's state, and the default steps of x, y and s for the planned budget."""
 
     play: engine.Play
@@ -78,7 +78,7 @@ class SMD(Solver):
     def block(self, problem: Problem) -> int:
         return engine.block_length(problem.rows if isinstance(problem, Game) else problem.pairs)
 
-    def init(self, key: Array, problem: Problem, iterations: Array) -> Run:
+    def init(self, key: Array, problem: Problem, iterations: Array) -> SMDState:
         saddle = self.saddle(problem)
         if isinstance(saddle, Game):
             point = Point(box(saddle.columns, -saddle.radius, saddle.radius), simplex(saddle.rows))
@@ -89,9 +89,9 @@ class SMD(Solver):
             point = Point(box(mdp.states, -saddle.radius, saddle.radius), simplex(mdp.pairs), s)
             steps = mdp_steps(saddle, iterations)
         scales = jnp.array([self.scale_primal, self.scale_dual, 1])
-        return Run(engine.start(point), steps * scales, iterations)
+        return SMDState(engine.start(point), steps * scales, iterations)
 
-    def steps(self, problem: Any, run: Run, done: Array) -> tuple[Array, ...]:
+    def steps(self, problem: Any, run: SMDState, done: Array) -> tuple[Array, ...]:
         """The steps of x, y and s after `done` iterations."""
         given = self.step_primal, self.step_dual, self.step_multiplier
         defaults = list(run.default_steps)
@@ -100,14 +100,14 @@ class SMD(Solver):
         return tuple(step_at(*pair, done) for pair in zip(given, defaults, strict=True))
 
     def run(
-        self, key: Array, problem: Problem, inner: Run, block: Array, begin: Array, end: Array
-    ) -> Run:
+        self, key: Array, problem: Problem, inner: SMDState, block: Array, begin: Array, end: Array
+    ) -> SMDState:
         saddle = self.saddle(problem)
         estimator, steps = self.estimator_for(saddle), functools.partial(self.steps, problem, inner)
         play = engine.play(key, saddle, estimator, steps, inner.play, block, begin, end)
         return inner.replace(play=play)
 
-    def answer(self, problem: Problem, inner: Run, done: Array) -> Answer:
+    def answer(self, problem: Problem, inner: SMDState, done: Array) -> Answer:
         saddle, play = self.saddle(problem), inner.play
         x, y, *s = engine.averages(play, done)
         y /= y.sum()

@@ -10,16 +10,16 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, check_positive
 from smdjax._pytree import Record, static
-from smdjax.geometry.player import Tally, empty_tally
+from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP
-from smdjax.problems.lagrangian import Lagrangian, lagrangian
 from smdjax.problems.policies import state_sum
+from smdjax.saddle.geometry.player import Tally, empty_tally
+from smdjax.saddle.lagrangian import Lagrangian, lagrangian
+from smdjax.saddle.steps import Step, as_leaf, step_at, too_small
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys
 from smdjax.solvers import adaptive
-from smdjax.solvers.base import Answer, Solver
 from smdjax.solvers.reporting import mdp_answer, with_limits
-from smdjax.solvers.steps import Step, as_leaf, step_at, too_small
 
 # mu's step where the user fixes only the box player's.
 _PLAIN_DUAL_STEP = 0.3

@@ -9,24 +9,24 @@ from jax import Array
 
 from smdjax._checks import check_between
 from smdjax._pytree import Record, is_traced, static
-from smdjax.problems import MDP, Problem
-from smdjax.problems.policies import at_pairs, uniform_policy
-from smdjax.solvers import loop
-from smdjax.solvers.base import Answer, Solver, Status
-from smdjax.solvers.empirical.audit import Audit, new_audit
-from smdjax.solvers.empirical.bounds import overshoot
-from smdjax.solvers.empirical.collector import (
+from smdjax.certificates.bounds import overshoot
+from smdjax.certificates.candidates import Candidate, first_candidate
+from smdjax.empirical.collector import (
     Collector,
     checked_capacity,
     draw_rows,
     every_pair,
     with_faults,
 )
-from smdjax.solvers.empirical.limits import optimum
-from smdjax.solvers.empirical.planning import EXACT, occupancy, per_step
-from smdjax.solvers.empirical.rounds import InRounds, Round, round_length
-from smdjax.solvers.empirical.store import Batch, Store
-from smdjax.solvers.solution import State
+from smdjax.empirical.constrained import optimum
+from smdjax.empirical.planning import EXACT, occupancy, per_step
+from smdjax.empirical.rounds import InRounds, Round, round_length
+from smdjax.empirical.store import Samples, Store
+from smdjax.loop import run as loop
+from smdjax.loop.solution import State
+from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.problems import MDP, Problem
+from smdjax.problems.policies import at_pairs, uniform_policy
 
 
 class Wrapper(Collector):
@@ -61,11 +61,11 @@ class Wrapper(Collector):
         return max(problem.pairs // self.solver.cost(problem), 1)
 
 
-class Audited(Record):
-    """A run, and the audit of its policies."""
+class Checked(Record):
+    """A run, and the candidate of its policies."""
 
     run: State
-    audit: Audit
+    candidate: Candidate
 
 
 class UntilCertified(Wrapper, InRounds):
@@ -76,28 +76,30 @@ class UntilCertified(Wrapper, InRounds):
 
     name: ClassVar[str] = "until_certified"
 
-    def start(self, key: Array, problem: MDP, iterations: Array) -> Audited:
+    def start(self, key: Array, problem: MDP, iterations: Array) -> Checked:
         first = at_pairs(problem, uniform_policy(problem))
-        audit = new_audit(problem, self.new_store(problem), first)
-        return Audited(self.begun(key, problem, iterations), audit)
+        candidate = first_candidate(problem, self.new_store(problem), first)
+        return Checked(self.begun(key, problem, iterations), candidate)
 
-    def absorb(self, problem: MDP, kept: Audited, batch: Batch, iterations: Array) -> Audited:
-        return Audited(self.advanced(problem, kept.run, iterations), kept.audit.add(batch))
+    def absorb(self, problem: MDP, kept: Checked, batch: Samples, iterations: Array) -> Checked:
+        return Checked(self.advanced(problem, kept.run, iterations), kept.candidate.add(batch))
 
-    def review(self, key: Array, problem: MDP, kept: Audited, done: Array) -> tuple[Any, ...]:
+    def review(self, key: Array, problem: MDP, kept: Checked, done: Array) -> tuple[Any, ...]:
         latest = at_pairs(problem, _answer(problem, kept.run).policy)
-        length = round_length(kept.audit.store, done)
-        audit, weights = kept.audit.reviewed(
+        length = round_length(kept.candidate.store, done)
+        candidate, weights = kept.candidate.reviewed(
             problem, latest, done, length * problem.pairs, self.epsilon, self.delta
         )
-        return kept.replace(audit=audit), weights, length
+        return kept.replace(candidate=candidate), weights, length
 
     def finished(self, problem: MDP, inner: Round) -> Array:
-        return super().finished(problem, inner) | inner.kept.audit.is_settled(problem, self.epsilon)
+        return super().finished(problem, inner) | inner.kept.candidate.is_decided(
+            problem, self.epsilon
+        )
 
     def answer(self, problem: MDP, inner: Round, done: Array) -> Answer:
         answer = _answer(problem, inner.kept.run)
-        answer = inner.kept.audit.certified(problem, answer, self.epsilon, self.delta)
+        answer = inner.kept.candidate.certified(problem, answer, self.epsilon, self.delta)
         return answer.replace(status=with_faults(problem, inner, answer.status))
 
 

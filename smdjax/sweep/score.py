@@ -9,8 +9,8 @@ from smdjax.evaluation.gap import duality_gap
 from smdjax.evaluation.host import as_model
 from smdjax.evaluation.optima import loss_reference
 from smdjax.evaluation.values import assess, checked_policy, in_batches, start_value
+from smdjax.loop.solution import Solution
 from smdjax.problems import MDP, Game, Problem
-from smdjax.solvers.solution import Solution
 
 SCORES = ("value", "gap", "violation", "loss_bound")
 # A larger game's linear program would outlast its runs, so it is scored by its gap alone.

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.baselines._policy_player import policy_player
-from smdjax.baselines.online_reduction import shifted_gradient
-from smdjax.estimators.base import Point
-from smdjax.geometry.box import box
-from smdjax.geometry.simplex import simplex
-from smdjax.problems.lagrangian import lagrangian
+from smdjax.baselines.primal_dual.online_reduction import shifted_gradient
+from smdjax.baselines.primal_dual.policy_player import policy_player
+from smdjax.saddle.estimators.base import Point
+from smdjax.saddle.geometry.box import box
+from smdjax.saddle.geometry.simplex import simplex
+from smdjax.saddle.lagrangian import lagrangian
 from smdjax.sampling.draws import fresh_keys
 from tests.baselines import dense
 

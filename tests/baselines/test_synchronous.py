@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.baselines._batch import Batch
+from smdjax.baselines.value_based.moments import Moments
 from tests.baselines import dense
 
 KEY = jax.random.key(0)
@@ -151,7 +151,7 @@ def test_batch_keeps_its_precision_in_float32():
     with jax.enable_x64(False):
         turns = jnp.array([[1000.1], [1000.7]])
         batch = jax.lax.fori_loop(
-            0, 400_000, lambda i, batch: batch.add(turns[i % 2]), Batch.empty(1, 400_000)
+            0, 400_000, lambda i, batch: batch.add(turns[i % 2]), Moments.empty(1, 400_000)
         )
         np.testing.assert_allclose(batch.mean, turns.mean(), rtol=2e-7)
         np.testing.assert_allclose(batch.variance, turns.var(), rtol=1e-5)

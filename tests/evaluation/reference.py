@@ -29,7 +29,9 @@ def arrays(mdp):
     at = np.asarray(mdp.state)[pair], np.asarray(mdp.action)[pair]
     P = np.zeros((mdp.states, mdp.actions, mdp.states))
     np.add.at(P, (*at, np.asarray(table.successor)), p)
-    earned = np.column_stack([table.reward, np.asarray(table.costs)[:, list(mdp.limits.columns)]])
+    earned = np.column_stack(
+        [table.reward, np.asarray(table.costs)[:, list(mdp.constraint_set.columns)]]
+    )
     means = np.zeros((mdp.states, mdp.actions, earned.shape[1]))
     np.add.at(means, at, p[:, None] * earned)
     return P, means[..., 0], means[..., 1:].transpose(2, 0, 1)
@@ -70,7 +72,7 @@ def deterministic_policies(states, actions):
 def linear_program(mdp):
     """The constrained optimum; under average reward, by Hordijk and Kallenberg's program."""
     P, r, costs = arrays(mdp)
-    gamma, sign = float(mdp.discount), np.array(mdp.limits.signs)
+    gamma, sign = float(mdp.discount), np.array(mdp.constraint_set.signs)
     own = np.repeat(np.eye(mdp.states), mdp.actions, axis=1)
     flow = own - gamma * P.reshape(-1, mdp.states).T
     reward, upper = r.ravel(), sign[:, None] * costs.reshape(len(sign), -1)
@@ -78,4 +80,6 @@ def linear_program(mdp):
     if gamma == 1:
         flow, start = np.block([[flow, 0 * flow], [own, flow]]), np.append(0 * start, start)
         reward, upper = np.append(reward, 0 * reward), np.hstack([upper, 0 * upper])
-    return optimize.linprog(-reward, upper, sign * np.asarray(mdp.limits.limit), flow, start)
+    return optimize.linprog(
+        -reward, upper, sign * np.asarray(mdp.constraint_set.threshold), flow, start
+    )

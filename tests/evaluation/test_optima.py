@@ -182,7 +182,7 @@ def test_multichain_limits_match_the_multichain_program():
 def test_limits_on_a_table_too_large_for_one_program(discount):
     mdp = constrained_garnet(KEY, states=1500, actions=2, branching=4, discount=discount)
     best = smdjax.optimum(mdp)
-    assert_allclose(best.levels, mdp.limits.limit, rtol=1e-7)
+    assert_allclose(best.levels, mdp.constraint_set.threshold, rtol=1e-7)
     assert_allclose(best.multipliers, 1, rtol=0.01)
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import smdjax
+from smdjax.chains.reduction import Reduction
 from smdjax.evaluation import chains
-from smdjax.evaluation.reduction import Reduction
 from smdjax.instances import garnet, gridworld, inventory, riverswim
 from smdjax.problems.labels import Labels
 from smdjax.problems.tabular import from_transitions

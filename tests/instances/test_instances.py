@@ -57,7 +57,7 @@ def test_garnets_vmap_over_keys_and_keep_to_their_key():
     assert_array_equal(batch.table.successor[1], single.table.successor)
     assert_allclose(batch.table.reward[1], single.table.reward, rtol=1e-6)
     assert not np.array_equal(*batch.table.successor)
-    assert smdjax.constrain(single, "cost1", at_most=5).describe_limit(0) == "cost1 <= 5"
+    assert smdjax.constrain(single, "cost1", at_most=5).describe_constraint(0) == "cost1 <= 5"
 
 
 def test_textbook_values():
@@ -165,7 +165,7 @@ def test_feasibility(costs, bound, discount):
     mdp = make("feasibility", states=16, costs=costs, cost_bound=bound, discount=discount)
     horizon = 1 / (1 - discount or 1)
     assert_allclose(mdp.cost_range, [[0, bound]] * costs)
-    assert_allclose(mdp.limits.limit, horizon)
+    assert_allclose(mdp.constraint_set.threshold, horizon)
     assert_allclose(uniform(mdp).levels, 0.55 * horizon)
     assert smdjax.optimum(smdjax.constrain(mdp, at_least=1.1 * horizon)).feasible
     assert smdjax.mixing_time(mdp) <= mdp.mixing_time

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import smdjax
-from smdjax.sweep.run import Execution, Sweep
+from smdjax.sweep.execution.run import Execution, Sweep
 from sweeps import scaling
 from sweeps.__main__ import main
 from sweeps.bench import CONFIGS, SCALES, Bench, best_settings

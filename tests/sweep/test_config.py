@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from smdjax.cli import main
-from smdjax.sweep.run import Execution, Sweep
+from smdjax.sweep.execution.run import Execution, Sweep
 
 QUICKSTART = Path(__file__).parents[2] / "configs" / "quickstart.toml"
 

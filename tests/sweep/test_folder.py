@@ -11,8 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import smdjax
-from smdjax.sweep import batch, store, workers
-from smdjax.sweep.report import write_report
+from smdjax.sweep.execution import batch, workers
+from smdjax.sweep.report.page import write_report
+from smdjax.sweep.storage import folder as store
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 

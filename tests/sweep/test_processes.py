@@ -88,7 +88,8 @@ def test_a_stopped_sweep_ends_as_an_unbroken_one(launch, unbroken, tmp_path, cap
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_every_device_is_used_while_other_commands_share_the_folder(launch, unbroken, tmp_path):
     spy = """
-from smdjax.sweep import batch, workers
+from smdjax.sweep.execution import batch
+from smdjax.sweep.execution import workers
 def advance(own, seconds, device, watch):
     sys.stdout.write(f"device {device.id} ")
     return batch.advance(own, seconds, device, watch)
@@ -142,7 +143,7 @@ def test_a_users_scheduler_is_joined_and_left_running(unbroken, tmp_path):
 
 
 def test_missing_dask_names_its_install_command(unbroken, tmp_path, monkeypatch, capsys):
-    monkeypatch.delitem(sys.modules, "smdjax.sweep.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "smdjax.sweep.execution.cluster", raising=False)
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert (
         main(["sweep", str(unbroken / "sweep.toml"), "--out", str(tmp_path), "--workers", "2"]) == 2

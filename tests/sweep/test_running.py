@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import smdjax
-from smdjax.sweep.run import Execution, Sweep
-from smdjax.sweep.store import MEASURES
+from smdjax.sweep.execution.run import Execution, Sweep
+from smdjax.sweep.storage.folder import MEASURES
 
 TRACES = []
 

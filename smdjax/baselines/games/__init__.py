@@ -1,0 +1,1 @@
+"""First-order methods for box-simplex games."""

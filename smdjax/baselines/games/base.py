@@ -1,0 +1,175 @@
+"""What the game baselines share: a rescaled game, a search for the step, and the average."""
+
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smdjax._checks import check_between
+from smdjax._pytree import Record, static
+from smdjax.baselines.options import check_published
+from smdjax.loop.solver import Answer, Solver
+from smdjax.problems import Game
+
+# A step that passes its test grows, and one that fails shrinks; about one in eight fails.
+_GROWTH, _SHRINKAGE = 1.1, 0.5
+# Once a run has converged every step passes, so the growth needs an end.
+_LARGEST_GAIN = 1e4
+# At the very edge of its test a method stops damping its oscillations.
+_MARGIN = 0.7
+
+
+class UnitGame(Record):
+    """A game rescaled so that its box is [-1, 1] and no row's l1 norm exceeds 1."""
+
+    game: Game
+    factor: Array  # on the stored entries
+    b: Array
+    c: Array
+
+    @property
+    def entropy_range(self) -> float:
+        """``log m``, kept positive for a game of one row."""
+        return float(np.log(max(self.game.rows, 2)))
+
+    @property
+    def balance(self) -> float:
+        """The ratio of x's step to y's that is best in the worst case: that of their ranges."""
+        return self.game.columns / (2 * self.entropy_range)
+
+    def times(self, x: Array, *, absolute: bool = False) -> Array:
+        """``M x``, or ``|M| x``."""
+        return self.factor * self.game.times(x, absolute=absolute)
+
+    def transposed_times(self, y: Array, *, absolute: bool = False) -> Array:
+        """``M' y``, or ``|M|' y``."""
+        return self.factor * self.game.transposed_times(y, absolute=absolute)
+
+    def euclidean_step(self) -> Array:
+        """``1 / (L2 sqrt(balance))``: y's safe step, where L2 is the largest l2 norm of a row."""
+        matrix = self.game.matrix
+        squared = matrix.replace(entries=(self.factor * matrix.entries) ** 2)
+        largest = squared.times(jnp.ones(matrix.columns)).max()
+        # The bound holds for any row of l1 norm 1, and keeps the step finite if M is zero.
+        return (jnp.maximum(largest, 1 / matrix.columns) * self.balance) ** -0.5
+
+
+def unit_game(game: Game) -> UnitGame:
+    """Rescale a game, reading no entry of its matrix."""
+    b, c = game.radius * game.b, game.c - game.c.min()
+    unit = game.radius * game.matrix.row_norms.max()
+    others = jnp.maximum(jnp.abs(b).max(), c.max())
+    # A matrix that is zero, or lost in rounding beside b and c, cannot set the unit.
+    unit = jnp.maximum(unit, jnp.finfo(c.dtype).eps * others)
+    unit = jnp.where(unit > 0, unit, 1)
+    return UnitGame(game, game.radius / unit, b / unit, c / unit)
+
+
+class Trial(Record):
+    """One attempted step. It keeps the method's gap bound if ``error <= room``."""
+
+    point: Any  # where the method would go on from
+    x: Array  # the strategies that would join the average
+    y: Array
+    weight: Array  # theirs in the plain mean
+    error: Array
+    room: Array
+
+
+class Progress(Record):
+    """The inner state: the method's own point, its step, and the weighted mean of its trials."""
+
+    point: Any
+    step: Array
+    safe_step: Array
+    x: Array
+    y: Array
+    weight: Array
+
+
+class GameBaseline(Solver):
+    """A method whose worst-case step is known. Subclasses write `cost`, `start` and `attempt`.
+
+    If `published`, every step is `scale` times the worst-case one, and the mean is plain.
+    Otherwise the step is searched for: a trial that fails the inequality behind the method's
+    bound is paid for and dropped, and the mean weights iteration t by t. `scale` then multiplies
+    the least step, and the error that the test allows.
+    """
+
+    scale: Any = 1.0
+    published: bool = static(default=False)
+
+    solves: ClassVar[tuple[str, ...]] = ("game",)
+
+    def start(self, game: UnitGame, iterations: Array) -> tuple[Any, Array]:
+        """The first point, and the step that is safe in the worst case."""
+        raise NotImplementedError
+
+    def attempt(self, key: Array, game: UnitGame, point: Any, step: Array) -> Trial:
+        """Try one step of the given size."""
+        raise NotImplementedError
+
+    def init(self, key: Array, problem: Game, iterations: Array) -> Progress:
+        point, step = self.start(unit_game(problem), iterations)
+        x, y = jnp.zeros(problem.columns), jnp.full(problem.rows, 1 / problem.rows)
+        return Progress(point, self.scale * step, self.scale * step, x, y, jnp.zeros(()))
+
+    def step(self, key: Array, problem: Game, inner: Progress, done: Array) -> Progress:
+        trial = self.attempt(key, unit_game(problem), inner.point, inner.step)
+        weight = trial.weight if self.published else trial.weight * (done + 1)
+        share = weight / (inner.weight + weight)
+        taken = inner.replace(
+            point=trial.point,
+            x=inner.x + share * (trial.x - inner.x),
+            y=inner.y + share * (trial.y - inner.y),
+            weight=inner.weight + weight,
+        )
+        if self.published:
+            return taken
+        passed = trial.error <= _MARGIN * self.scale * trial.room
+        keep = passed | (inner.step <= inner.safe_step)
+        step = inner.step * jnp.where(passed, _GROWTH, _SHRINKAGE)
+        inner = jax.tree.map(lambda new, old: jnp.where(keep, new, old), taken, inner)
+        return inner.replace(step=jnp.clip(step, inner.safe_step, _LARGEST_GAIN * inner.safe_step))
+
+    def answer(self, problem: Game, inner: Progress, done: Array) -> Answer:
+        return Answer(x=problem.radius * to_box(inner.x), y=inner.y / inner.y.sum())
+
+
+Method = TypeVar("Method", bound=GameBaseline)
+
+
+def checked(solver: Method) -> Method:
+    """Refuse bad values of the options that every game baseline has."""
+    check_between("scale", solver.scale, 0)
+    check_published(solver.published)
+    return solver
+
+
+def to_box(x: Array) -> Array:
+    """The nearest point of the unit box."""
+    return jnp.clip(x, -1, 1)
+
+
+class Distribution(Record):
+    """A point of the simplex, with its logarithm, which outlives underflow."""
+
+    y: Array
+    log: Array
+
+
+def softmax(logits: Array) -> Distribution:
+    """The law in proportion to ``exp(logits)``."""
+    shifted = logits - logits.max()
+    weights = jnp.exp(shifted)
+    total = weights.sum()
+    return Distribution(weights / total, shifted - jnp.log(total))
+
+
+def relative_entropy(p: Distribution, q: Distribution) -> Array:
+    """``KL(p || q)``, as a sum of terms that are all positive, so that none cancel."""
+    d = q.log - p.log
+    series = p.y * d**2 * (1 / 2 + d / 6 + d**2 / 24)
+    return jnp.where(jnp.abs(d) < 0.03, series, q.y - p.y * (1 + d)).sum()

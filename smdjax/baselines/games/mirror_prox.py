@@ -1,0 +1,31 @@
+"""Mirror-prox, after Nemirovski (2004)."""
+
+from typing import ClassVar
+
+from jax.typing import ArrayLike
+
+from smdjax.baselines.games.base import UnitGame, checked
+from smdjax.baselines.games.extragradient import Extragradient, Pair, Point
+
+
+class MirrorProx(Extragradient):
+    """Both halves of an iteration are mirror steps from the same point."""
+
+    name: ClassVar[str] = "mirror-prox"
+
+    def move(self, game: UnitGame, z: Point, push: Pair) -> Point:
+        return self.look(game, z, push)
+
+
+def mirror_prox(*, scale: ArrayLike = 1.0, published: bool = False) -> MirrorProx:
+    """Mirror-prox for games, Euclidean on the box and entropic on the simplex.
+
+    An iteration takes 4 products with the matrix.
+
+    Args:
+        scale: a factor on the step.
+        published: use the worst-case step and the plain mean. After T iterations the gap is then
+            at most ``radius L2 sqrt(2 n log m) / T``, where L2 is the largest l2 norm of a row.
+            By default the step is searched for, and the mean favours late iterations.
+    """
+    return checked(MirrorProx(scale, published))

@@ -1,0 +1,1 @@
+"""Primal-dual methods that draw one pair at a time."""

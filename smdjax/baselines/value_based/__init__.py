@@ -1,0 +1,1 @@
+"""Methods that draw from every pair in each iteration, and learn values."""

@@ -1,0 +1,49 @@
+"""The mean and variance of a batch of draws that arrive one an iteration."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from smdjax._pytree import Record
+
+# Counts are int32, since a float32 stops at 2^24.
+LARGEST = 2**30
+
+
+def whole(number: ArrayLike) -> Array:
+    """A float rounded up to a count of at least 1."""
+    return jnp.clip(jnp.ceil(number), 1, LARGEST).astype(jnp.int32)
+
+
+class Moments(Record):
+    """Running sums over `count` of the `size` draws that each of N pairs is due."""
+
+    size: Array
+    count: Array
+    origin: Array  # [N]: the first draw. Sums are taken about it, so the variance does not cancel.
+    sums: Array  # [2, N]: of the deviations, and of their squares
+    lost: Array  # [2, N]: what rounding took from the sums; without it, float32 drifts
+
+    @classmethod
+    def empty(cls, pairs: int, size: ArrayLike) -> "Moments":
+        """A batch that has drawn nothing."""
+        nothing = jnp.zeros((2, pairs))
+        return cls(whole(size), jnp.int32(0), nothing[0], nothing, nothing)
+
+    def add(self, draws: Array) -> "Moments":
+        """Take in one draw a pair, by Kahan's summation."""
+        origin = jnp.where(self.count == 0, draws, self.origin)
+        terms = jnp.stack([draws - origin, (draws - origin) ** 2]) + self.lost
+        sums = self.sums + terms
+        return Moments(self.size, self.count + 1, origin, sums, terms - (sums - self.sums))
+
+    @property
+    def mean(self) -> Array:
+        """[N]."""
+        return self.origin + self.sums[0] / self.count
+
+    @property
+    def variance(self) -> Array:
+        """[N]: of one draw."""
+        first, second = self.sums / self.count
+        return jnp.maximum(second - first**2, 0)

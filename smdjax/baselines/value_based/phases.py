@@ -1,0 +1,165 @@
+"""The phases that the variance-reduced methods share.
+
+A phase fixes an *anchor* v0, and spends one large batch on its backup ``r + gamma P v0``. Each of
+its updates then needs only a small batch, for the correction ``gamma P (v - v0)``, whose noise
+shrinks as v settles. An iteration draws once from every pair, for whichever batch is open.
+"""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smdjax._checks import check_between, check_positive
+from smdjax._pytree import Record, static
+from smdjax.baselines.options import check_published
+from smdjax.baselines.units import horizon, unit_sample
+from smdjax.baselines.value_based.moments import Moments, whole
+from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.problems import MDP
+from smdjax.problems.policies import greedy
+from smdjax.saddle.lagrangian import lagrangian
+from smdjax.sampling.access import read
+
+
+class Phase(Record):
+    """Where a run stands. Values are for rewards in [0, 1]."""
+
+    planned: Array  # T, the planned iterations
+    number: Array  # p, from 1
+    updates: Array  # made in this phase; 0 while the anchor's batch is open
+    batch: Moments
+    anchor: Array  # [S], v0
+    backup: Array  # [N], the estimate of r + gamma P v0
+    values: Array  # [S], v
+    action_values: Array  # [N], Q; the policy is greedy for it
+
+
+class Schedule(Record):
+    """The sizes of a phase."""
+
+    anchor: Array  # draws a pair for the anchor's backup
+    updates: Array  # the first follows from the backup alone; each other needs a correction
+    correction: Array  # draws a pair for the next correction
+
+
+class Phased(Solver):
+    """A variance-reduced method. Subclasses write the update, and the published schedule."""
+
+    scale: ArrayLike
+    epsilon: ArrayLike | None
+    delta: ArrayLike
+    published: bool = static()
+
+    solves: ClassVar[tuple[str, ...]] = ("discounted",)
+
+    @classmethod
+    def checked(cls, scale: Any, published: bool, epsilon: Any, delta: Any) -> Self:
+        """The solver, if its options make sense."""
+        check_positive(scale=scale, epsilon=epsilon)
+        check_published(published)
+        check_between("delta", delta, 0, 1)
+        if epsilon is not None and not published:
+            raise ValueError(
+                f"{cls.name} takes epsilon only with published=True; "
+                "by default it fits its phases to the samples"
+            )
+        return cls(scale, epsilon, delta, published)
+
+    def anchored(self, mdp: MDP, phase: Phase) -> Phase:
+        """Set the backup, from the anchor's full batch."""
+        return phase.replace(backup=phase.batch.mean)
+
+    def update(self, mdp: MDP, phase: Phase, estimate: Array) -> Phase:
+        """Set v and Q, given an estimate [N] of ``r + gamma P v``."""
+        raise NotImplementedError
+
+    def published_schedule(self, mdp: MDP, phase: Phase) -> Schedule:
+        """The sizes that the method's proof takes, with `scale` on the samples."""
+        raise NotImplementedError
+
+    def fitted_schedule(self, mdp: MDP, phase: Phase) -> Schedule:
+        """The default sizes: up to a third of the phase goes to at most 3H corrections."""
+        length = _end(phase.planned, phase.number) - _end(phase.planned, phase.number - 1)
+        # A short phase does better with a few sound corrections than with many noisy ones.
+        corrections = jnp.floor(jnp.minimum(3 * horizon(mdp), jnp.sqrt(length // 3)))
+        # v - v0 is at most about H times the backup's error, so H^2 draws bring a correction's
+        # error down to that of the backup, and many more would be wasted.
+        size = jnp.minimum(length // jnp.maximum(3 * corrections, 1), whole(16 * horizon(mdp) ** 2))
+        return Schedule(length - corrections * size, corrections + 1, size)
+
+    def halvings(self, mdp: MDP, error: ArrayLike) -> Array:
+        """How many published phases bring the error down to `error`."""
+        return whole(jnp.log2(horizon(mdp) / error))
+
+    def phases(self, mdp: MDP, phase: Phase) -> Array:
+        """K, the published phases that share delta: as epsilon asks, or all that could start."""
+        if self.epsilon is None:
+            return whole(jnp.log2(phase.planned) / 2).astype(float)
+        return self.halvings(mdp, self.epsilon / lagrangian(mdp).reward_unit).astype(float)
+
+    def cost(self, problem: MDP) -> int:
+        return problem.pairs
+
+    def init(self, key: Array, problem: MDP, iterations: Array) -> Phase:
+        by_state, by_pair, zero = jnp.zeros(problem.states), jnp.zeros(problem.pairs), jnp.int32(0)
+        batch = Moments.empty(problem.pairs, 1)
+        before = Phase(iterations, zero, zero, batch, by_state, by_pair, by_state, by_pair)
+        return self._open(problem, before, next_phase=jnp.array(True))
+
+    def step(self, key: Array, problem: MDP, inner: Phase, done: Array) -> Phase:
+        reward, successor = unit_sample(problem, key)
+        anchoring = inner.updates == 0
+        # A correction has no use for the reward, unless it is the NaN of a faulty simulator.
+        reward = jnp.where(anchoring | jnp.isnan(reward), reward, 0)
+        ahead = jnp.where(anchoring, inner.anchor, inner.values - inner.anchor)
+        batch = inner.batch.add(reward + problem.discount * read(ahead, successor))
+        return lax.cond(
+            batch.count == batch.size,
+            lambda phase: self._close(problem, phase),
+            lambda phase: phase,
+            inner.replace(batch=batch),
+        )
+
+    def finished(self, problem: MDP, inner: Phase) -> Array | bool:
+        return False if self.epsilon is None else inner.number > self.phases(problem, inner)
+
+    def answer(self, problem: MDP, inner: Phase, done: Array) -> Answer:
+        values = jnp.where(jnp.isnan(inner.batch.sums).any(), jnp.nan, jnp.maximum(inner.values, 0))
+        complete = self.epsilon is None or self.finished(problem, inner)
+        return Answer(
+            policy=greedy(problem, inner.action_values),
+            values=lagrangian(problem).to_values(values),
+            status=jnp.where(complete, int(Status.OK), int(Status.UNCERTIFIED)),
+        )
+
+    def _schedule(self, mdp: MDP, phase: Phase) -> Schedule:
+        return (self.published_schedule if self.published else self.fitted_schedule)(mdp, phase)
+
+    def _close(self, mdp: MDP, phase: Phase) -> Phase:
+        """Make the update that a full batch pays for, and open the next batch."""
+        anchoring = phase.updates == 0
+        correction = jnp.where(anchoring, 0, phase.batch.mean)
+        phase = lax.cond(anchoring, lambda: self.anchored(mdp, phase), lambda: phase)
+        phase = self.update(mdp, phase, phase.backup + correction)
+        phase = phase.replace(updates=phase.updates + 1)
+        last = phase.updates >= whole(self._schedule(mdp, phase).updates)
+        return self._open(mdp, phase, next_phase=last)
+
+    def _open(self, mdp: MDP, phase: Phase, *, next_phase: Array) -> Phase:
+        phase = phase.replace(
+            number=phase.number + next_phase,
+            updates=jnp.where(next_phase, 0, phase.updates),
+            anchor=jnp.where(next_phase, phase.values, phase.anchor),
+        )
+        sizes = self._schedule(mdp, phase)
+        size = jnp.where(next_phase, sizes.anchor, sizes.correction)
+        return phase.replace(batch=Moments.empty(mdp.pairs, size))
+
+
+def _end(planned: Array, number: Array) -> Array:
+    """The iteration at which a default phase ends: ..., T/16, T/4, T, and if resumed 2T, 4T, ..."""
+    beyond = number - 1 - jnp.floor(jnp.log2(planned) / 2)
+    end = jnp.round(planned * jnp.where(beyond < 0, 4.0, 2.0) ** beyond)
+    return jnp.where(number == 0, 0, end)

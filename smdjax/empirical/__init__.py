@@ -1,0 +1,1 @@
+"""The empirical MDP: the store of samples, and planning on it."""

@@ -1,0 +1,175 @@
+"""What the solvers that keep their samples share: drawing in batches, and finding room."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smdjax._checks import whole_number
+from smdjax._pytree import is_traced, static
+from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
+from smdjax.loop.solver import Solver, Status
+from smdjax.problems import MDP, Problem
+from smdjax.sampling.draws import fresh_keys
+
+_BATCH = 2**11
+_FIRST_CAPACITY = 2**20
+_MAX_CAPACITY = 2**28
+
+
+class Collector(Solver):
+    """A solver whose iteration draws N samples, and whose state holds one or more `Store`.
+
+    Attributes:
+        capacity: the distinct transitions that a store has room for at first.
+    """
+
+    capacity: int | None = static(default=None)
+
+    solves: ClassVar[tuple[str, ...]] = ("discounted", "average-reward", "constrained")
+    serial: ClassVar[bool] = True
+
+    def prepare(self, problem: Problem, samples: int | None) -> Self:
+        super().prepare(problem, samples)
+        assert isinstance(problem, MDP)
+        capacity = self.capacity
+        if capacity is None:
+            capacity = possible_transitions(problem) if samples is None else samples
+            # Outside `jit` the store can grow, so it need not start at the worst case.
+            if not (problem.has_table or is_traced(problem, jnp.zeros(()) + 0)):
+                capacity = min(capacity, max(_FIRST_CAPACITY, 4 * problem.pairs))
+        capacity = min(
+            capacity + problem.states + block_samples(problem), possible_transitions(problem)
+        )
+        if capacity > _MAX_CAPACITY:
+            raise ValueError(
+                f"{self.name} might see {capacity:,} distinct transitions here, and can keep "
+                f"{_MAX_CAPACITY:,}; give capacity=, the most that you expect"
+            )
+        return self.replace(capacity=capacity)
+
+    def cost(self, problem: MDP) -> int:
+        return problem.pairs
+
+    def block(self, problem: MDP) -> int:
+        return block_samples(problem) // problem.pairs
+
+    def step(self, key: Array, problem: MDP, inner: Any, done: Array) -> Any:
+        block, position = jnp.divmod(jnp.asarray(done).astype(jnp.int32), self.block(problem))
+        return self.run(key, problem, inner, block, position, position + 1)
+
+    def finished(self, problem: MDP, inner: Any) -> Array:
+        return with_faults(problem, inner, 0) != 0
+
+    def enlarged(self, problem: MDP, inner: Any) -> Any:
+        if not is_crowded(problem, inner):
+            return None
+
+        def doubled(store: Store) -> Store:
+            capacity = min(2 * store.capacity, possible_transitions(problem))
+            return enlarged_store(problem, store, max(capacity, store.capacity))
+
+        return map_stores(doubled, inner)
+
+    def new_store(self, problem: MDP) -> Store:
+        """A store that holds only the terminal states' loops, which are known without a sample."""
+        assert self.capacity is not None
+        earned = jnp.zeros((problem.states, 1 + problem.constraints))
+        states = jnp.arange(problem.states, dtype=jnp.int32)
+        loops = Samples(problem.first_pair[:-1], states, earned, problem.terminal)
+        return empty_store(problem, self.capacity).add(loops)
+
+
+def checked_capacity(capacity: Any) -> int | None:
+    """A user's `capacity` option."""
+    return None if capacity is None else whole_number("capacity", capacity)
+
+
+def block_samples(mdp: MDP) -> int:
+    """The samples of a block: whole iterations, and enough to be worth one vector operation."""
+    return max(_BATCH // mdp.pairs, 1) * mdp.pairs
+
+
+def possible_transitions(mdp: MDP) -> int:
+    """A bound on the distinct transitions, from shapes alone."""
+    return mdp.table.successor.shape[-1] if mdp.has_table else mdp.pairs * mdp.states
+
+
+def is_crowded(mdp: MDP, inner: Any) -> Array:
+    """Whether another block might overflow a store in `inner`."""
+    crowded = jnp.array(False)
+    for store in _stores(inner):
+        if store.capacity < possible_transitions(mdp):
+            crowded |= store.size + block_samples(mdp) > store.capacity
+    return crowded
+
+
+def with_faults(mdp: MDP, inner: Any, status: Array | int) -> Array:
+    """`status`, unless a store in `inner` met a bad sample or ran out of room."""
+    sound = jnp.array([store.is_sound for store in _stores(inner)]).all()
+    status = jnp.where(is_crowded(mdp, inner), int(Status.FULL), status)
+    return jnp.where(sound, status, int(Status.NON_FINITE))
+
+
+def map_stores(function: Callable[[Store], Store], inner: Any) -> Any:
+    """`inner`, with `function` applied to each store in it."""
+    return jax.tree.map(lambda x: function(x) if _is_store(x) else x, inner, is_leaf=_is_store)
+
+
+def _is_store(node: Any) -> bool:
+    return isinstance(node, Store)
+
+
+def _stores(inner: Any) -> list[Store]:
+    return list(filter(_is_store, jax.tree.leaves(inner, is_leaf=_is_store)))
+
+
+def every_pair(mdp: MDP) -> Array:
+    """[block, N]: a block whose iterations each draw every pair once."""
+    return jnp.arange(block_samples(mdp), dtype=jnp.int32).reshape(-1, mdp.pairs) % mdp.pairs
+
+
+def spread(mdp: MDP, weights: Array, block: Array) -> Array:
+    """[block, N]: pairs in proportion to `weights` [N], by systematic sampling.
+
+    The offsets follow the golden ratio, so any run of iterations is close to the proportions.
+    """
+    length, pairs = block_samples(mdp) // mdp.pairs, mdp.pairs
+    iteration = block.astype(jnp.uint32) * length + jnp.arange(length, dtype=jnp.uint32)
+    offset = (iteration * jnp.uint32(0x9E3779B9) >> 8).astype(float) * 2.0**-24
+    running = jnp.cumsum(weights)
+    ends = (running[:-1] * (pairs / running[-1]) + offset[:, None]).astype(jnp.int32)
+    passed = jax.vmap(lambda row: jnp.zeros(pairs, jnp.int32).at[row].add(1, mode="drop"))(ends)
+    return jnp.cumsum(passed, axis=1, dtype=jnp.int32)
+
+
+def draw_rows(key: Array, mdp: MDP, pairs: Array, begin: Array, end: Array) -> Samples:
+    """Sample the rows ``begin <= i < end`` of `pairs` [block, N], and no others."""
+    keys = fresh_keys(key, pairs.shape)
+
+    def draw(keys: Array, pairs: Array) -> tuple[Array, Array]:
+        drawn = mdp.draw(keys, pairs)
+        return drawn.successor, jnp.concatenate([drawn.reward[:, None], drawn.costs], axis=1)
+
+    def together() -> tuple[Array, Array]:
+        return draw(keys.ravel(), pairs.ravel())
+
+    def in_turn() -> tuple[Array, Array]:
+        def row(i: Array, drawn: Any) -> Any:
+            def put(whole: Array, part: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(whole, part, i * mdp.pairs, 0)
+
+            return jax.tree.map(put, drawn, draw(keys[i], pairs[i]))
+
+        blank = jnp.zeros(pairs.size, jnp.int32), jnp.zeros((pairs.size, 1 + mdp.constraints))
+        return lax.fori_loop(begin, end, row, blank)
+
+    # A table's idle rows are only arithmetic that nothing reads. A simulator's would be calls.
+    if mdp.has_table:
+        successor, earned = together()
+    else:
+        successor, earned = lax.cond(end - begin == len(pairs), together, in_turn)
+    row = jnp.arange(pairs.size) // mdp.pairs
+    return Samples(pairs.ravel(), successor, earned, live=(row >= begin) & (row < end))

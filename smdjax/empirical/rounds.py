@@ -1,0 +1,109 @@
+"""Sampling in rounds of growing length, with a review between them that aims the next."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smdjax._pytree import Record
+from smdjax.empirical.collector import Collector, draw_rows, map_stores, spread
+from smdjax.empirical.store import Samples, Store
+from smdjax.problems import MDP
+
+# So many samples a pair are drawn evenly before any is aimed.
+_EVEN = 8
+
+
+class Round(Record):
+    """Where the present round is sampling, and what the solver keeps."""
+
+    weights: Array  # [N]
+    left: Array  # iterations until the review
+    kept: Any
+
+
+class InRounds(Collector):
+    """Subclasses write `start`, `absorb`, `review` and `answer`.
+
+    The schedule does not depend on the budget, so a run can stop anywhere and go on later.
+    """
+
+    def start(self, key: Array, problem: MDP, iterations: Array) -> Any:
+        """What is kept before any sample."""
+        raise NotImplementedError
+
+    def absorb(self, problem: MDP, kept: Any, batch: Samples, iterations: Array) -> Any:
+        """What is kept after so many `iterations` more, which drew `batch`."""
+        raise NotImplementedError
+
+    def review(self, key: Array, problem: MDP, kept: Any, done: Array) -> tuple[Any, Array, Array]:
+        """What is kept after a review, and the next round's weights [N] and iterations."""
+        raise NotImplementedError
+
+    def init(self, key: Array, problem: MDP, iterations: Array) -> Round:
+        return Round(evenly(problem), jnp.int32(_EVEN), self.start(key, problem, iterations))
+
+    def run(
+        self, key: Array, problem: MDP, inner: Round, block: Array, begin: Array, end: Array
+    ) -> Round:
+        draw_key, review_key = jax.random.split(key)
+        before = block.astype(float) * self.block(problem)
+
+        def sample(carry: tuple[Array, Round]) -> tuple[Array, Round]:
+            position, inner = carry
+            count = jnp.minimum(inner.left, end - position)
+            stop = position + count
+            pairs = spread(problem, inner.weights, block)
+            batch = draw_rows(draw_key, problem, pairs, position, stop)
+            kept = self.absorb(problem, inner.kept, batch, count)
+
+            def review(inner: Round) -> Round:
+                key = jax.random.fold_in(review_key, stop)
+                # `left` is 0 here. Were the sums over a store not to depend on it, XLA would move
+                # them out of this loop, and so into every block.
+                tied = map_stores(lambda s: s.replace(size=s.size + inner.left), inner.kept)
+                kept, weights, length = self.review(key, problem, tied, before + stop)
+                return Round(weights, length.astype(jnp.int32), kept)
+
+            # A loop of at most one turn: a `cond` would copy the store in every block.
+            inner = Round(inner.weights, inner.left - count, kept)
+            return stop, lax.while_loop(lambda inner: inner.left == 0, review, inner)
+
+        start = jnp.asarray(begin, jnp.int32), inner
+        end = jnp.asarray(end, jnp.int32)
+        return lax.while_loop(lambda carry: carry[0] < end, sample, start)[1]
+
+
+def round_length(store: Store, done: Array) -> Array:
+    """The iterations of the next round. A large store is slow to review, so its rounds are long."""
+    size = store.size.astype(float)
+    return jnp.clip(jnp.ceil(done * (0.12 + 0.9 * size / (size + 5e5))), 1, 2**30)
+
+
+def evenly(mdp: MDP) -> Array:
+    """[N]: weight 1 on each pair but those of terminal states, which need no samples."""
+    return (~mdp.terminal[mdp.state] | mdp.terminal.all()) * 1.0
+
+
+def shares(mdp: MDP, weights: Array) -> Array:
+    """[N]: `weights` scaled to sum to 1, or even shares if they are all zero or not finite."""
+    even = evenly(mdp)
+    total = (weights * even).sum()
+    return jnp.where((total > 0) & jnp.isfinite(total), weights * even / total, even / even.sum())
+
+
+def top_up(mdp: MDP, store: Store, wanted: Array, samples: Array) -> Array:
+    """[N]: how to share `samples` more, so that the counts come closest to the shares `wanted`."""
+
+    def needed(total: Array) -> Array:
+        return jnp.maximum(wanted * total - store.visits, 0)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low + high) / 2
+        enough = needed(middle).sum() > samples
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    most = (samples + store.visits.astype(float).sum()) / wanted.sum()
+    return shares(mdp, needed(lax.fori_loop(0, 20, halve, (0 * most, most))[1]))

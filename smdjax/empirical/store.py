@@ -1,0 +1,208 @@
+"""The distinct transitions seen, in a hash table that compiled code can fill."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smdjax._pytree import Record
+from smdjax.problems import MDP
+from smdjax.sampling.access import read
+
+# Sums run over this many entries at a time, so that unused capacity takes no time.
+_CHUNK = 2**12
+_EMPTY = np.iinfo(np.int32).max
+
+
+class Entries(Record):
+    """Distinct (pair, successor), in the order of their first sample. Unused ones have count 0."""
+
+    pair: Array  # [entries]
+    successor: Array  # [entries]
+    count: Array  # [entries]
+    earned: Array  # [entries, 1 + K]: the mean reward, then each constraint's mean cost
+
+
+class Samples(Record):
+    """B samples, of which only the `live` ones were drawn."""
+
+    pair: Array  # [B]
+    successor: Array  # [B]
+    earned: Array  # [B, 1 + K]
+    live: Array  # [B], bool
+
+
+class Store(Record):
+    """Sufficient statistics for the mean and variance of ``reward + v[successor]``, for any v."""
+
+    entries: Entries
+    size: Array  # how many entries are in use
+    slots: Array  # [a power of two]: an entry's index, or _EMPTY
+    visits: Array  # [N]: the samples of each pair
+    scatter: Array  # [N, 1 + K]: the summed squares of `earned` about each entry's own mean
+
+    @property
+    def capacity(self) -> int:
+        """How many entries there is room for."""
+        return self.entries.pair.shape[-1]
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether every sample was finite, and no count has overflowed."""
+        return jnp.isfinite(self.scatter).all() & (self.visits >= 0).all()
+
+    def add(self, batch: Samples) -> "Store":
+        """The store with a batch more. The caller leaves room for its new transitions."""
+        store, index, is_new = self._place(batch)
+        target = jnp.where(batch.live, index, self.capacity)
+        count = store.entries.count.at[target].add(1, mode="drop")
+        # Welford's update. An entry starts at its first sample, so a fixed reward stays exact.
+        earned = store.entries.earned.at[jnp.where(is_new, index, self.capacity)]
+        means = earned.set(batch.earned, mode="drop")
+        before = jnp.where(batch.live[:, None], batch.earned - read(means, index), 0)
+        means, before = lax.optimization_barrier((means, before))
+        means = means.at[target].add(before / read(count, index)[:, None], mode="drop")
+        squares = jnp.where(batch.live[:, None], before * (batch.earned - read(means, index)), 0)
+        return store.replace(
+            entries=store.entries.replace(count=count, earned=means),
+            visits=self.visits.at[batch.pair].add(batch.live.astype(self.visits.dtype)),
+            scatter=self.scatter + jnp.zeros_like(self.scatter).at[batch.pair].add(squares),
+        )
+
+    def _place(self, batch: Samples) -> tuple["Store", Array, Array]:
+        """Find or make each sample's entry. Also return its index, and which samples made one.
+
+        All the samples probe at once, by double hashing. Sample b claims an empty slot by
+        writing ``size + b``; the earliest claim wins, and equal samples then find the winner's.
+        """
+        claim = self.size + jnp.arange(len(batch.pair), dtype=jnp.int32)
+        slot, stride = _hash(batch.pair, batch.successor, len(self.slots))
+        nowhere = len(self.slots)
+
+        def key_of(owner: Array, stored: Array, claimed: Array) -> Array:
+            is_stored = owner < self.size
+            return jnp.where(is_stored, read(stored, owner), read(claimed, owner - self.size))
+
+        def probe(carry: Any) -> Any:
+            slots, slot, owner, searching = carry
+            slots = slots.at[jnp.where(owner == _EMPTY, slot, nowhere)].min(claim, mode="drop")
+            owner = jnp.where(searching, read(slots, slot), owner)
+            same = key_of(owner, self.entries.pair, batch.pair) == batch.pair
+            same &= key_of(owner, self.entries.successor, batch.successor) == batch.successor
+            collided = searching & (owner != _EMPTY) & ~same
+            slot = jnp.where(collided, (slot + stride) % nowhere, slot)
+            return slots, slot, owner, collided | (owner == _EMPTY)
+
+        start = self.slots, slot, jnp.zeros_like(claim), batch.live
+        slots, slot, owner, _ = lax.while_loop(lambda carry: carry[-1].any(), probe, start)
+        is_new = batch.live & (owner == claim)
+        rank = jnp.cumsum(is_new, dtype=jnp.int32)
+        index = jnp.where(owner < self.size, owner, self.size + read(rank, owner - self.size) - 1)
+        target = jnp.where(is_new, index, self.capacity)
+        entries = self.entries.replace(
+            pair=self.entries.pair.at[target].set(batch.pair, mode="drop"),
+            successor=self.entries.successor.at[target].set(batch.successor, mode="drop"),
+        )
+        slots = slots.at[jnp.where(is_new, slot, nowhere)].set(index, mode="drop")
+        return self.replace(entries=entries, size=self.size + rank[-1], slots=slots), index, is_new
+
+    def total(self, zeros: Array, term: Callable[[Entries], tuple[Array, Array]]) -> Array:
+        """Sum over entries: `term` gives their places in `zeros`, and what to add there."""
+        length = min(_CHUNK, self.capacity)
+
+        def add(chunk: Array, total: Array) -> Array:
+            part = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, chunk * length, length), self.entries
+            )
+            place, amount = term(part)
+            return total.at[place].add(amount, mode="promise_in_bounds")
+
+        if length == self.capacity:
+            return add(jnp.int32(0), zeros)
+        return lax.fori_loop(0, (self.size + length - 1) // length, add, zeros)
+
+    def mean(self, value: Callable[[Entries], Array]) -> Array:
+        """[N]: each pair's mean, over its samples, of a number for each entry; 0 if it has none."""
+        zeros = jnp.zeros(len(self.visits))
+        total = self.total(zeros, lambda part: (part.pair, part.count * value(part)))
+        return total / jnp.maximum(self.visits, 1)
+
+    def expected(self, values: Array) -> Array:
+        """[N]: ``P v`` in the empirical MDP, given v [S]."""
+        return self.mean(lambda part: read(values, part.successor))
+
+    def arrivals(self, leaving: Array, states: int) -> Array:
+        """[S]: ``P' leaving`` in the empirical MDP, given the mass [N] that leaves by each pair."""
+        each = leaving / jnp.maximum(self.visits, 1)
+        return self.total(
+            jnp.zeros(states), lambda part: (part.successor, part.count * read(each, part.pair))
+        )
+
+    def earnings(self) -> Array:
+        """[1 + K, N]: each pair's mean reward and costs."""
+        return jax.vmap(lambda k: self.mean(lambda part: part.earned[:, k]))(
+            jnp.arange(self.scatter.shape[1])
+        )
+
+    def moments(self, weights: Array, values: Array) -> tuple[Array, Array]:
+        """[N] twice: the mean and variance of ``weights @ earned + values[successor]``.
+
+        Where several columns of `earned` vary for one successor, the variance is an upper bound.
+        """
+
+        def outcome(part: Entries) -> Array:
+            return (part.earned * weights).sum(axis=1) + read(values, part.successor)
+
+        mean = self.mean(outcome)
+        between = self.mean(lambda part: (outcome(part) - read(mean, part.pair)) ** 2)
+        within = (jnp.sqrt(jnp.maximum(self.scatter, 0)) @ jnp.abs(weights)) ** 2
+        return mean, between + within / jnp.maximum(self.visits, 1)
+
+    def forgotten(self, forget: Array) -> "Store":
+        """The store without its samples if `forget` is true. It keeps their entries."""
+        count, visits, scatter = (
+            jnp.where(forget, 0, x) for x in (self.entries.count, self.visits, self.scatter)
+        )
+        entries = self.entries.replace(count=count)
+        return self.replace(entries=entries, visits=visits, scatter=scatter)
+
+
+def empty_store(mdp: MDP, capacity: int) -> Store:
+    """A store with room for at least `capacity` transitions, in 32 to 56 bytes each."""
+    if capacity > _CHUNK:
+        capacity = -(-capacity // _CHUNK) * _CHUNK
+    columns, index = 1 + mdp.constraints, jnp.zeros(capacity, jnp.int32)
+    return Store(
+        entries=Entries(index, index, jnp.zeros(capacity, int), jnp.zeros((capacity, columns))),
+        size=jnp.int32(0),
+        # Probing lasts as long as the unluckiest sample's, so the slots are kept mostly empty.
+        slots=jnp.full(2 ** (3 * capacity).bit_length(), _EMPTY, jnp.int32),
+        visits=jnp.zeros(mdp.pairs, int),
+        scatter=jnp.zeros((mdp.pairs, columns)),
+    )
+
+
+@jax.jit(static_argnames="capacity")
+def enlarged_store(mdp: MDP, store: Store, capacity: int) -> Store:
+    """The same samples, with more room."""
+    old, larger = store.entries, empty_store(mdp, capacity)
+    used = jnp.arange(store.capacity) < store.size
+    slots = larger._place(Samples(old.pair, old.successor, old.earned, used))[0].slots
+    entries = jax.tree.map(lambda new, x: new.at[: len(x)].set(x), larger.entries, old)
+    return store.replace(entries=entries, slots=slots)
+
+
+def _hash(pair: Array, successor: Array, slots: int) -> tuple[Array, Array]:
+    """A first slot, and an odd stride, which therefore visits every slot."""
+
+    def mixed(x: Array) -> Array:
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            x = (x ^ (x >> 16)) * np.uint32(factor)
+        return x ^ (x >> 16)
+
+    row, column = mixed(pair.astype(jnp.uint32)), successor.astype(jnp.uint32)
+    first = mixed(row + column)
+    return (first % slots).astype(jnp.int32), (mixed(first ^ row) % slots | 1).astype(jnp.int32)

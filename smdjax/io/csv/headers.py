@@ -1,0 +1,88 @@
+"""What the columns of transition lists, reward lists and policies are called."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from smdjax.io.csv.dialect import plain
+from smdjax.io.csv.tables import Sheet, read_table
+from smdjax.io.text import FilePath
+
+# For each role: its clear names, and then those that count only when no clear one is present.
+_SYNONYMS = {
+    "state": (
+        "state idstatefrom from_state state_from current_state source_state from_id state_id "
+        "id_state start_state origin_state old_state",
+        "s from source src origin current start obs observation st s0 i",
+    ),
+    "action": ("action idaction action_id action_name", "a act decision choice control at u"),
+    "next_state": (
+        "next_state idstateto to_state state_to state_next new_state successor successor_state "
+        "target_state destination_state end_state to_id next_state_id state' state_prime",
+        "s' sp s2 s1 ns st1 s_next next_s next to target destination dest dst next_obs "
+        "next_observation state2 end j",
+    ),
+    "probability": (
+        "probability prob transition_probability transition_prob trans_prob",
+        "p pr proba chance likelihood",
+    ),
+    "reward": (
+        "reward immediate_reward expected_reward",
+        "r rew rt payoff profit utility return gain",
+    ),
+    "model": ("idoutcome", ""),
+    "done": ("done terminated", "terminal is_terminal is_done"),
+}
+_ROLES = {
+    plain(name): (role, rank)
+    for role, ranks in _SYNONYMS.items()
+    for rank, names in enumerate(ranks)
+    for name in names.split()
+}
+
+
+def read_roles(
+    path: FilePath, required: Sequence[str], **dialect: Any
+) -> tuple[Sheet, dict[str, str]]:
+    """Read a table, and find the column for each role that it has. `dialect` is `read_table`'s."""
+
+    def is_header(cells: list[str]) -> bool:
+        return len({role for role, _ in filter(None, map(_role, cells))}) >= 2
+
+    sheet = read_table(path, is_header=is_header, **dialect)
+    found = assign_roles(sheet.names, f"{path}, line {sheet.dialect.skip}")
+    missing = [role for role in required if role not in found]
+    if missing:
+        raise ValueError(
+            f"{path}, line {max(sheet.dialect.skip, 1)}: there is no column for "
+            f"{' or '.join(missing)} among {sheet.listing()}; write a header such as "
+            f"{','.join(required)}, or name all the columns in turn with --columns"
+        )
+    return sheet, found
+
+
+def assign_roles(names: Iterable[str], where: str) -> dict[str, str]:
+    """The name that fills each role. `where` begins the error if two have an equal claim."""
+    claims: dict[tuple[str, int], list[str]] = {}
+    for name in names:
+        if claim := _role(name):
+            claims.setdefault(claim, []).append(name)
+    found: dict[str, str] = {}
+    for (role, _), rivals in sorted(claims.items()):
+        if role not in found and len(rivals) > 1:
+            raise ValueError(
+                f"{where}: both {rivals[0]!r} and {rivals[1]!r} could be the {role}; "
+                "rename one, in the file or with --columns"
+            )
+        found.setdefault(role, rivals[0])
+    return found
+
+
+def _role(name: str) -> tuple[str, int] | None:
+    bare = plain(re.sub(r"\s*[(\[\uff08].*", "", name))  # without a unit, as in "Reward (EUR)"
+    singular = re.sub("ies$", "y", bare).removesuffix("s")
+    return (
+        _ROLES.get(plain(name))
+        or _ROLES.get(bare)
+        or (_ROLES.get(singular) if len(bare) > 4 else None)
+    )

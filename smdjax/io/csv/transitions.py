@@ -1,0 +1,171 @@
+"""MDPs from CSV transition lists."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from smdjax.io.csv.headers import read_roles
+from smdjax.io.csv.ids import find_ids, index_ids, some
+from smdjax.io.csv.tables import Sheet
+from smdjax.io.listing import Listing
+from smdjax.io.text import FilePath
+from smdjax.problems import MDP
+from smdjax.problems.labels import Labels
+from smdjax.problems.tabular import TransitionError
+
+_MOVES = ("state", "action", "next_state", "probability")
+_FLAGS = {
+    True: ["true", "t", "yes", "y", "1", "1.0", "1,0"],
+    False: ["false", "f", "no", "n", "0", "0.0", "0,0", ""],
+}
+
+
+def read_transitions(
+    path: FilePath,
+    *,
+    rewards: FilePath | None,
+    model: Any,
+    costs: Sequence[str] | None,
+    dialect: dict[str, Any],
+    **settings: Any,
+) -> MDP:
+    """`read_mdp` for a CSV file. `settings` are those of `assemble`."""
+    sheet, roles = read_roles(path, _MOVES, **dialect)
+    sheet = _one_model(sheet, roles, model)
+    listing = _listing(sheet, roles, rewards, costs, dialect)
+    # The text is larger than the table that it describes, and only line numbers are still needed.
+    sheet.columns.clear()
+    pa.default_memory_pool().release_unused()
+    try:
+        return listing.build(**settings)
+    except TransitionError as error:
+        advice = "; look for a row that is wrong, missing or repeated" * ("sum to" in str(error))
+        raise sheet.error(error.entry, f"{error}{advice}") from None
+
+
+def models_in(path: FilePath, **dialect: Any) -> list[str]:
+    """The ids in a file's ``idoutcome`` column, in order; none if it has no such column."""
+    sheet, roles = read_roles(path, _MOVES, **dialect)
+    return list(index_ids(sheet, roles["model"])[0]) if "model" in roles else []
+
+
+def _one_model(sheet: Sheet, roles: dict[str, str], model: Any) -> Sheet:
+    path = sheet.dialect.path
+    if "model" not in roles:
+        if model is not None:
+            raise ValueError(f"{path} has no idoutcome column, so holds one model; drop --model")
+        return sheet
+    names, (codes,) = index_ids(sheet, roles["model"])
+    if model is None and len(names) > 1:
+        raise ValueError(
+            f"{path} stacks {len(names):,} models by {roles['model']}; "
+            f"choose one with --model, such as --model {names[0]}"
+        )
+    chosen = 0 if model is None else find_ids(names, [model])[0]
+    if chosen < 0:
+        raise ValueError(f"{path} has no model {model}; its models are {some(names)}")
+    return sheet.select(codes == chosen)
+
+
+def _listing(
+    sheet: Sheet,
+    roles: dict[str, str],
+    rewards: FilePath | None,
+    costs: Sequence[str] | None,
+    dialect: dict[str, Any],
+) -> Listing:
+    path = sheet.dialect.path
+    if rewards is None and "reward" not in roles:
+        raise ValueError(
+            f"{path}, line {sheet.dialect.skip}: there is no column for reward among "
+            f"{sheet.listing()}; add one (a cost to minimise is a negative reward), name it with "
+            "--columns, or give a file of state,action,reward with --rewards"
+        )
+    if rewards is not None and "reward" in roles:
+        raise ValueError(f"{path} has rewards already, in {roles['reward']!r}; drop --rewards")
+    probability = sheet.numbers(roles["probability"])
+    states, (state, successor) = index_ids(sheet, roles["state"], roles["next_state"])
+    actions, (action,) = index_ids(sheet, roles["action"])
+    labels = Labels(states, actions, notes=sheet.notes)
+    if rewards is None:
+        reward = sheet.numbers(roles["reward"], infinite=True)
+        columns = _costs(sheet, roles, costs)
+    else:
+        prices, priced = read_roles(
+            rewards, ("state", "action", "reward"), **{**dialect, "columns": None}
+        )
+        row = _price_rows(sheet, prices, priced, labels, state, action)
+        reward = prices.numbers(priced["reward"], infinite=True)[row]
+        here = costs and [name for name in costs if sheet.has(name)]
+        there = costs and [name for name in costs if not sheet.has(name)]
+        columns = {name: cost[row] for name, cost in _costs(prices, priced, there).items()}
+        columns.update(_costs(sheet, roles, here))
+        labels = Labels(states, actions, notes=sheet.notes + prices.notes)
+    done = _flags(sheet, roles["done"]) if "done" in roles else None
+    sizes = len(states), len(actions)
+    return Listing(*sizes, state, action, successor, probability, reward, columns, done, labels)
+
+
+def _costs(sheet: Sheet, roles: dict[str, str], wanted: Sequence[str] | None) -> dict[str, Any]:
+    if wanted is None:
+        others = [name for name in sheet.names if name not in roles.values()]
+        wanted = list(filter(sheet.is_numeric, others))
+    return {name: sheet.numbers(name) for name in map(sheet.find, wanted)}
+
+
+def _flags(sheet: Sheet, column: str) -> np.ndarray:
+    cells = pc.utf8_lower(sheet.columns[column])
+    true, false = (pc.is_in(cells, pa.array(words)).to_numpy() for words in _FLAGS.values())
+    if not (true | false).all():
+        raise sheet.error(
+            int(np.argmin(true | false)),
+            f"{column} says whether the episode ends, so must be true or false, or 1 or 0",
+        )
+    return true
+
+
+def _price_rows(
+    sheet: Sheet,
+    prices: Sheet,
+    roles: dict[str, str],
+    labels: Labels,
+    state: np.ndarray,
+    action: np.ndarray,
+) -> np.ndarray:
+    """For each transition, the row of the file of rewards that holds its pair."""
+    if "next_state" in roles:
+        raise ValueError(
+            f"{prices.dialect.path} must have one reward a state and action; "
+            "rewards by transition go in the transition list's own reward column"
+        )
+    shape = len(labels.states or ()), len(labels.actions or ())
+    indices = []
+    for role, known in (("state", labels.states), ("action", labels.actions)):
+        names, (codes,) = index_ids(prices, roles[role])
+        indices.append(find_ids(known or (), names)[codes])
+    priced = np.where(np.minimum(*indices) >= 0, indices[0] * shape[1] + indices[1], -1)
+    pair = np.ravel_multi_index((state, action), shape)
+    # A full grid of rewards may mark the pairs that do not exist with 0 or -inf.
+    reward = prices.numbers(roles["reward"], infinite=True)
+    unused = ~np.isin(priced, pair) & (reward != 0) & (reward != -np.inf)
+    if unused.any():
+        raise prices.error(
+            int(np.argmax(unused)),
+            f"this state and action have no transitions in {sheet.dialect.path}; "
+            "add them, or see whether that file was cut short",
+        )
+    order = np.argsort(priced, kind="stable")
+    repeated = (np.diff(priced[order]) == 0) & (priced[order[1:]] >= 0)
+    if repeated.any():
+        row = int(order[1:][repeated].min())
+        where = labels.pair(*divmod(int(priced[row]), shape[1]))
+        raise prices.error(row, f"{where} has a reward already; keep one")
+    rows = order[np.minimum(np.searchsorted(priced[order], pair), len(order) - 1)]
+    if (priced[rows] != pair).any():
+        row = int(np.argmax(priced[rows] != pair))
+        where = labels.pair(state[row], action[row])
+        raise sheet.error(row, f"{where} has no reward in {prices.dialect.path}; add one")
+    return rows

@@ -1,0 +1,214 @@
+"""The one loop that every solver runs on.
+
+A block's key depends only on the run's key and the block's number. So a run gives the same
+answer however it is cut up: by `step`, by `resume`, or by the points of a curve.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smdjax._checks import whole_number
+from smdjax._pytree import is_traced
+from smdjax.loop.batching import in_turn_on_cpu
+from smdjax.loop.solution import Clock, Curve, Solution, State
+from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.problems import MDP, Game, Problem
+from smdjax.problems.python_simulator import with_simulator_errors
+
+Metric = Callable[[Any, Answer], Any]
+
+
+def solve(
+    key: Array,
+    problem: Problem,
+    solver: Solver,
+    samples: Any,
+    *,
+    curve: int | None = None,
+    metric: Metric | None = None,
+) -> Solution:
+    """Run a solver within a budget. It is pure, so it works under `jit` and `vmap`.
+
+    Args:
+        key: a JAX random key.
+        problem: an MDP or a game.
+        solver: such as ``smdjax.smd_sync()``.
+        samples: the most transitions to draw, or for a game matrix entries to read. Changing it
+            does not recompile, and it may be traced.
+        curve: also record the answer at this many log-spaced points, the last at the end.
+        metric: ``metric(problem, answer)``, a JAX function to record in place of whole answers.
+    """
+    state = init(key, problem, solver, samples)
+    if curve is None:
+        if metric is not None:
+            raise ValueError(
+                "a metric is recorded along a curve; give curve=, its number of points"
+            )
+        return resume(problem, state, samples)
+    points = log_spaced(_iterations(samples, state.clock.cost), whole_number("curve", curve))
+    state, recorded = with_simulator_errors(
+        problem, _record, problem.unlabelled(), state, state.clock.at(points), metric
+    )
+    return result(problem, state).replace(curve=recorded)
+
+
+def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
+    """The state of a run that has drawn nothing. Step sizes may depend on the planned `samples`."""
+    _check_arguments(key, problem, solver)
+    budget = None if is_traced(samples) else whole_number("samples", samples)
+    solver = solver.prepare(problem, budget)
+    cost = solver.cost(problem)
+    if budget is not None and budget < cost:
+        raise ValueError(
+            f"samples={budget} is too few: one iteration of {solver.name} draws {cost} here"
+        )
+    clock = Clock(jnp.int32(0), jnp.int32(0), solver.block(problem), cost)
+    planned = clock.at(_iterations(samples, cost or 1))
+    return init_prepared(key, problem.unlabelled(), solver, planned)
+
+
+def step(problem: Problem, state: State, iterations: Any = 1) -> State:
+    """Advance a run. A call has a fixed overhead, so give fast solvers many iterations at once."""
+    if not is_traced(iterations):
+        iterations = whole_number("iterations", iterations, least=0)
+    problem, target = problem.unlabelled(), _later(state.clock, state.clock.at(iterations))
+    while True:
+        state = with_simulator_errors(problem, _advance_to, problem, state, target)
+        inner = None if is_traced(problem, state) else state.solver.enlarged(problem, state.inner)
+        if inner is None:
+            return state
+        state = state.replace(inner=inner)
+
+
+def result(problem: Problem, state: State) -> Solution:
+    """The solution that a run has reached."""
+    return Solution(**_fields(_answer(problem.unlabelled(), state)), state=state)
+
+
+def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
+    """Continue a run for at most `samples` more."""
+    running = state.state if isinstance(state, Solution) else state
+    return result(problem, step(problem, running, _iterations(samples, running.clock.cost)))
+
+
+def log_spaced(iterations: Any, points: int) -> Any:
+    """[points]: counts that end at `iterations`, spanning up to four decades."""
+    numpy: Any = jnp if is_traced(iterations) else np
+    span = numpy.clip(iterations * 1.0, 1, 1e4)
+    counts = numpy.round(iterations * span ** (np.arange(1 - points, 0) / max(points - 1, 1)))
+    # Small counts round to the same number; keep them apart where there is room.
+    counts = numpy.minimum(numpy.maximum(counts, np.arange(1, points)), iterations)
+    return numpy.append(counts.astype(int), iterations)
+
+
+def _iterations(samples: Any, cost: int) -> Any:
+    if not is_traced(samples):
+        samples = whole_number("samples", samples, least=0)
+    # A solver that draws nothing, as the exact one, takes one iteration.
+    return samples // cost if cost else 1
+
+
+def _check_arguments(key: Any, problem: Any, solver: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), np.shape(key) if hasattr(key, "shape") else None
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
+        raise ValueError(
+            "the first argument must be one JAX key, such as jax.random.key(0); "
+            "use jax.vmap to run several"
+        )
+    if not isinstance(problem, MDP | Game):
+        raise ValueError(f"the problem must be an MDP or a game, not {type(problem).__name__}")
+    if np.ndim(problem.discount if isinstance(problem, MDP) else problem.radius):
+        raise ValueError("this is a stack of problems; use jax.vmap to solve them")
+    if not isinstance(solver, Solver):
+        raise ValueError(
+            f"the solver must be one such as smdjax.smd() or smdjax.method(name), not {solver!r}"
+        )
+
+
+@jax.jit
+def init_prepared(key: Array, problem: Problem, solver: Solver, planned: Clock) -> State:
+    """`init` without its checks, for a solver that `Solver.prepare` has returned."""
+    seeds = jax.random.bits(key, (2, 2), jnp.uint32)
+    inner = solver.init(_key(seeds[0]), problem, jnp.maximum(planned.iterations, 1))
+    # Weak types would differ between this state and the next, and so compile `step` twice.
+    solver, inner = jax.tree.map(_strongly_typed, (solver, inner))
+    return State(solver, seeds[1], planned.at(0), inner)
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
+
+
+def _key(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def _advance(problem: Problem, state: State, target: Clock) -> State:
+    if state.solver.serial:
+        clock, inner = in_turn_on_cpu(_run_blocks, problem, state, target)
+    else:
+        clock, inner = _run_blocks(problem, state, target)
+    return state.replace(clock=clock, inner=inner)
+
+
+_advance_to = jax.jit(_advance)
+_later = jax.jit(Clock.__add__)
+
+
+def _run_blocks(problem: Problem, state: State, target: Clock) -> tuple[Clock, Any]:
+    solver = state.solver
+
+    def unfinished(carry: tuple[Clock, Any]) -> Array:
+        clock, inner = carry
+        stop = solver.finished(problem, inner)
+        # A plain False keeps the test the same for all the runs of a `vmap`.
+        return (
+            clock < target if stop is False else (clock < target) & ~(stop & (clock.position == 0))
+        )
+
+    def run_block(carry: tuple[Clock, Any]) -> tuple[Clock, Any]:
+        clock, inner = carry
+        end = jnp.where(clock.block < target.block, clock.length, target.position)
+        key = jax.random.fold_in(_key(state.seed), clock.block)
+        inner = solver.run(key, problem, inner, clock.block, clock.position, end)
+        whole, position = jnp.divmod(end, clock.length)
+        return clock.replace(block=clock.block + whole, position=position), inner
+
+    return lax.while_loop(unfinished, run_block, (state.clock, state.inner))
+
+
+@jax.jit
+def _answer(problem: Problem, state: State) -> Answer:
+    answer = state.solver.answer(problem, state.inner, state.clock.iterations)
+    # A bound may rightly be infinite, so it is left out.
+    numbers = jax.tree.leaves(answer.replace(loss_bound=None, status=None))
+    finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]))
+    failed = ~finite | state.solver.misapplied(problem)
+    status = jnp.where(failed, int(Status.NON_FINITE), jnp.int32(answer.status))
+    return answer.replace(status=status)
+
+
+@functools.partial(jax.jit, static_argnames="metric")
+def _record(
+    problem: Problem, state: State, points: Clock, metric: Metric | None
+) -> tuple[State, Curve]:
+    def reach(state: State, point: Clock) -> tuple[State, Curve]:
+        state = _advance(problem, state, point)
+        answer = _answer(problem, state)
+        if metric is None:
+            return state, Curve(**_fields(answer), clock=state.clock)
+        return state, Curve(status=answer.status, metric=metric(problem, answer), clock=state.clock)
+
+    return lax.scan(reach, state, points)
+
+
+def _fields(answer: Answer) -> dict[str, Any]:
+    return {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer)}  # type: ignore[arg-type]

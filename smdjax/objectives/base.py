@@ -1,0 +1,55 @@
+"""What every objective supplies: its Bellman operator, its scale and its exact evaluation."""
+
+from typing import Any, ClassVar
+
+from smdjax._pytree import Record
+
+
+class Objective(Record):
+    """How rewards add up to a value. Its numbers may be JAX arrays, or NumPy ones on the host.
+
+    Attributes:
+        discount: gamma.
+        kind: the objective's name in `Solver.solves`, or None where only the run can tell.
+    """
+
+    discount: Any
+
+    kind: ClassVar[str | None]
+
+    def backup(self, reward: Any, ahead: Any) -> Any:
+        """The Bellman backup ``r + gamma v(s')``, given the value `ahead` of the successor."""
+        return reward + self.discount * ahead
+
+    @property
+    def per_step(self) -> Any:
+        """What turns a value, or a constraint's level, into a mean for one step."""
+        raise NotImplementedError
+
+    @property
+    def scale(self) -> Any:
+        """The value of a reward of 1 at every step."""
+        return 1 / self.per_step
+
+    def offset(self, reward: Any) -> Any:
+        """What adding `reward` at every step adds to the v of the Bellman equation."""
+        raise NotImplementedError
+
+    def radius(self, mixing_time: Any) -> Any:
+        """The paper's M: a bound on the optimal v, for rewards in [0, 1]."""
+        raise NotImplementedError
+
+    @property
+    def stopping(self) -> Any:
+        """The chance of stopping at each step, in a discounted problem with the same optimum.
+
+        It stands for ``1 - gamma``, and is kept apart because gamma itself may round to 1.
+        """
+        raise NotImplementedError
+
+    def is_among(self, kinds: tuple[str, ...]) -> Any:
+        """Whether this objective is of one of the `kinds`."""
+        return self.kind in kinds
+
+    def __str__(self) -> str:
+        return str(self.kind)

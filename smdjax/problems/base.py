@@ -1,0 +1,42 @@
+"""What MDPs and games have in common."""
+
+from typing import Any, Self
+
+from smdjax._pytree import Record
+
+
+class Problem(Record):
+    """Something that a solver takes: an `MDP` or a `Game`."""
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """What `Solver.solves` must list, as far as can be told before the run."""
+        raise NotImplementedError
+
+    def is_among(self, kinds: tuple[str, ...]) -> Any:
+        """Whether the objective is of one of the `kinds`; an array if the problem is traced."""
+        raise NotImplementedError
+
+    @property
+    def has_table(self) -> bool:
+        """Whether all of the problem's numbers are stored, as exact answers need."""
+        raise NotImplementedError
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The sizes of the two players, by name: states and pairs, or rows and columns."""
+        raise NotImplementedError
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        """The leading axes that `smdjax.stack` added; empty for one problem."""
+        raise NotImplementedError
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether drawing a sample runs the user's Python code on the host."""
+        return False
+
+    def unlabelled(self) -> Self:
+        """The same problem without names, so that problems of one shape share a compilation."""
+        return self

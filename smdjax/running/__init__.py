@@ -1,0 +1,1 @@
+"""What the command line and sweeps share: sources, methods, progress and scoring."""

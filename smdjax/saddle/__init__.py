@@ -1,0 +1,1 @@
+"""The paper: saddle functions, geometries, estimators and the mirror-descent engine."""

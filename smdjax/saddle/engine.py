@@ -1,0 +1,165 @@
+"""Algorithm 2: players that step against their estimators. Algorithms 1 and 3 are cases of it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smdjax._pytree import Record
+from smdjax.saddle.estimators.base import Estimator, Point, Staged
+from smdjax.saddle.geometry.player import Tally
+from smdjax.sampling.access import read
+from smdjax.sampling.draws import fresh_keys
+
+Players = TypeVar("Players")
+
+
+def block_length(size: int) -> int:
+    """The iterations in a block, for a simplex of this size.
+
+    Between blocks XLA may move the run to another core, whose cache must then be filled again.
+    """
+    return min(max(2 << (size - 1).bit_length(), 2**10), 2**15)
+
+
+class Play(Record):
+    """The engine's state."""
+
+    point: Point
+    slack: Tally | None = None  # [K], the sum of g_s up to the last settling
+    recent_slack: Array | None = None  # [K], and since then
+
+    def commit(self, proposals: list[Any]) -> "Play":
+        """Make each player's proposed writes."""
+        pairs = zip(_players(self.point), proposals, strict=True)
+        return self.replace(point=Point(*(player.commit(proposal) for player, proposal in pairs)))
+
+    def count(self, weight: Array) -> "Play":
+        """Add the point to the players' sums."""
+        return self.replace(point=Point(*(player.count(weight) for player in _players(self.point))))
+
+    def flush(self) -> "Play":
+        """Bring all the lazy sums up to date."""
+        point = Point(*(player.flush() for player in _players(self.point)))
+        if self.slack is None or self.recent_slack is None:
+            return Play(point)
+        return Play(point, self.slack.add(self.recent_slack), jnp.zeros_like(self.recent_slack))
+
+
+def play(
+    key: Array,
+    saddle: Any,
+    estimator: Estimator,
+    steps: Callable[[Array], tuple[Array, ...]],
+    state: Play,
+    block: Array,
+    begin: Array,
+    end: Array,
+) -> Play:
+    """The iterations ``begin <= i < end`` of one block; see `block_length`.
+
+    Args:
+        saddle: what the estimator is given as its problem.
+        steps: the step size of x, y and s, given the iterations done.
+    """
+    length = block_length(state.point.y.tree.size)
+    primal_keys, dual_keys = fresh_keys(key, (2, length, estimator.keys))
+    primal = _for_block(estimator.primal, primal_keys, saddle)
+    dual = _for_block(estimator.dual, dual_keys, saddle)
+    before = block.astype(float) * length
+
+    def gradients(i: Array, point: Point) -> list[Any]:
+        indices, values, *g_s = primal(i, point)
+        return [(indices, values), tuple(dual(i, point)), *g_s]
+
+    def propose(point: Point, slopes: list[Any], done: Array) -> list[Any]:
+        moves = zip(_players(point), slopes, steps(done), strict=False)
+        return [player.propose(slope, step) for player, slope, step in moves]
+
+    def iterate(i: Array, state: Play) -> tuple[Play, list[Any], Array]:
+        slopes = gradients(i, state.point)
+        proposals = propose(state.point, slopes, before + i)
+        if state.recent_slack is not None:
+            state = state.replace(recent_slack=state.recent_slack + slopes[2])
+        return state, proposals, state.point.y.needs_flush(proposals[1])
+
+    still = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradients, begin, state.point))
+    size = len(state.point.x.rows) + len(state.point.y.rows)
+    return pipeline(
+        iterate,
+        lambda state: propose(state.point, still, before),
+        state,
+        span=(block, begin, end),
+        length=length,
+        size=size,
+    )
+
+
+def pipeline(
+    iterate: Callable[[Array, Players], tuple[Players, Any, Array]],
+    idle: Callable[[Players], Any],
+    state: Players,
+    *,
+    span: tuple[Array, Array, Array],
+    length: int,
+    size: int,
+) -> Players:
+    """Run sparse steps with no copy of the state: each one's writes wait for the next turn.
+
+    Args:
+        iterate: ``(i, state) -> (state, proposals, whether a player is needs_flush)``.
+        idle: proposals that change nothing, to start with.
+        state: it has `commit`, `count` and `flush`, as a `Player` has.
+        span: the block's number, and the first and last positions in it.
+        length: the iterations in a block.
+        size: the cost of settling. It waits for at least that many iterations, so is O(1) each.
+    """
+    block, begin, end = span
+    blocks_to_flush = -(-max(min(8 * size, 2**20), size) // length)
+
+    def turn(carry: Any) -> Any:
+        i, state, proposals, _ = carry
+        # The output is the mean of iterates 1 to T, so iterate 0 has no weight.
+        weight = jnp.where((block == 0) & (i == 0), 0.0, 1.0)
+        return i + 1, *iterate(i, state.commit(proposals).count(weight))
+
+    def until_flush(carry: Any) -> Any:
+        i, state = carry
+        i, state, proposals, needs_flush = lax.while_loop(
+            lambda carry: (carry[0] < end) & ~carry[3], turn, (i, state, idle(state), False)
+        )
+        due = needs_flush | (i == length) & ((block + 1) % blocks_to_flush == 0)
+        turns = due.astype(jnp.int32)  # A loop of no turns or one: a `cond` would copy the state.
+        return i, lax.fori_loop(0, turns, lambda _, state: state.flush(), state.commit(proposals))
+
+    return lax.while_loop(lambda carry: carry[0] < end, until_flush, (begin, state))[1]
+
+
+def start(point: Point) -> Play:
+    """The state before any iteration."""
+    if point.s is None:
+        return Play(point)
+    return Play(point, point.s.tally, point.s.recent)
+
+
+def averages(state: Play, done: Array) -> list[Array]:
+    """Each player's mean over iterates 1 to T; before any iteration, its starting point."""
+    point = state.count(jnp.ones(())).flush().point
+    return [player.tally.sum / jnp.maximum(done, 1) for player in _players(point)]
+
+
+def _for_block(side: Any, keys: Array, saddle: Any) -> Callable[[Array, Point], Any]:
+    """One side of the estimator, as a function of the position in the block and the point."""
+    # A table can be looked up ahead for free. A simulator is called only for counted samples.
+    if isinstance(side, Staged) and saddle.has_table:
+        draws = jax.vmap(side.ahead, (0, None))(keys, saddle)
+        return lambda i, point: side.finish(
+            jax.tree.map(lambda x: read(x, i), draws), saddle, point
+        )
+    return lambda i, point: side(read(keys, i), saddle, point)
+
+
+def _players(point: Point) -> list[Any]:
+    return [player for player in (point.x, point.y, point.s) if player is not None]

@@ -1,0 +1,71 @@
+"""What an estimator is."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from smdjax._pytree import Record, static
+from smdjax.saddle.geometry.box import Box
+from smdjax.saddle.geometry.capped_simplex import CappedSimplex
+from smdjax.saddle.geometry.simplex import Simplex
+
+
+class Point(Record):
+    """The players, as an estimator reads them: ``x.at(j)``, ``y.at(i)`` and ``y.draw(key)``."""
+
+    x: Box  # for an MDP, v
+    y: Simplex  # for an MDP, mu
+    s: CappedSimplex | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """One side of an estimator, split at the first use of the iterate.
+
+    The engine runs `ahead` for a whole block at once, so that its cache misses overlap.
+    """
+
+    ahead: Callable[[Array, Any], Any]  # (keys, problem) -> draws
+    finish: Callable[[Any, Any, Point], Any]  # (draws, problem, point) -> gradient
+
+    def __call__(self, keys: Array, problem: Any, point: Point) -> Any:
+        return self.finish(self.ahead(keys, problem), problem, point)
+
+
+class Estimator(Record):
+    """Unbiased estimates of the gradients that the players step against, with their bounds.
+
+    Each side is a pure function ``(keys, problem, point) -> (indices, values)``, which stands for
+    the sparse vector ``sum(values[i] * e_indices[i])``. `keys` is a vector of independent keys;
+    use each at most once. `problem` is the game, or for an MDP its `Lagrangian`. Under
+    constraints, `primal` returns ``(indices, values, g_s)``, with g_s dense.
+
+    A field left as None is the paper's, so one side can be replaced alone.
+
+    Attributes:
+        primal: estimates ``M'y + b``.
+        dual: estimates ``c - Mx``.
+        primal_moment: v_x, a bound on ``E |g_x|_2^2``.
+        dual_moment: v_y, a bound on ``E sum_i y_i g_y[i]^2`` for every y in the simplex.
+        dual_entry: c_y, a bound on ``|g_y|_inf``.
+        multiplier_moment, multiplier_entry: the same two for g_s, over the capped simplex.
+        samples: how many samples the two sides draw together.
+        keys: how many keys each side is given.
+    """
+
+    primal: Callable[[Array, Any, Point], Any] | None = static(default=None)
+    dual: Callable[[Array, Any, Point], Any] | None = static(default=None)
+    primal_moment: ArrayLike | None = None
+    dual_moment: ArrayLike | None = None
+    dual_entry: ArrayLike | None = None
+    multiplier_moment: ArrayLike | None = None
+    multiplier_entry: ArrayLike | None = None
+    samples: int = static(default=2)
+    keys: int = static(default=3)
+
+    def over(self, defaults: "Estimator") -> "Estimator":
+        """This estimator, with `defaults` supplying the fields that it leaves as None."""
+        return defaults.replace(**{k: v for k, v in vars(self).items() if v is not None})

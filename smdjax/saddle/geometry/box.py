@@ -1,0 +1,61 @@
+"""The box, with the Euclidean step."""
+
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from smdjax.saddle.geometry.player import Player, Sparse, empty_tally, merged
+from smdjax.sampling.access import read, write_rows
+
+Proposal: TypeAlias = list[tuple[Array, Array]]  # (index, its new row)
+
+
+class Box(Player):
+    """x in ``[low, high]^n``, stepped by ``x <- clip(x - step * g)``."""
+
+    rows: Array  # [n, 2]: x and its shift, side by side so that they share a cache line
+    elapsed: Array
+    low: Array
+    high: Array
+
+    @property
+    def point(self) -> Array:
+        return self.rows[:, 0]
+
+    def at(self, index: Array) -> Array:
+        """One coordinate of x."""
+        return read(self.rows, index)[..., 0]
+
+    def propose(self, gradient: Sparse, step: Array) -> Proposal:
+        proposal = []
+        for index, slope, _ in merged(gradient):
+            old, shift = read(self.rows, index)
+            new = jnp.clip(old - step * slope, self.low, self.high)
+            proposal.append((index, jnp.stack([new, shift + (new - old) * self.elapsed])))
+        return proposal
+
+    def commit(self, proposal: Proposal) -> "Box":
+        return self.replace(rows=write_rows(self.rows, proposal))
+
+    def count(self, weight: Array) -> "Box":
+        return self.replace(elapsed=self.elapsed + weight)
+
+    def flush(self) -> "Box":
+        return self.replace(
+            tally=self.tally.add(self.point * self.elapsed - self.rows[:, 1]),
+            rows=jnp.where(jnp.arange(2) == 0, self.rows, 0),
+            elapsed=jnp.zeros(()),
+        )
+
+
+def box(size: int, low: ArrayLike, high: ArrayLike) -> Box:
+    """A player at x = 0, which must be in the box."""
+    ends = jnp.asarray(low, float), jnp.asarray(high, float)
+    return Box(empty_tally(size), jnp.zeros((size, 2)), jnp.zeros(()), *ends)
+
+
+def box_range(size: int, radius: ArrayLike) -> Array:
+    """The largest divergence ``|x - x'|^2 / 2`` within ``[-radius, radius]^n``."""
+    return 2 * size * jnp.square(radius)

@@ -1,0 +1,98 @@
+"""The simplex, with the entropic step."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from smdjax.saddle.geometry.player import Player, Sparse, empty_tally, merged
+from smdjax.sampling.access import read, write_rows
+from smdjax.sampling.sumtree import SumTree, Writes, sum_tree
+
+Proposal: TypeAlias = tuple[list[tuple[Array, Array]], Writes]  # (index, its new row)s, and sums
+
+# The tree is updated by differences, so it loses as many digits as its total moves.
+_MOST_DRIFT = 64.0
+
+
+class Simplex(Player):
+    """y in the simplex, stepped by ``y <- y * exp(-step * g) / Z``.
+
+    The weights ``exp(logit)`` are left unnormalised, so a step changes one path of the sum tree,
+    and the lazy sums' clock advances by ``1 / Z`` an iterate.
+    """
+
+    rows: Array  # [m, 2]: the logit and its weight's shift
+    elapsed: Array
+    tree: SumTree
+    flushed_total: Array  # Z after the last `flush`
+
+    @property
+    def point(self) -> Array:
+        return jax.nn.softmax(self.rows[:, 0])
+
+    def at(self, index: Array) -> Array:
+        """One coordinate of y."""
+        return jnp.exp(read(self.rows, index)[..., 0]) / self.tree.total
+
+    def draw(self, key: Array) -> Array:
+        """An index drawn from y, given a fresh key."""
+        return self.tree.draw(key)
+
+    def propose(self, gradient: Sparse, step: Array) -> Proposal:
+        rows, changes = [], []
+        for index, slope, first in merged(gradient):
+            old, shift = read(self.rows, index)
+            new = old - step * slope
+            change = jnp.exp(new) - jnp.exp(old)
+            rows.append((index, jnp.stack([new, shift + change * self.elapsed])))
+            changes.append((index, jnp.where(first, change, 0)))
+        return rows, self.tree.propose(changes)
+
+    def commit(self, proposal: Proposal) -> "Simplex":
+        rows, sums = proposal
+        return self.replace(rows=write_rows(self.rows, rows), tree=self.tree.commit(sums))
+
+    def count(self, weight: Array) -> "Simplex":
+        return self.replace(elapsed=self.elapsed + weight / self.tree.total)
+
+    def needs_flush(self, proposal: Proposal) -> Array:
+        _, root_sums = proposal[1][0][0]
+        total = root_sums[-1]
+        return (total > self.flushed_total * _MOST_DRIFT) | (
+            total * _MOST_DRIFT < self.flushed_total
+        )
+
+    def flush(self) -> "Simplex":
+        logits, shifts = self.rows[:, 0], self.rows[:, 1]
+        tally = self.tally.add(jnp.maximum(jnp.exp(logits) * self.elapsed - shifts, 0))
+        rows = jnp.where(jnp.arange(2) == 0, self.rows - logits.max(), 0)
+        tree = sum_tree(jnp.exp(rows[:, 0]))
+        return Simplex(tally, rows, jnp.zeros(()), tree, tree.total)
+
+
+def simplex(size: int) -> Simplex:
+    """A player at the uniform law."""
+    tree = sum_tree(jnp.ones(size))
+    return Simplex(empty_tally(size), jnp.zeros((size, 2)), jnp.zeros(()), tree, tree.total)
+
+
+def simplex_range(size: int) -> Array:
+    """The largest KL divergence from the uniform law, ``log m``, and at least ``log 2``."""
+    return jnp.log(max(size, 2.0))
+
+
+def entropic_descent(step: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """The simplex's mirror step for optax: parameters p become ``p * exp(-step * g) / Z``.
+
+    Each parameter array holds laws along its last axis. `update` needs the parameters.
+    """
+
+    def to_simplex(moves: optax.Updates, params: optax.Params | None) -> optax.Updates:
+        if params is None:
+            raise ValueError("entropic_descent needs the parameters: update(grads, state, params)")
+        return jax.tree.map(lambda move, p: jax.nn.softmax(jnp.log(p) + move) - p, moves, params)
+
+    return optax.chain(optax.scale_by_learning_rate(step), optax.stateless(to_simplex))

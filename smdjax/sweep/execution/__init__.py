@@ -1,0 +1,1 @@
+"""Cutting a sweep into batches, and advancing them on threads or a cluster."""

@@ -1,0 +1,259 @@
+"""Advancing a batch of runs of one shape, a slice of time at a go.
+
+A slice ends with the batch's results or with its saved states, and touches no file. So it runs
+alike in a thread and on another machine, and losing it loses only that slice.
+"""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smdjax.loop import run as loop
+from smdjax.loop.solution import Clock, State
+from smdjax.loop.solver import Answer, Solver
+from smdjax.problems import Problem
+from smdjax.sweep import score
+from smdjax.sweep.storage.folder import versions
+
+Saved = dict[str, np.ndarray]  # one run's state and its curve so far, as plain arrays
+
+# A compiled call cannot be interrupted, so it starts with this many samples and grows until it
+# lasts about this long.
+_FIRST_CALL_SAMPLES = 200_000
+_CALL_SECONDS = 0.25
+# A large state gets a longer slice, so that saving it stays a small share of the time.
+_SAVED_BYTES_A_SLICE = 100e6
+_UNSCORED_BYTES = 2**24
+_WHILE_TRACING = "This was raised while a sweep traced a batch."
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Up to `width` runs. Every batch of a group has the same shapes, so they compile once.
+
+    Attributes:
+        problems, names: the distinct problems, stacked in NumPy and padded, and a name for each.
+        solvers: the prepared solvers, stacked and padded to `width`.
+        slot, keys, iterations: [runs]; each run's problem, random key and planned iterations.
+        length, cost: the iterations in a block, and the samples in an iteration.
+        points: the points of each curve.
+        vectorize: use `jax.vmap`; otherwise one compiled loop takes the runs in turn.
+        saved: the states to go on from, by position.
+    """
+
+    problems: Any
+    names: list[str]
+    solvers: Any
+    slot: np.ndarray
+    keys: np.ndarray
+    iterations: np.ndarray
+    length: int
+    cost: int
+    points: int
+    width: int
+    dtype: str
+    vectorize: bool
+    saved: dict[int, Saved]
+
+    def part(self, lanes: range) -> "Batch":
+        """Some of the runs, in the same shapes."""
+        padded = np.minimum(lanes.start + np.arange(self.width), lanes.stop - 1)
+        return dataclasses.replace(
+            self,
+            solvers=jax.tree.map(lambda leaf: leaf[padded], self.solvers),
+            slot=self.slot[lanes],
+            keys=self.keys[lanes],
+            iterations=self.iterations[lanes],
+            saved={i: self.saved[lane] for i, lane in enumerate(lanes) if lane in self.saved},
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What a slice gives: the batch's `columns`, or its `saved` states, or an `error`.
+
+    `some_may_pass` says that the error may be the fault of only some of the runs.
+    """
+
+    device: str
+    versions: str
+    columns: dict[str, np.ndarray] | None = None
+    saved: dict[int, Saved] | None = None
+    error: str | None = None
+    some_may_pass: bool = False
+
+
+def advance(
+    batch: Batch,
+    seconds: float,
+    device: Any = None,
+    watch: Callable[[float], bool] = lambda share: True,
+) -> Outcome:
+    """Run for about `seconds`. `watch` hears the share that is done, and says whether to go on."""
+    device = device or jax.local_devices()[0]
+    outcome = functools.partial(Outcome, device.device_kind, versions())
+    try:
+        with jax.enable_x64(batch.dtype == "float64"), jax.default_device(device):
+            running = _Running(batch, device)
+            if running.run(seconds, watch):
+                return outcome(columns=running.columns())
+            return outcome(saved=running.saved())
+    except Exception as error:  # a user's simulator or solver may raise anything
+        # An error in a callback carries its whole traceback, which ends with the cause.
+        message = f"{type(error).__name__}: {error}".strip()
+        cause = message.splitlines()[-1] if "Traceback" in message else message.splitlines()[0]
+        shared = _WHILE_TRACING in getattr(error, "__notes__", ()) or "EXHAUSTED" in message
+        return outcome(error=cause, some_may_pass=not (shared or isinstance(error, MemoryError)))
+
+
+class _Running:
+    """A batch on a device. Lanes past its runs are padding, and never advance."""
+
+    def __init__(self, batch: Batch, device: Any) -> None:
+        self.batch, self.count = batch, len(batch.keys)
+        lanes = np.minimum(np.arange(batch.width), self.count - 1)
+        self.slot = np.pad(batch.slot, (0, batch.width - self.count), constant_values=-1)
+        self.problems = jax.device_put(batch.problems, device)
+        keys = np.stack(np.divmod(batch.keys[lanes], 2**32), axis=1).astype(np.uint32)
+        place = np.array(np.divmod(batch.iterations[lanes], batch.length), np.int32)
+        planned = Clock(place[0], place[1], batch.length, batch.cost)
+        self.states = self._over_lanes(start, keys, batch.solvers, planned)
+
+        counts, which = np.unique(batch.iterations, return_inverse=True)
+        self.targets = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
+        self.unscored: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.arrays = {
+            "done": np.zeros(self.count, np.int64),
+            "recorded": np.zeros(self.count, np.int64),
+            "status": np.zeros(self.count, np.int64),
+            "samples": np.zeros(self.targets.shape, np.int64),
+            **{name: np.full(self.targets.shape, np.nan) for name in score.SCORES},
+        }
+        if batch.saved:
+            self._restore(device)
+
+    def run(self, seconds: float, watch: Callable[[float], bool]) -> bool:
+        """Advance all the runs, a point of their curves at a time. Say whether they finished."""
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.states))
+        deadline = time.monotonic() + seconds * max(1, size / _SAVED_BYTES_A_SLICE)
+        done, recorded = self.arrays["done"], self.arrays["recorded"]
+        stride = max(1, _FIRST_CALL_SAMPLES // max(1, self.batch.cost * self.count))
+        while (point := recorded.min()) < self.batch.points:
+            ahead = np.clip(self.targets[:, point] - done, 0, stride)
+            if ahead.any():
+                began = time.monotonic()
+                counts = np.pad(ahead, (0, self.batch.width - self.count)).astype(np.int32)
+                self.states = self._over_lanes(loop.step, self.states, counts)
+                jax.block_until_ready(self.states)
+                done += ahead
+                if ahead.max() == stride and time.monotonic() - began < _CALL_SECONDS / 2:
+                    stride = min(2 * stride, 2**30)
+            if np.all(done >= self.targets[:, point]):
+                self._record(point)
+            going_on = watch(done.sum() / self.targets[:, -1].sum())
+            if recorded.min() < self.batch.points and (not going_on or time.monotonic() > deadline):
+                return False
+        return True
+
+    def _record(self, point: int) -> None:
+        answers, scores = jax.device_get(self._over_lanes(_report, self.states))
+        due = self.arrays["recorded"] == point
+        self.arrays["recorded"][due] += 1
+        self.arrays["status"][due] = answers.status[: self.count][due]
+        self.arrays["samples"][due, point] = self.states.samples[: self.count][due]
+        for name, values in scores.items():
+            self.arrays[name][due, point] = values[: self.count][due]
+        if answers.policy is not None:
+            lanes = np.flatnonzero(due)
+            self.unscored.append((lanes, np.full(len(lanes), point), answers.policy[lanes]))
+            if sum(policies.nbytes for *_, policies in self.unscored) > _UNSCORED_BYTES:
+                self._score()
+
+    def _score(self) -> None:
+        """Evaluate the policies that have gathered, a problem at a time."""
+        if self.unscored:
+            lanes, points, policies = map(np.concatenate, zip(*self.unscored, strict=True))
+            self.unscored = []
+            for slot in np.unique(self.slot[lanes]):
+                own = self.slot[lanes] == slot
+                for name, values in score.of_policies(self._problem(slot), policies[own]).items():
+                    self.arrays[name][lanes[own], points[own]] = values
+
+    def _problem(self, slot: int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[slot, ...], self.batch.problems)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The finished runs' statuses and optima, [runs], and their curves, [runs, points]."""
+        self._score()
+        found = [score.reference(name, self._problem(i)) for i, name in enumerate(self.batch.names)]
+        optimal, sign, divisor = np.array(found)[self.batch.slot].T[..., None]
+        loss = sign * (optimal - self.arrays["value"])
+        derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": loss / divisor}
+        return self.arrays | derived
+
+    def saved(self) -> dict[int, Saved]:
+        """Everything that each run needs to go on."""
+        self._score()
+        leaves = jax.device_get(jax.tree.leaves(self.states))
+        arrays = self.arrays | {f"leaf_{i}": leaf for i, leaf in enumerate(leaves)}
+        return {lane: {k: v[lane] for k, v in arrays.items()} for lane in range(self.count)}
+
+    def _restore(self, device: Any) -> None:
+        fresh, structure = jax.tree.flatten(self.states)
+        leaves = {f"leaf_{i}": np.array(leaf) for i, leaf in enumerate(fresh)}
+        arrays = self.arrays | leaves
+        layout = {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
+        for lane, saved in self.batch.saved.items():
+            if {name: (array.shape, array.dtype) for name, array in saved.items()} == layout:
+                for name, array in arrays.items():
+                    array[lane] = saved[name]
+        self.states = jax.device_put(jax.tree.unflatten(structure, list(leaves.values())), device)
+
+    def _over_lanes(self, function: Callable[..., Any], *lanes: Any) -> Any:
+        return _over_lanes(function, self.batch.vectorize, self.problems, self.slot, lanes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _over_lanes(
+    function: Callable[..., Any], vectorize: bool, problems: Problem, slot: Array, lanes: Any
+) -> Any:
+    """``function(problem, *lane)`` for each lane, on the problem in its slot; -1 marks padding."""
+    compiled = jax.jit(function)
+
+    def one(slot: Array, lane: Any) -> Any:
+        # A problem that all the lanes share is not copied for each of them.
+        problem = jax.tree.map(lambda leaf: leaf[slot if len(leaf) > 1 else 0], problems)
+        if vectorize:
+            return compiled(problem, *lane)
+        # A branch compiles by itself. Without it, XLA fuses a run's arithmetic with the loop's,
+        # differently for each width, and so changes the last bits of the result.
+        shapes = compiled.eval_shape(problem, *lane)
+        blank = functools.partial(jax.tree.map, lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return lax.cond(slot >= 0, compiled, lambda *_: blank(), problem, *lane)
+
+    try:
+        return (
+            jax.vmap(one)(slot, lanes) if vectorize else lax.map(lambda x: one(*x), (slot, lanes))
+        )
+    except Exception as error:
+        error.add_note(_WHILE_TRACING)
+        raise
+
+
+def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State:
+    """`smdjax.init` for a solver that was prepared while its problem and budget were concrete."""
+    key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    return loop.init_prepared(key, problem, solver, planned)
+
+
+def _report(problem: Problem, state: State) -> tuple[Answer, dict[str, Array]]:
+    solution = loop.result(problem, state)
+    policy = solution.policy if problem.has_table else None
+    return Answer(policy=policy, status=jnp.asarray(solution.status)), score.of(problem, solution)

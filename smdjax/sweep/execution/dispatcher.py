@@ -1,0 +1,84 @@
+"""Keeping the workers busy, and storing what they bring back."""
+
+import concurrent.futures
+import dataclasses
+import functools
+from typing import Any
+
+from smdjax.sweep.config.cell import Run
+from smdjax.sweep.execution.batch import Batch, Outcome
+from smdjax.sweep.execution.plan import Machine, Plan
+from smdjax.sweep.execution.progress import Progress
+from smdjax.sweep.execution.workers import Workers
+from smdjax.sweep.storage.checkpoints import Checkpoints
+from smdjax.sweep.storage.folder import versions
+from smdjax.sweep.storage.rows import Writer, rows
+
+
+@dataclasses.dataclass
+class Feeder:
+    """Hands out slices of about `seconds` until every batch has become rows."""
+
+    plan: Plan
+    workers: Workers
+    machine: Machine
+    seconds: float
+    progress: Progress
+    checkpoints: Checkpoints
+    writer: Writer
+    pending: dict[Any, tuple[list[Run], Batch]] = dataclasses.field(default_factory=dict)
+
+    def run(self) -> None:
+        """Do the plan, and close the workers."""
+        try:
+            self._feed()
+        finally:
+            # After Ctrl-C too: the threads stop where they are, and their states are saved.
+            self.workers.close()
+            self.progress.close()
+            self.writer.write(now=True)
+            for future in list(self.pending):
+                if future.done() and not future.cancelled() and not future.exception():
+                    self._take(future)
+            self.writer.write(now=True)
+
+    def _feed(self) -> None:
+        batches = self.plan.batches(self.machine)
+        while True:
+            # One batch waits its turn, so that no worker idles while the next is built.
+            room = self.workers.size + 1
+            while len(self.pending) < room and (fresh := next(batches, None)):
+                runs, batch = fresh
+                self._submit(runs, dataclasses.replace(batch, saved=self.checkpoints.load(runs)))
+            if not self.pending:
+                return
+            ended, _ = concurrent.futures.wait(self.pending, 0.25, "FIRST_COMPLETED")
+            for future in ended:
+                for runs, batch in self._take(future):
+                    self._submit(runs, batch)
+            self.writer.write()
+            self.progress.show()
+
+    def _submit(self, runs: list[Run], batch: Batch) -> None:
+        watch = functools.partial(self.progress.advanced, runs)
+        self.pending[self.workers.submit(batch, self.seconds, watch)] = runs, batch
+
+    def _take(self, future: Any) -> list[tuple[list[Run], Batch]]:
+        """Store what a slice brought, and return what is left of its batch."""
+        runs, batch = self.pending.pop(future)
+        try:
+            outcome = future.result()
+        except Exception as error:
+            outcome = Outcome("", versions(), error=self.workers.failure(error))
+        if outcome.saved is not None:
+            self.checkpoints.save(runs, outcome.saved)
+            done = sum(int(saved["done"]) for saved in outcome.saved.values())
+            self.progress.advanced(runs, done / batch.iterations.sum())
+            return [(runs, dataclasses.replace(batch, saved=outcome.saved))]
+        if outcome.some_may_pass and len(runs) > 1:
+            # Halving finds the runs at fault, so that they do not take the others with them.
+            halves = range(len(runs) // 2), range(len(runs) // 2, len(runs))
+            return [([runs[lane] for lane in half], batch.part(half)) for half in halves]
+        self.writer.add(runs, rows(runs, [self.plan.setups[cell] for cell, _ in runs], outcome))
+        self.progress.finished(runs)
+        return []

@@ -1,0 +1,255 @@
+"""Which runs are missing, which of them share a compilation, and how they are cut into batches."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from smdjax.loop.solution import Clock
+from smdjax.loop.solver import Solver
+from smdjax.problems import Game, Problem
+from smdjax.problems.python_simulator import PythonSimulator
+from smdjax.sweep.config.catalogue import Catalogue
+from smdjax.sweep.config.cell import Cell, Run, digest
+from smdjax.sweep.config.fingerprints import shape_of
+from smdjax.sweep.config.schema import Config
+from smdjax.sweep.execution.batch import Batch, start
+from smdjax.sweep.storage.folder import FAILED, Store
+
+NOT_APPLICABLE, TOO_FEW = "not-applicable", "too-few-samples"
+# On a CPU a batch only saves Python's overhead, so it need last no more than a moment.
+_CPU_BATCH_SAMPLES = 10**7
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 1024, 16384
+# A step holds the state before and after it, and a slice's end holds a copy on the host.
+_STATE_COPIES = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Machine:
+    """What batches are fitted to: `workers` that each hold one batch of at most `memory` bytes."""
+
+    workers: int
+    memory: float
+    vectorize: bool
+    is_cpu: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A cell made ready: its prepared solver, or else the `status` that says why it cannot run."""
+
+    sizes: dict[str, int]
+    budget: int | None = None
+    solver: Solver | None = None
+    iterations: int = 0
+    status: str = ""
+    message: str = ""
+
+
+@dataclasses.dataclass
+class Group:
+    """Runs of one shape, in the order of their problems."""
+
+    length: int
+    cost: int
+    state_bytes: int
+    problem_bytes: int
+    runs: list[Run] = dataclasses.field(default_factory=list)
+
+
+class Plan:
+    """The work that a command has to do. Making it builds, and so checks, each problem and solver.
+
+    Attributes:
+        total, missing: the shard's runs, and how many of them are not stored yet.
+        stored: by cell and seed, the points of the stored runs' curves.
+        refused: the runs that cannot start.
+        calls_python: whether a problem is a plain Python simulator.
+        troubles: as the work is done, how many runs had each bad status and message.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        catalogue: Catalogue,
+        store: Store,
+        shard: tuple[int, int],
+        *,
+        repair: bool,
+    ) -> None:
+        self.catalogue = catalogue
+        self.stored = _stored(store, repair)
+        self.setups: dict[Cell, Setup] = {}
+        self.groups: dict[Any, Group] = {}
+        self.refused: list[Run] = []
+        self.troubles: collections.Counter[tuple[str, str]] = collections.Counter()
+        self.calls_python = False
+        self.total = self.missing = 0
+        by_problem = collections.defaultdict(list)
+        for cell, seeds in _own_seeds(config, shard):
+            self.total += len(seeds)
+            stored = self.stored.get(cell.name, {})
+            if missing := [(cell, seed) for seed in seeds if stored.get(seed, 0) < cell.curve]:
+                self.missing += len(missing)
+                by_problem[cell.problem_name].append(missing)
+        for cells in by_problem.values():
+            with jax.enable_x64(cells[0][0][0].dtype == "float64"):
+                problem = catalogue.problem(cells[0][0][0])
+                shape = shape_of(problem)
+                self.calls_python |= isinstance(getattr(problem, "dynamics", None), PythonSimulator)
+                for runs in cells:
+                    self._add(problem, shape, runs)
+
+    def _add(self, problem: Problem, shape: Any, runs: list[Run]) -> None:
+        cell = runs[0][0]
+        self.setups[cell] = setup = _setup(self.catalogue, cell, problem)
+        if setup.solver is None:
+            self.refused += runs
+            return
+        length, cost = setup.solver.block(problem), setup.solver.cost(problem)
+        if setup.iterations >= (2**31 - 1) * length:
+            raise ValueError(f"{cell} needs {setup.budget:.3g} samples, more than a run can count")
+        kind = shape, shape_of(setup.solver), length, cost, cell.dtype, cell.curve
+        if kind not in self.groups:
+            state = _state_bytes(problem, setup.solver, length, cost)
+            self.groups[kind] = Group(length, cost, state, _bytes(problem))
+        self.groups[kind].runs += runs
+
+    def samples(self, runs: Sequence[Run] | None = None) -> int:
+        """The budgets of some runs together, by default of all that are to run."""
+        if runs is None:
+            return sum(self.samples(group.runs) for group in self.groups.values())
+        return sum(self.setups[cell].budget or 0 for cell, _ in runs)
+
+    def layout(self, group: Group, machine: Machine) -> tuple[int, int]:
+        """The runs in each of a group's batches, and the most problems that one holds."""
+        cells = dict.fromkeys(cell for cell, _ in group.runs)
+        several = len({cell.problem_name for cell in cells}) > 1
+        each = _STATE_COPIES * group.state_bytes + 2 * group.problem_bytes * several
+        widest = [(machine.memory - 2 * group.problem_bytes) // max(each, 1), _ACCELERATOR_WIDTH]
+        if machine.is_cpu:
+            widest.append(_CPU_WIDTH)
+        if not machine.vectorize:
+            widest.append(_CPU_BATCH_SAMPLES // max(self.setups[c].budget or 1 for c in cells))
+        # Equal batches, as many for each worker, leave the least padding and the least idling.
+        rounds = math.ceil(len(group.runs) / max(1, min(widest)) / machine.workers)
+        width = math.ceil(len(group.runs) / (rounds * machine.workers))
+        cuts = _cut(group.runs, width)
+        return width, max(len({cell.problem_name for cell, _ in runs}) for runs in cuts)
+
+    def memory(self, machine: Machine) -> int:
+        """About how many bytes the batches in hand take at the most."""
+        sizes = [0]
+        for group in self.groups.values():
+            width, slots = self.layout(group, machine)
+            held = _STATE_COPIES * width * group.state_bytes + 2 * slots * group.problem_bytes
+            sizes += [held] * min(machine.workers, math.ceil(len(group.runs) / width))
+        return sum(sorted(sizes)[-machine.workers :])
+
+    def batches(self, machine: Machine) -> Iterator[tuple[list[Run], Batch]]:
+        """Each batch, built when it is asked for."""
+        queues = collections.deque(
+            self._batches(group, machine)
+            for group in sorted(self.groups.values(), key=lambda g: -self.samples(g.runs))
+        )
+        # The workers begin on different groups, so that none waits for another's compilation.
+        while queues:
+            queue = queues.popleft()
+            if batch := next(queue, None):
+                queues.insert(min(machine.workers - 1, len(queues)), queue)
+                yield batch
+
+    def _batches(self, group: Group, machine: Machine) -> Iterator[tuple[list[Run], Batch]]:
+        width, slots = self.layout(group, machine)
+        for runs in _cut(group.runs, width):
+            cells = [cell for cell, _ in runs]
+            owners = {cell.problem_name: cell for cell in cells}
+            slot = {name: position for position, name in enumerate(owners)}
+            problems = [self.catalogue.problem(cell) for cell in owners.values()]
+
+            batch = Batch(
+                problems=_stacked(problems, slots),
+                names=[digest(f"{c.problem_name} {c.inputs}") for c in owners.values()],
+                solvers=_stacked([self.setups[cell].solver for cell in cells], width),
+                slot=np.array([slot[cell.problem_name] for cell in cells], np.int32),
+                keys=np.array([cell.key(seed) for cell, seed in runs]),
+                iterations=np.array([self.setups[cell].iterations for cell in cells]),
+                length=group.length,
+                cost=group.cost,
+                points=cells[0].curve,
+                width=width,
+                dtype=cells[0].dtype,
+                vectorize=machine.vectorize,
+                saved={},
+            )
+            yield runs, batch
+
+
+def _own_seeds(config: Config, shard: tuple[int, int]) -> Iterator[tuple[Cell, list[int]]]:
+    """Each cell once, with the seeds that fall to this shard: the runs are dealt out in turn."""
+    merged: dict[str, tuple[Cell, set[int]]] = {}
+    for cell, seeds in config.cells:
+        other, known = merged.get(cell.name, (cell, set()))
+        merged[cell.name] = (cell if cell.curve > other.curve else other), known.union(seeds)
+    index, count = shard
+    dealt = 0
+    for cell, known in merged.values():
+        yield cell, sorted(known)[(index - dealt) % count :: count]
+        dealt += len(known)
+
+
+def _stored(store: Store, repair: bool) -> dict[str, dict[int, int]]:
+    stored: dict[str, dict[int, int]] = collections.defaultdict(dict)
+    table = store.read(["cell", "seed", "points", "status"], repair=repair)
+    for rows in table.to_batches():
+        for cell, seed, points, status in zip(*rows.to_pydict().values(), strict=True):
+            # What failed may have lacked only memory or a worker, so it is tried again.
+            if status != FAILED:
+                stored[cell][seed] = max(points, stored[cell].get(seed, 0))
+    return stored
+
+
+def _setup(catalogue: Catalogue, cell: Cell, problem: Problem) -> Setup:
+    names = ("rows", "columns") if isinstance(problem, Game) else ("states", "pairs")
+    sizes = {name: getattr(problem, name) for name in names}
+    solver, budget = catalogue.solver(cell), cell.run.get("samples")
+    try:
+        solver, budget = catalogue.aimed(cell, solver, problem)
+        solver = solver.prepare(problem, budget)
+        cost = solver.cost(problem)
+    except ValueError as error:
+        return Setup(sizes, budget, status=NOT_APPLICABLE, message=str(error))
+    if budget < cost:
+        message = f"one iteration of {solver.name} draws {cost} samples here"
+        return Setup(sizes, budget, status=TOO_FEW, message=message)
+    return Setup(sizes, budget, solver, budget // cost if cost else 1)
+
+
+def _state_bytes(problem: Problem, solver: Solver, length: int, cost: int) -> int:
+    clock = Clock(*np.zeros(2, np.int32), length, cost)  # type: ignore[call-arg]
+    solver = jax.tree.map(np.asarray, solver)
+    try:
+        return _bytes(jax.eval_shape(start, problem, np.zeros(2, np.uint32), solver, clock))
+    except Exception:  # the batch will meet the same error, and make rows of it
+        return 0
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _cut(runs: list[Run], width: int) -> Iterator[list[Run]]:
+    return (runs[first : first + width] for first in range(0, len(runs), width))
+
+
+def _stacked(trees: list[Any], size: int) -> Any:
+    """The trees as one, in NumPy, with the last repeated up to `size`."""
+    position: dict[int, int] = {}
+    order = [position.setdefault(id(tree), len(position)) for tree in trees]
+    order += order[-1:] * (size - len(order))
+    distinct = {id(tree): tree for tree in trees}.values()
+    return jax.tree.map(lambda *leaves: np.stack(leaves)[order], *distinct)

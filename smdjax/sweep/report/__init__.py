@@ -1,0 +1,1 @@
+"""A sweep's report: its series, rates, figures and page."""

@@ -1,0 +1,197 @@
+"""How many samples an error takes, and how that grows, beside what the theory allows."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smdjax.sweep import statistics
+from smdjax.sweep.report.series import Findings, Line, Panel, label, shown, split
+
+HORIZON = "1 / (1 - discount)"
+# The power of 1 / epsilon in a method's bound on its samples. smd-sync and guided have no theorem
+# of their own, and stand beside smd's.
+_LIKE_SMD = ("smd", "smd-sync", "guided")
+_EPSILON_POWER = {
+    **dict.fromkeys((*_LIKE_SMD, "plugin", "pi-learning", "wang-lp", "online-reduction"), 2),
+    **dict.fromkeys(("empirical-qvi", "vr-vi", "vr-qvi", "vr-q-learning", "q-learning"), 2),
+    **dict.fromkeys(("smoothing", "mirror-prox", "dual-extrapolation", "area-convex"), 1),
+}
+_FITTED_DECADES = 2
+_FEWEST_POINTS = 3
+# A mean error this small is rounding, and has no rate.
+_ROUNDING = 1e-12
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """A log-log slope of `y_label` against `x_label`, for one solver on one family of problems."""
+
+    problem: str
+    x_label: str
+    y_label: str
+    line: Line
+
+
+def default_epsilons(findings: Findings) -> list[float]:
+    """Three powers of ten, down to about the best that half of the series reach."""
+    means = findings.series["mean"]
+    means = means[means > _ROUNDING]
+    if findings.measure == "relative_loss" or means.empty:
+        return [0.1, 0.03, 0.01]
+    lowest = np.ceil(np.log10(means.median()))
+    return [float(10 ** (lowest + step)) for step in (1, 0, -1)]
+
+
+def reach(findings: Findings, epsilons: Sequence[float]) -> pd.DataFrame:
+    """A row a run, with its ``series``, ``first`` point and a column of samples an epsilon."""
+    runs = pd.MultiIndex.from_frame(findings.runs[["cell", "seed"]])
+    starts = findings.curves[findings.curves.point == 0].set_index(["cell", "seed"])["samples"]
+    table: dict[Any, Any] = {"series": findings.runs.series, "first": starts.reindex(runs)}
+    for epsilon in epsilons:
+        found = statistics.samples_to_epsilon(findings.curves, findings.measure, epsilon)
+        table[epsilon] = found.reindex(runs, fill_value=np.inf)
+    return pd.DataFrame({name: column.to_numpy() for name, column in table.items()})
+
+
+def fits(findings: Findings, leading: pd.DataFrame, reached: pd.DataFrame) -> Iterator[Fit]:
+    """Every slope that the sweep has enough points for."""
+    yield from _against_settings(findings, findings.longest(leading), reached)
+    yield from _against_epsilon(findings, leading)
+    yield from _against_samples(findings, leading)
+
+
+def panels(found: Sequence[Fit]) -> Iterator[Panel]:
+    """The fits that share their axes and their problems, together."""
+    together: dict[tuple[str, str, str], list[Line]] = {}
+    for fit in found:
+        together.setdefault((fit.problem, fit.x_label, fit.y_label), []).append(fit.line)
+    return (Panel(*names, lines[:8]) for names, lines in together.items())
+
+
+def _against_samples(findings: Findings, leading: pd.DataFrame) -> Iterator[Fit]:
+    """The error's decay: over the budgets if there are enough, else along the curves' ends."""
+    same = [*findings.problem, "line", *(name for name in findings.run if name != "budget")]
+    for rows in split(leading, same):
+        row = rows.sort_values("budget").iloc[-1]
+        rows = rows[(rows["mean"] > _ROUNDING) & (rows.mean_samples > 0)].sort_values("budget")
+        if rows.mean_samples.nunique() >= _FEWEST_POINTS:
+            x = rows.mean_samples.to_numpy()
+            y = statistics.Estimate(*rows[["mean", "low", "high"]].to_numpy().T)
+            slope = statistics.slope(x, _groups(findings.runs, rows, findings.measure))
+        else:
+            x, values = findings.aligned(row.name)
+            if len(x) < _FEWEST_POINTS:
+                continue
+            y = statistics.mean(values)
+            kept = (x >= 0.99 * x[-1] / 10**_FITTED_DECADES) & (y.value > _ROUNDING)
+            if kept.sum() < _FEWEST_POINTS:
+                continue
+            x, y = x[kept], statistics.Estimate(*np.array(y)[:, kept])
+            slope = statistics.curve_slope(x, values[:, kept])
+        power = _EPSILON_POWER.get(row["method"])
+        line = Line(findings.line_label(row), x, y, power and -1 / power, slope)
+        yield Fit(label(row, findings.problem), findings.unit, findings.name, line)
+
+
+def _against_epsilon(findings: Findings, leading: pd.DataFrame) -> Iterator[Fit]:
+    """The samples drawn by runs that were asked for an epsilon, and got there."""
+    if "epsilon" not in findings.run:
+        return
+    others = [name for name in findings.run if name != "epsilon"]
+    runs = findings.runs.assign(
+        drawn=findings.runs.samples.where(findings.runs.status == "ok", np.inf)
+    )
+    for rows in split(leading[leading.epsilon.notna()], [*findings.problem, "line", *others]):
+        row = rows.iloc[0]
+        name = ", ".join(filter(None, [row["line"], label(row, others)]))
+        groups, theory = _groups(runs, rows, "drawn"), _EPSILON_POWER.get(row["method"])
+        if line := _median_line(name, 1 / rows.epsilon.to_numpy(), groups, theory):
+            yield Fit(label(row, findings.problem), "1 / epsilon", findings.unit, line)
+
+
+def _against_settings(
+    findings: Findings, longest: pd.DataFrame, reached: pd.DataFrame
+) -> Iterator[Fit]:
+    """The samples to an epsilon that every problem along an axis reaches."""
+    numeric = [name for name in findings.problem if longest[name].dtype.kind in "if"]
+    solver = ["line", *(name for name in findings.run if name != "budget")]
+    for position, name in enumerate(numeric):
+        # Settings that were zipped move together, and the first of them stands for all.
+        zipped = [n for n in findings.problem if n != "source" and _in_step(longest, name, n)]
+        if set(zipped) & set(numeric[:position]):
+            continue
+        others = [other for other in findings.problem if other not in zipped]
+        for family in split(longest[longest[name].notna()], others):
+            options = [
+                dict(_along(findings, rows, name, reached)) for rows in split(family, solver)
+            ]
+            # Solvers compare best at one epsilon: the least of those that the most of them reach.
+            ranked = sorted(reached.columns[2:], key=lambda e: (-sum(e in o for o in options), e))
+            for found in filter(None, options):
+                epsilon = next(epsilon for epsilon in ranked if epsilon in found)
+                x_label, line = found[epsilon]
+                y_label = f"{findings.unit} to {findings.name} {shown(epsilon)}"
+                yield Fit(label(family.iloc[0], others), x_label, y_label, line)
+
+
+def _along(
+    findings: Findings, rows: pd.DataFrame, name: str, reached: pd.DataFrame
+) -> Iterator[tuple[float, tuple[str, Line]]]:
+    """One solver's line against a setting, at each epsilon that gives one."""
+    x_label, x = _abscissa(rows, name)
+    if len(rows) < _FEWEST_POINTS or not np.all(np.isfinite(x) & (x > 0)):
+        return
+    row = rows.iloc[0]
+    theory = _theory(row["method"], x_label, findings.measure)
+    first = [np.nanmax(group, initial=0) for group in _groups(reached, rows, "first")]
+    for epsilon in reached.columns[2:]:
+        groups = _groups(reached, rows, epsilon)
+        # A run that was there at its first point may have got there much earlier.
+        seen = np.greater([np.median(group) for group in groups], first).all()
+        if seen and (line := _median_line(findings.line_label(row), x, groups, theory)):
+            yield epsilon, (x_label, line)
+
+
+def _in_step(table: pd.DataFrame, one: str, other: str) -> bool:
+    pairs = len(table[[*{one, other}]].drop_duplicates())
+    return pairs == table[one].nunique(dropna=False) == table[other].nunique(dropna=False)
+
+
+def _abscissa(rows: pd.DataFrame, name: str) -> tuple[str, np.ndarray]:
+    values = rows[name].to_numpy(float)
+    if name == "discount":
+        with np.errstate(divide="ignore"):
+            return HORIZON, 1 / (1 - values)
+    if name != "mixing_time" and "pairs" in rows and rows.pairs.nunique() == len(rows):
+        return "pairs", rows.pairs.to_numpy(float)
+    return name, values
+
+
+def _theory(method: str, x_label: str, measure: str) -> float | None:
+    """The paper's exponent. Its epsilon is in the rewards' units, and is not a relative one."""
+    if method not in _LIKE_SMD:
+        return None
+    if x_label == "pairs":
+        return 1
+    powers = {"mixing_time": 2, HORIZON: 2 if measure == "gap" else 4}
+    return None if measure == "relative_loss" else powers.get(x_label)
+
+
+def _groups(runs: pd.DataFrame, rows: pd.DataFrame, column: Any) -> list[np.ndarray]:
+    return [runs[column].to_numpy()[runs.series.to_numpy() == series] for series in rows.index]
+
+
+def _median_line(
+    name: str, x: np.ndarray, groups: list[np.ndarray], theory: float | None
+) -> Line | None:
+    if len(set(x)) < _FEWEST_POINTS:
+        return None
+    slope = statistics.slope(x, groups, of="median")
+    if np.isnan(slope.value):
+        return None
+    order = np.argsort(x)
+    y = statistics.Estimate(*np.transpose([statistics.median(groups[i]) for i in order]))
+    return Line(name, x[order], y, theory, slope)

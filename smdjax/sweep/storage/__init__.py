@@ -1,0 +1,1 @@
+"""A sweep's folder: results, checkpoints, and the tables read from them."""

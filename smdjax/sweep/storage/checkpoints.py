@@ -1,0 +1,81 @@
+"""The saved states of unfinished batches.
+
+A state is looked up by its run, so a sweep resumes even if its batches are then cut differently.
+"""
+
+import io
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from smdjax.sweep.config.cell import Run, digest
+from smdjax.sweep.execution.batch import Saved
+from smdjax.sweep.storage.folder import FORMAT, Store, versions, write_bytes
+
+_UNREADABLE = (ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, OSError)
+
+
+def run_name(run: Run) -> str:
+    """The name that a run's state is saved under."""
+    return f"{run[0].name}-{run[1]}"
+
+
+class Checkpoints:
+    """The files in a folder's ``checkpoints/``."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._folder = store, store.folder / "checkpoints"
+        # A state's layout is private, so only the software that wrote it may read it.
+        self._writer = f"format {FORMAT}, {versions()}"
+        self._needed: dict[Path, set[str]] = {}
+        self._places: dict[str, list[tuple[Path, int]]] = {}
+        for path in sorted(self._folder.glob("[!.]*.npz")):
+            if arrays := self._read(path, ("runs", "writer")):
+                self._needed[path] = set(arrays["runs"].tolist())
+                for lane, name in enumerate(arrays["runs"].tolist()):
+                    if arrays["writer"] == self._writer:
+                        self._places.setdefault(name, []).append((path, lane))
+
+    def load(self, runs: Sequence[Run]) -> dict[int, Saved]:
+        """The furthest saved state of each run that has one, by its position in `runs`."""
+        saved: dict[int, Saved] = {}
+        files: dict[Path, dict[str, np.ndarray]] = {}
+        for position, run in enumerate(runs if self._places else ()):
+            for path, lane in self._places.get(run_name(run), []):
+                if path not in files:
+                    files[path] = self._read(path)
+                arrays = {k: v[lane] for k, v in files[path].items() if k not in ("runs", "writer")}
+                if arrays and (position not in saved or arrays["done"] > saved[position]["done"]):
+                    saved[position] = arrays
+        return saved
+
+    def save(self, runs: Sequence[Run], saved: dict[int, Saved]) -> None:
+        """Write the states of all a batch's runs, over its earlier ones."""
+        names = [run_name(run) for run in runs]
+        arrays = {key: np.stack([saved[i][key] for i in range(len(runs))]) for key in saved[0]}
+        buffer = io.BytesIO()
+        np.savez(buffer, runs=names, writer=self._writer, **arrays)  # type: ignore[arg-type]
+        path = self._folder / f"{digest(' '.join(names))}.npz"
+        write_bytes(path, buffer.getvalue())
+        self._needed[path] = set(names)
+
+    def discard(self, stored: Iterable[str]) -> None:
+        """Hear that some runs' results are stored, and delete the files that no run still needs."""
+        names = set(stored) if self._needed else set()
+        for path, needed in list(self._needed.items()):
+            needed -= names
+            if not needed:
+                path.unlink(missing_ok=True)
+                del self._needed[path]
+
+    def _read(self, path: Path, keys: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                return {key: arrays[key] for key in keys or arrays}
+        except FileNotFoundError:
+            return {}
+        except _UNREADABLE:
+            self._store.damaged(path, repair=True)
+            return {}

@@ -1,0 +1,157 @@
+"""A sweep's folder: parts of results that are written once, and the configs that asked for them.
+
+A part is named by a digest of its bytes. So writers never collide, folders merge by copying,
+and a damaged file shows.
+"""
+
+import contextlib
+import functools
+import importlib.metadata
+import json
+import os
+import platform
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from smdjax import __version__
+from smdjax.io.output import atomic_write
+from smdjax.sweep.config.cell import canonical, digest
+
+FORMAT = 1
+MEASURES = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
+SIZES = ("states", "pairs", "rows", "columns")
+FAILED = "failed"
+
+SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in ("cell", "settings", "inputs", "dtype")),
+        *((name, pa.int64()) for name in ("seed", "key", "points", "budget", "samples", *SIZES)),
+        *((name, pa.string()) for name in ("status", "message", "device", "versions")),
+        *((name, pa.float64()) for name in ("optimal_value", *MEASURES)),
+        ("curve_samples", pa.list_(pa.int64())),
+        *((f"curve_{name}", pa.list_(pa.float64())) for name in MEASURES),
+    ]
+)
+
+
+@functools.cache
+def versions() -> str:
+    """The software that this process runs on, as text."""
+    found = [f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy")]
+    return ", ".join([f"smdjax {__version__}", *found, f"Python {platform.python_version()}"])
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Write a whole file or none of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as temporary:
+        Path(temporary).write_bytes(data)
+
+
+class Store:
+    """Reads and writes one folder."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"{folder} is a file; a sweep's results go in a folder")
+
+    def record(self, resolved: dict[str, Any], inputs: dict[str, str]) -> None:
+        """Note that a config is being run now, and the digest of each of its cells' inputs."""
+        note = {"format": FORMAT, "time": time.time(), "config": resolved, "inputs": inputs}
+        text = json.dumps(note, indent=1, default=_range)
+        write_bytes(self.folder / "configs" / f"{config_name(resolved)}.json", text.encode())
+
+    def configs(self, *, repair: bool = False) -> list[dict[str, Any]]:
+        """What `record` wrote, from first to latest."""
+        notes = []
+        for path in _visible(self.folder / "configs", "*.json"):
+            try:
+                note = json.loads(path.read_bytes())
+                version, sound = int(note["format"]), {"time", "config", "inputs"} <= set(note)
+            except (ValueError, KeyError, TypeError):
+                version, sound = FORMAT, False
+            _check_format(path, version)
+            if sound:
+                notes.append(note)
+            else:
+                self.damaged(path, repair=repair)
+        return sorted(notes, key=lambda note: note["time"])
+
+    def write(self, rows: Sequence[pa.Table], resolved: dict[str, Any]) -> None:
+        """Add one part."""
+        about = {"format": FORMAT, "config": resolved, "versions": versions()}
+        table = pa.concat_tables(rows).combine_chunks()
+        table = table.replace_schema_metadata({"smdjax": json.dumps(about, default=_range)})
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, compression="zstd")
+        data = sink.getvalue().to_pybytes()
+        write_bytes(self.folder / "runs" / f"{digest(data)}.parquet", data)
+
+    def read(self, columns: Sequence[str], *, repair: bool = False) -> pa.Table:
+        """Some columns of every sound part. A run may appear more than once."""
+        parts = [SCHEMA.empty_table().select(columns), *self._parts(columns, repair)]
+        return pa.concat_tables(parts)
+
+    def _parts(self, columns: Sequence[str], repair: bool) -> Iterator[pa.Table]:
+        for path in _visible(self.folder / "runs", "*.parquet"):
+            try:
+                data = path.read_bytes()
+            except FileNotFoundError:  # another command has just set it aside
+                continue
+            # A copy may have gained a prefix or a suffix, as in "... (1).parquet".
+            if digest(data) not in path.name:
+                self.damaged(path, repair=repair)
+                continue
+            part = pq.ParquetFile(pa.BufferReader(data))
+            _check_format(path, json.loads(part.schema_arrow.metadata[b"smdjax"])["format"])
+            yield part.read(list(columns), use_threads=False).replace_schema_metadata()
+
+    def tidy(self) -> None:
+        """Set aside damaged notes, and delete what killed writers left half-written long ago."""
+        self.configs(repair=True)
+        for path in self.folder.glob("*/.*.tmp"):
+            own = path.parent.name in ("runs", "configs", "checkpoints")
+            with contextlib.suppress(FileNotFoundError):
+                if own and time.time() - path.stat().st_mtime > 3600:
+                    path.unlink()
+
+    def damaged(self, path: Path, *, repair: bool) -> None:
+        """Name a damaged file. To repair is to set it aside, so that its runs are done again."""
+        if not repair:
+            warnings.warn(f"{path} is damaged and left out; run the sweep again", stacklevel=2)
+            return
+        aside = self.folder / "damaged" / f"{path.name}.damaged"
+        aside.parent.mkdir(exist_ok=True)
+        try:
+            path.replace(aside)
+        except FileNotFoundError:
+            return
+        warnings.warn(f"{path} is damaged; it is now {aside}, and will be redone", stacklevel=2)
+
+
+def config_name(resolved: dict[str, Any]) -> str:
+    """A digest of a resolved config."""
+    return digest(canonical(json.loads(json.dumps(resolved, default=_range))))
+
+
+def _range(value: range) -> dict[str, list[int]] | list[int]:
+    return {"range": [value.start, value.stop]} if value.step == 1 else list(value)
+
+
+def _visible(folder: Path, pattern: str) -> list[Path]:
+    """Hidden files are half-written, or another program's."""
+    return sorted(path for path in folder.glob(pattern) if not path.name.startswith("."))
+
+
+def _check_format(path: Path, version: int) -> None:
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this smdjax reads up to {FORMAT}; upgrade smdjax"
+        )

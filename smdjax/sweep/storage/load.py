@@ -1,0 +1,111 @@
+"""A sweep's results as pandas tables."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from smdjax.sweep.config.cell import digest
+from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Store
+
+RESULTS = ("seed", "samples", "status", *MEASURES, "optimal_value")
+DETAILS = ("message", "key", "cell", "inputs", "device", "versions")
+_RESERVED = {*RESULTS, *DETAILS, "budget", "pairs", "dtype", "point", "order", "row"}
+_CURVES = [f"curve_{name}" for name in ("samples", *MEASURES)]
+
+
+def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.DataFrame:
+    """A folder's results: a row a run, or with `curves` a row for each point of each run.
+
+    The columns are the settings, then ``seed``, ``samples``, ``status``, ``loss``,
+    ``relative_loss``, ``value``, ``gap`` and the others that docs/sweeps.md lists.
+    ``table.attrs["settings"]`` maps each setting's column to its block. Runs on an earlier
+    version of an input are left out, and so is a damaged file, with a warning.
+    """
+    store = Store(folder)
+    if not any((store.folder / name).is_dir() for name in ("runs", "configs")):
+        raise ValueError(f"{folder} holds no sweep; give the folder that was `--out` to the sweep")
+    stored = store.read([name for name in SCHEMA.names if curves or name not in _CURVES])
+    described = ["settings", "inputs", "dtype", *_CURVES]
+    runs = stored.drop_columns([n for n in described if n in stored.column_names]).to_pandas()
+    first = runs.drop_duplicates("cell")
+    cells = stored.select(["cell", "settings", "inputs", "dtype"]).take(first.index.to_numpy())
+    settings, names = _settings(_current(cells.to_pandas(), store))
+
+    # A run may be stored twice: by two commands at once, after it failed, or for a finer curve.
+    runs = runs.assign(row=runs.index, sound=runs.status != FAILED)
+    runs = runs.sort_values(["sound", "points"], kind="stable")
+    runs = runs.drop_duplicates(["cell", "seed"], keep="last")
+    sizes = [name for name in SIZES if name not in names and runs[name].notna().any()]
+    runs = runs[["cell", "row", "budget", *sizes, *RESULTS, "message", "key", "device", "versions"]]
+    settings = settings.drop(columns="budget", errors="ignore").reset_index(names="order")
+    runs = settings.merge(runs, on="cell").sort_values(["order", "seed"], ignore_index=True)
+
+    leading = [name for name in names if name != "budget"]
+    table = runs[[*leading, "budget", *sizes, *RESULTS, *DETAILS]]
+    if curves:
+        table = _curves(table, stored.select(_CURVES).take(runs.row.to_numpy()))
+    table.attrs["settings"] = names
+    return table
+
+
+def _current(cells: pd.DataFrame, store: Store) -> pd.DataFrame:
+    """The cells whose inputs are as the latest command found them."""
+    latest: dict[str, str] = {}
+    for note in store.configs():
+        latest |= note["inputs"]
+    wanted = [
+        latest.get(inputs_name(settings, dtype), inputs) == inputs
+        for settings, dtype, inputs in zip(
+            cells.settings, cells["dtype"], cells.inputs, strict=True
+        )
+    ]
+    return cells[np.array(wanted, bool)]
+
+
+def inputs_name(settings: str, dtype: str) -> str:
+    """What a cell's digest of its inputs is filed under."""
+    return digest(f"{settings} {dtype}")
+
+
+def _settings(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """A row a cell and a column a setting, sorted by the settings; and each column's block."""
+    parsed = [json.loads(text) for text in cells.settings]
+    columns: dict[str, Any] = {}
+    blocks: dict[str, str] = {}
+    taken = _RESERVED | {"method", "source", "epsilon", "delta"}
+    for block, head in (("problem", "source"), ("solver", "method"), ("run", None)):
+        keys = sorted({key for cell in parsed for key in cell[block]} - {head})
+        for key in [head, *keys] if head else keys:
+            name = "budget" if (block, key) == ("run", "samples") else key
+            if head and key != head and (key in taken or key in columns):
+                name = f"{block}_{key}"
+            columns[name] = _column([cell[block].get(key) for cell in parsed])
+            blocks[name] = block
+    columns["dtype"], blocks["dtype"] = cells["dtype"].to_numpy(), "run"
+    table = pd.DataFrame(columns).assign(cell=cells.cell.to_numpy(), inputs=cells.inputs.to_numpy())
+    return table.sort_values([*columns, "inputs"], ignore_index=True), blocks
+
+
+def _column(values: list[Any]) -> pd.Series:
+    """Numbers stay numbers; a column that mixes them with anything else is text."""
+    kinds = {type(value) for value in values}
+    if kinds - {type(None)} <= {int, float} or kinds == {bool}:
+        return pd.Series(values)
+    texts = [", ".join(map(str, value)) if isinstance(value, list) else value for value in values]
+    return pd.Series([None if text is None else str(text) for text in texts])
+
+
+def _curves(runs: pd.DataFrame, stored: pa.Table) -> pd.DataFrame:
+    stored = stored.combine_chunks()
+    owner = pc.list_parent_indices(stored["curve_samples"]).to_numpy()
+    repeated = runs.drop(columns=["samples", *MEASURES, *set(DETAILS) - {"cell"}])
+    table = repeated.take(owner).reset_index(drop=True)
+    table["point"] = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    for name in ("samples", *MEASURES):
+        table[name] = pc.list_flatten(stored[f"curve_{name}"]).to_numpy()
+    return table
