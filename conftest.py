@@ -1,3 +1,5 @@
+"""Settings and fixtures for the tests, and for the examples in the docstrings."""
+
 import importlib.metadata
 import os
 from pathlib import Path
@@ -6,7 +8,7 @@ import pytest
 
 from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parent
 
 # Most tests spend their time compiling. These settings halve it, here and in child processes.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -37,6 +39,12 @@ def _float32_unless_marked(request):
     # The command line turns x64 on for its whole process, and for the children of that.
     jax.config.update("jax_enable_x64", False)
     os.environ.pop("JAX_ENABLE_X64", None)
+
+
+@pytest.fixture(autouse=True)
+def _examples_write_to_scratch(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.x64)])
