@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+from pathlib import Path
 
 # XLA's CPU backend compiles a loop as one kernel only if a turn touches fewer bytes than this
 # threshold. JAX 0.10's is too low for `smd`, whose every operation is then dispatched alone.
@@ -12,7 +13,12 @@ _OPTIONS = "--xla_backend_extra_options"
 
 def allow_loop_kernels() -> None:
     """Raise the threshold, unless the user has set such options. Call it before JAX first runs."""
-    flags = os.environ.get("XLA_FLAGS", "")
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if flags and not flags.startswith("-"):  # XLA takes this for the name of a file of flags.
+        try:
+            flags = " ".join(Path(flags).read_text("utf-8").splitlines())
+        except OSError as error:
+            raise ValueError(f"XLA_FLAGS is neither flags nor a file of them: {error}") from None
     if _OPTIONS not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_OPTIONS}={_THRESHOLD}=65536".strip()
 

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from smdjax._spelling import nearest
+from smdjax._spelling import hint
 
 if TYPE_CHECKING:
     from smdjax.loop.solver import Solver
@@ -39,20 +39,32 @@ METHODS = tuple(_PACKAGES)
 def factory(name: str) -> Callable[..., Solver]:
     """The function that builds the solver called `name`."""
     if name not in _PACKAGES:
-        raise ValueError(
-            f"unknown method {name!r}; did you mean {nearest(str(name), METHODS)!r}? "
-            f"The methods are {', '.join(METHODS)}"
-        )
+        raise ValueError(f"unknown method {name!r}; {hint(name, METHODS)}")
     stem = name.replace("-", "_")
     return getattr(importlib.import_module(f"smdjax.{_PACKAGES[name]}.{stem}"), stem)
 
 
 def method(name: str, **options: Any) -> Solver:
-    """Build a solver by its name, such as ``method("q-learning")``, with its own options."""
+    """Build a solver by the name that the command line and configs give it.
+
+    Args:
+        name: such as ``"smd-sync"`` or ``"q-learning"``; `smdjax.methods.METHODS` has them all.
+        **options: the keyword arguments of that method's own function.
+
+    Returns:
+        The solver, to pass to `smdjax.solve`.
+
+    Raises:
+        ValueError: for an unknown name or option, with the nearest one that is known.
+
+    Example:
+        >>> import smdjax
+        >>> smdjax.method("q-learning", scale=0.5).name
+        'q-learning'
+    """
     build = factory(name)
-    known = list(inspect.signature(build).parameters)
+    known = inspect.signature(build).parameters
     for option in options:
         if option not in known:
-            hint = f"did you mean {nearest(option, known)!r}?" if known else "it takes none"
-            raise ValueError(f"{name} has no option {option!r}; {hint}")
+            raise ValueError(f"{name} has no option {option!r}; {hint(option, known)}")
     return build(**options)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
-from smdjax._spelling import nearest
+from smdjax._spelling import hint
 from smdjax.problems.mdp import MDP, ConstraintSet
 
 
@@ -73,8 +73,8 @@ def _column(mdp: MDP, name: str) -> int:
         matches = [k for k, known in enumerate(names) if same(known) == same(name)]
         if matches:
             return matches[0]
-    hint = f"did you mean {nearest(name, names)!r}?" if names else "it has no cost columns"
-    raise ValueError(f"the MDP has no cost called {name!r}; {hint}")
+    advice = hint(name, names) if names else "it has no cost columns"
+    raise ValueError(f"the MDP has no cost called {name!r}; {advice}")
 
 
 def _with_costs(mdp: MDP, costs: Any) -> MDP:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from smdjax._spelling import nearest
+from smdjax._spelling import hint
 from smdjax.io.csv.dialect import PADDING, Dialect, HeaderTest, is_remark, plain, sniff
 from smdjax.io.csv.numbers import NumberError, decimal_marks, parse_numbers
 from smdjax.io.sizes import MAX_FILE_BYTES
@@ -59,8 +59,7 @@ class Sheet:
         matches = [known for known in self.columns if plain(known) == plain(name)]
         if len(matches) != 1:
             raise ValueError(
-                f"{self.dialect.path} has no column {name!r}; did you mean "
-                f"{nearest(name, self.names)!r}? Its columns are {self.listing()}"
+                f"{self.dialect.path} has no column {name!r}; {hint(name, self.names)}"
             )
         return matches[0]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smdjax._checks import check_between, whole_number
-from smdjax._spelling import nearest
+from smdjax._spelling import hint
 
 MAX_RUNS = 10**7
 
@@ -19,8 +19,7 @@ def refuse_unknown(keys: Any, known: Sequence[str], where: str) -> None:
     """Refuse the first of `keys` that is not `known`, naming the nearest that is."""
     for key in keys:
         if key not in known:
-            hint = f"did you mean {nearest(str(key), list(known))!r}?" if known else "it takes none"
-            raise ValueError(f"{where} has no key {key!r}; {hint}")
+            raise ValueError(f"{where} has no key {key!r}; {hint(key, known)}")
 
 
 def axis(key: str, value: Any) -> Sequence[Any]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from smdjax._checks import check_between
-from smdjax._spelling import nearest
+from smdjax._spelling import hint
 from smdjax.sweep.config.axes import axis, refuse_unknown
 
 POOLED = ("problem_seed", "model")
@@ -31,8 +31,7 @@ def report_options(table: Any) -> dict[str, Any]:
     }
     for measure in options.get("measure", []):
         if not isinstance(measure, str) or measure not in ERRORS:
-            hint = nearest(str(measure), list(ERRORS))
-            raise ValueError(f"report.measure cannot be {measure!r}; did you mean {hint!r}?")
+            raise ValueError(f"report.measure cannot be {measure!r}; {hint(measure, ERRORS)}")
     for epsilon in options.get("epsilon", []):
         check_between("report.epsilon", epsilon, 0)
     return options | ({"title": str(table["title"])} if "title" in table else {})
