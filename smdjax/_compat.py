@@ -102,11 +102,23 @@ _NAMES = {
     "baselines._factored:Run": "baselines.primal_dual.factored:FactoredState",
     "baselines._games:Law": "baselines.games.base:Distribution",
     "baselines.online_reduction:Run": "baselines.primal_dual.online_reduction:OnlineState",
+    "geometry.player:Tally": "_sums:Tally",
     "solvers.empirical.audit:Audit": "certificates.candidates:Candidate",
     "solvers.empirical.store:Batch": "empirical.store:Samples",
     "solvers.smd:Run": "solvers.smd:SMDState",
     "solvers.wrappers:Audited": "solvers.wrappers:Checked",
 }
+# Each field that has been renamed, by the name that its class had then.
+_FIELDS = {
+    "Audited.audit": "candidate",
+    "Knowledge.audit": "candidate",
+    "Simplex.settled_total": "flushed_total",
+}
+
+
+def current_fields(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields that an earlier release saved for a class, under today's names."""
+    return {_FIELDS.get(f"{kind}.{name}", name): value for name, value in fields.items()}
 
 
 def current_name(module: str, name: str) -> tuple[str, str]:

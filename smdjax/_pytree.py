@@ -22,6 +22,11 @@ class Record:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        """Today's fields, from those that a checkpoint of an earlier `format` holds."""
+        return fields
+
 
 def _register(cls: Any) -> None:
     """`jax.tree_util.register_dataclass`, but with the class as part of the tree's structure.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from smdjax._host import call_host
 from smdjax._pytree import is_traced
 from smdjax.problems.mdp import MDP
 
@@ -149,7 +150,7 @@ def on_host(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -> 
         return jax.tree.map(lambda x, form: x.astype(form.dtype), run(*arguments), like)
 
     inputs = jax.lax.stop_gradient((lean, *arrays))
-    return jax.pure_callback(callback, stacked, *inputs, vmap_method="expand_dims")
+    return call_host(callback, stacked, *inputs, vmap_method="expand_dims")
 
 
 def _each_mdp(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -> Any:

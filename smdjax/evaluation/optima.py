@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from smdjax._host import call_host
 from smdjax._pytree import is_traced
 from smdjax.evaluation.games import GameOptimum, game_optimum, optimal_strategies, primal_value
 from smdjax.evaluation.host import Model, on_host, real, require_table
@@ -91,7 +92,7 @@ def _traced_game_optimum(game: Game) -> GameOptimum:
         x, y = optimal_strategies(game)
         return x.astype(like[0].dtype), y.astype(like[1].dtype)
 
-    x, y = jax.pure_callback(solve, like, game, vmap_method="sequential")
+    x, y = call_host(solve, like, game, vmap_method="sequential")
     return GameOptimum(primal_value(game, x), x, y)
 
 

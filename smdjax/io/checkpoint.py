@@ -14,15 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._compat import current_name
+from smdjax._compat import current_fields, current_name
 from smdjax._pytree import Record, is_traced
 from smdjax.io.output import atomic_write
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "smdjax state"
-_RENAMED_FIELDS = {"settled_total": "flushed_total", "audit": "candidate"}
 
 
 def save_state(path: str | os.PathLike[str], problem: Problem, state: State | Solution) -> None:
@@ -56,7 +55,7 @@ def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
             if header["kind"] != _KIND:
                 raise KeyError(header["kind"])
             refusal = _refusal(header, problem)
-            state = None if refusal else _rebuild(header["state"], arrays)
+            state = None if refusal else _rebuild(header["state"], arrays, header["format"])
     except (zipfile.BadZipFile, zlib.error, EOFError, ImportError, *_MALFORMED) as error:
         raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
     if not isinstance(state, State):
@@ -68,8 +67,10 @@ _MALFORMED = (AttributeError, LookupError, NotImplementedError, TypeError, Value
 
 
 def _refusal(header: dict[str, Any], problem: Problem) -> str | None:
-    if header["format"] != FORMAT:
-        return f"has format {header['format']}, and this smdjax reads {FORMAT}; upgrade smdjax"
+    if header["format"] not in range(1, FORMAT + 1):
+        return (
+            f"has format {header['format']}, and this reads up to {FORMAT}; upgrade smdjax"
+        )
     if header["float"] != jnp.result_type(float).name:
         setting = "on" if header["float"] == "float64" else "off"
         return f"was saved in {header['float']}; turn jax_enable_x64 {setting} to load it"
@@ -134,19 +135,22 @@ def _describe(node: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _rebuild(node: Any, arrays: Any) -> Any:
+def _rebuild(node: Any, arrays: Any, format: int) -> Any:
     match node:
         case {"array": name}:
             return jnp.asarray(arrays[name])
         case {"record": [module, name], "fields": fields}:
-            fields = {_RENAMED_FIELDS.get(field, field): value for field, value in fields.items()}
-            return _record(*current_name(module, name))(**_rebuild({"dict": fields}, arrays))
+            kind = _record(*current_name(module, name))
+            fields = _rebuild({"dict": fields}, arrays, format)
+            if format < FORMAT:
+                fields = kind.upgraded(current_fields(name, fields), format)
+            return kind(**fields)
         case {"tuple": values}:
-            return tuple(_rebuild(value, arrays) for value in values)
+            return tuple(_rebuild(value, arrays, format) for value in values)
         case {"list": values}:
-            return [_rebuild(value, arrays) for value in values]
+            return [_rebuild(value, arrays, format) for value in values]
         case {"dict": values}:
-            return {name: _rebuild(value, arrays) for name, value in values.items()}
+            return {name: _rebuild(value, arrays, format) for name, value in values.items()}
     return node
 
 

@@ -92,11 +92,14 @@ class Solver(Record):
         solves: some of "discounted", "average-reward", "constrained" and "game".
         serial: on a CPU, take the runs of a `vmap` one after another. That is faster when an
             iteration touches few entries, or branches.
+        scaled_by_range: steps are measured in the declared range of the rewards, so one outlier
+            hides the other rewards' differences. `solve` warns of that where it can tell.
     """
 
     name: ClassVar[str] = "solver"
     solves: ClassVar[tuple[str, ...]] = ()
     serial: ClassVar[bool] = False
+    scaled_by_range: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         """Refuse a problem that does not suit, and fix any sizes that depend on the budget.

@@ -170,7 +170,8 @@ class MDP(Problem, OldMDPNames):
     def describe_constraint(self, k: int) -> str:
         """Constraint k as text, such as ``fuel <= 5``."""
         relation = "<=" if self.constraint_set.signs[k] > 0 else ">="
-        return f"{self.labels.cost(self.constraint_set.columns[k])} {relation} {self.constraint_set.threshold[k]:g}"
+        name = self.labels.cost(self.constraint_set.columns[k])
+        return f"{name} {relation} {self.constraint_set.threshold[k]:g}"
 
     def __repr__(self) -> str:
         return (

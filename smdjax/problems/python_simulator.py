@@ -14,6 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from smdjax._host import call_host
 from smdjax.problems.mdp import MDP
 from smdjax.problems.simulator import Simulator, simulated_mdp
 
@@ -113,7 +114,7 @@ class PythonSimulator(Simulator):
         )
         seeds = jax.random.key_data(keys).reshape(state.size, -1)
         asked = state.ravel().astype(jnp.int32), action.ravel(), ended.ravel()
-        successor, earned = jax.pure_callback(
+        successor, earned = call_host(
             call, like, seeds, *asked, self.bounds, vmap_method="sequential"
         )
         return successor.reshape(state.shape), earned.reshape(*state.shape, -1)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._pytree import Record
+from smdjax._sums import Tally
 from smdjax.saddle.estimators.base import Estimator, Point, Staged
-from smdjax.saddle.geometry.player import Tally
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys
 

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, check_positive
 from smdjax._pytree import Record, static
+from smdjax._sums import Tally, empty_tally
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP
 from smdjax.problems.policies import state_sum
-from smdjax.saddle.geometry.player import Tally, empty_tally
 from smdjax.saddle.lagrangian import Lagrangian, lagrangian
 from smdjax.saddle.steps import Step, as_leaf, step_at, too_small
 from smdjax.sampling.access import read

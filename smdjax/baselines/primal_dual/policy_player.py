@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdjax._pytree import static
+from smdjax._sums import empty_tally
 from smdjax.problems import MDP
-from smdjax.saddle.geometry.player import Player, empty_tally
+from smdjax.saddle.geometry.player import Player
 from smdjax.sampling.access import read, write_rows
 from smdjax.sampling.draws import uniforms
 

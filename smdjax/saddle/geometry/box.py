@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax.saddle.geometry.player import Player, Sparse, empty_tally, merged
+from smdjax._sums import empty_tally
+from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, write_rows
 
 Proposal: TypeAlias = list[tuple[Array, Array]]  # (index, its new row)

@@ -7,30 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdjax._pytree import Record
+from smdjax._sums import Tally
 
 # (indices[k], values[k]): the vector that is the sum of ``values[i] * e_indices[i]``.
 Sparse: TypeAlias = tuple[Array, Array]
-
-
-class Tally(Record):
-    """A sum of millions of terms. Float32 needs Kahan's compensation for it; float64 does not."""
-
-    sum: Array
-    lost: Array | None
-
-    def add(self, term: Array) -> "Tally":
-        """The tally with one more term."""
-        if self.lost is None:
-            return Tally(self.sum + term, None)
-        term = term + self.lost
-        total = self.sum + term
-        return Tally(total, term - (total - self.sum))
-
-
-def empty_tally(size: int) -> Tally:
-    """A tally of `size` zeros."""
-    zeros = jnp.zeros(size)
-    return Tally(zeros, None if zeros.dtype == jnp.float64 else zeros)
 
 
 class Player(Record):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from smdjax.saddle.geometry.player import Player, Sparse, empty_tally, merged
+from smdjax._sums import empty_tally
+from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, write_rows
 from smdjax.sampling.sumtree import SumTree, Writes, sum_tree
 
