@@ -91,7 +91,7 @@ _MODULES = {
     "sweep.progress": "sweep.execution.progress",
     "sweep.rates": "sweep.report.rates",
     "sweep.report": "sweep.report.page",
-    "sweep.rows": "sweep.storage.rows",
+    "sweep.rows": "sweep.execution.rows",
     "sweep.run": "sweep.execution.run",
     "sweep.store": "sweep.storage.folder",
     "sweep.workers": "sweep.execution.workers",
@@ -107,6 +107,9 @@ _NAMES = {
     "solvers.empirical.store:Batch": "empirical.store:Samples",
     "solvers.smd:Run": "solvers.smd:SMDState",
     "solvers.wrappers:Audited": "solvers.wrappers:Checked",
+    "sweep.feeder:Feeder": "sweep.execution.dispatcher:Dispatcher",
+    "sweep.findings:Findings": "sweep.report.series:Comparison",
+    "sweep.store:Store": "sweep.storage.folder:Folder",
 }
 # Each field that has been renamed, by the name that its class had then.
 _FIELDS = {

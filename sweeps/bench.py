@@ -15,6 +15,8 @@ from smdjax.sweep.report.series import split
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 SCALES = ("scale", "scale_primal", "scale_dual")
+# Relative losses, which have no units, tie if they agree to this many decimals.
+_TIE_DIGITS = 9
 
 Tables = dict[str, Any]
 
@@ -72,7 +74,7 @@ def best_settings(trials: pd.DataFrame) -> dict[str, dict[str, float]]:
     for runs in split(trials, ["method"]):
         scales = [name for name in SCALES if name in runs and runs[name].notna().all()]
         # Rounding makes equals of runs that all found the optimum. A run that broke rules out.
-        losses = runs.assign(loss=runs.relative_loss.fillna(np.inf).round(9))
+        losses = runs.assign(loss=runs.relative_loss.fillna(np.inf).round(_TIE_DIGITS))
         grid = losses.groupby(scales, as_index=False).loss.mean()
         grid["distance"] = np.log(grid[scales]).abs().sum(axis=1)
         best[runs.method.iloc[0]] = grid.sort_values(["loss", "distance"])[scales].iloc[0].to_dict()

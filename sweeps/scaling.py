@@ -17,7 +17,7 @@ _X_LABELS = {
     "horizon": "1 / (1 - discount)",
     "mixing_time": "mixing time",
     "tau": "τ",
-    "costs": "limits K",
+    "costs": "constraints K",
     "cost_bound": "largest cost D",
     "size": "m + n",
 }
@@ -42,37 +42,37 @@ class Question:
     where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def ladders(curves: pd.DataFrame) -> pd.DataFrame:
+def budget_curves(curves: pd.DataFrame) -> pd.DataFrame:
     """Join the runs of one method, problem, instance and seed into one curve over their budgets.
 
     A method's steps can depend on its budget, so a point partway through a long run is not the
-    answer of a short one. With ``curve = 1``, each point of a ladder is the end of its own run.
+    answer of a short one. With ``curve = 1``, each joined point is the end of its own run.
     """
     own = [name for name in curves.attrs["settings"] if name != "budget"]
-    # Naming the ladders as cells lets `statistics.samples_to_epsilon` take them for runs.
+    # Naming the joined curves as cells lets `statistics.samples_to_epsilon` take them for runs.
     joined = curves.assign(cell=curves.groupby(own, dropna=False).ngroup())
     joined = joined.sort_values(["cell", "seed", "budget", "samples"])
     return joined.assign(point=joined.groupby(["cell", "seed"]).cumcount())
 
 
-def crossings(rungs: pd.DataFrame, measure: str, epsilon: float) -> tuple[np.ndarray, bool]:
-    """Each ladder's samples to `epsilon`, and whether their median's interval lies on the ladder.
+def crossings(curves: pd.DataFrame, measure: str, epsilon: float) -> tuple[np.ndarray, bool]:
+    """Each curve's samples to `epsilon`, and whether their median's interval is within the budgets.
 
     If it does not, the budgets were too few or too many to measure the median.
     """
-    reached = statistics.samples_to_epsilon(rungs, measure, epsilon).to_numpy()
+    reached = statistics.samples_to_epsilon(curves, measure, epsilon).to_numpy()
     median = statistics.median(reached)
     return reached, bool(
-        median.low > rungs.samples[rungs.point == 0].max() and median.high < np.inf
+        median.low > curves.samples[curves.point == 0].max() and median.high < np.inf
     )
 
 
-def answer(question: Question, rungs: pd.DataFrame) -> tuple[Panel, list[dict[str, Any]]]:
+def answer(question: Question, curves: pd.DataFrame) -> tuple[Panel, list[dict[str, Any]]]:
     """A panel with a line a method, and a row of the table for each."""
     for name, value in question.where.items():
-        rungs = rungs[rungs[name] == value]
+        curves = curves[curves[name] == value]
     lines, rows = [], []
-    for name, own in _lines(rungs):
+    for name, own in _lines(curves):
         points = list(_points(question, own))
         x = np.array([x for x, _, measured in points if measured])
         groups = [reached for _, reached, measured in points if measured]
@@ -91,7 +91,7 @@ def answer(question: Question, rungs: pd.DataFrame) -> tuple[Panel, list[dict[st
                 "medians": " ".join(f"{np.median(group):.2g}" for group in groups),
                 "points": len(points),
                 "never": int(np.isinf(every).sum()),
-                "ladders": len(every),
+                "curves": len(every),
             }
         )
     unit = "entries read" if question.x == "size" else "samples"
@@ -105,18 +105,18 @@ def exponent_columns(slope: statistics.Estimate | None) -> dict[str, float]:
     return dict(zip(("exponent", "low", "high"), slope or [np.nan] * 3, strict=True))
 
 
-def _lines(rungs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    published = rungs.get("published", pd.Series(False, rungs.index)).astype(str) == "True"
-    named = rungs.assign(line=rungs.method.where(~published, rungs.method + ", published"))
+def _lines(curves: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    published = curves.get("published", pd.Series(False, curves.index)).astype(str) == "True"
+    named = curves.assign(line=curves.method.where(~published, curves.method + ", published"))
     ordered = sorted(split(named, ["line"]), key=lambda own: own.line.iloc[0][:3] != "smd")
     yield from ((own.line.iloc[0], own) for own in ordered)
 
 
-def _points(question: Question, rungs: pd.DataFrame) -> Iterator[tuple[float, np.ndarray, bool]]:
+def _points(question: Question, curves: pd.DataFrame) -> Iterator[tuple[float, np.ndarray, bool]]:
     if question.x == "epsilon":
         for epsilon in question.epsilon:
-            yield 1 / epsilon, *crossings(rungs, question.measure, epsilon)
+            yield 1 / epsilon, *crossings(curves, question.measure, epsilon)
         return
     derived = {"horizon": "1 / (1 - discount)", "size": "rows + columns"}
-    for x, own in rungs.groupby(rungs.eval(derived.get(question.x, question.x))):
+    for x, own in curves.groupby(curves.eval(derived.get(question.x, question.x))):
         yield float(x), *crossings(own, question.measure, question.epsilon[0])

@@ -12,7 +12,7 @@ from sweeps.scaling import Question
 
 
 def _ask(configs: Sequence[str], questions: Sequence[Question], bench: Bench) -> Results:
-    found = [scaling.ladders(bench.curves(bench.config(name))) for name in configs]
+    found = [scaling.budget_curves(bench.curves(bench.config(name))) for name in configs]
     answers = [scaling.answer(question, pd.concat(found)) for question in questions]
     panels = [panel for panel, _ in answers if panel.lines]
     return {configs[0]: panels}, [row for _, rows in answers for row in rows]
@@ -30,7 +30,7 @@ def _smd(exponent: float) -> dict[str, float]:
 _GARNET, _SLOW = {"source": "garnet"}, {"source": "slow-mixing"}
 _HARD = {"source": "hard-discounted"}
 _K, _D = {"cost_bound": 4}, {"costs": 4}
-# The two methods' gaps under limits lie too far apart for one epsilon to measure both.
+# The two methods' gaps under constraints lie too far apart for one epsilon to measure both.
 _SERIAL, _SYNC = {"method": "smd"}, {"method": "smd-sync"}
 _TABLE_2 = ("smoothing", "mirror-prox", "dual-extrapolation", "area-convex", "coordinate")
 _SIZE = _smd(1) | dict.fromkeys(_TABLE_2, 2)

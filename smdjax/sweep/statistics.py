@@ -14,10 +14,21 @@ from scipy import sparse
 RESAMPLES = 1000
 # Of more runs than this, a resample takes this many, and its spread is shrunk to match.
 _LARGEST_RESAMPLE = 1000
+# Columns are resampled this many at a time, to bound the memory.
+_COLUMNS = 1024
+# The share of resamples in each tail of an interval.
+_TAIL = 0.025
 
 
 class Estimate(NamedTuple):
-    """A statistic, and the ends of its interval."""
+    """A statistic's `value`, and the ends `low` and `high` of its 95% interval.
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> value, low, high = statistics.mean([1.0, 2.0, 3.0])
+        >>> bool(low < value < high)
+        True
+    """
 
     value: Any
     low: Any
@@ -25,11 +36,23 @@ class Estimate(NamedTuple):
 
 
 def mean(values: ArrayLike) -> Estimate:
-    """The mean of [runs, ...] over its runs, leaving out what is not finite."""
+    """The mean over runs, leaving out what is not finite.
+
+    Args:
+        values: [runs, ...].
+
+    Returns:
+        The mean and its interval, each [...].
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> statistics.mean([[1.0, 10.0], [3.0, float("nan")]]).value.tolist()
+        [2.0, 10.0]
+    """
     array = np.asarray(values, float)
     flat = array.reshape(len(array), -1)
     pieces = []
-    for part in np.split(flat, range(1024, flat.shape[1], 1024), axis=1):
+    for part in np.split(flat, range(_COLUMNS, flat.shape[1], _COLUMNS), axis=1):
         value, resampled = _means(part, np.random.default_rng(0))
         ends = np.where(np.isfinite(part).sum(axis=0) > 1, _interval(resampled), np.nan)
         pieces.append(np.vstack([value, ends]))
@@ -37,7 +60,19 @@ def mean(values: ArrayLike) -> Estimate:
 
 
 def median(values: ArrayLike) -> Estimate:
-    """The median of [runs]. Infinity, as for a run that never got there, counts as the largest."""
+    """The median over runs.
+
+    Args:
+        values: [runs]. Infinity or NaN, as for a run that never got there, counts as the largest.
+
+    Returns:
+        The median and its interval.
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> float(statistics.median([100, 300, float("inf")]).value)
+        300.0
+    """
     array = np.asarray(values, float)
     value, resampled = _medians(array, np.random.default_rng(0))
     return Estimate(value, *(_interval(resampled) if len(array) > 1 else [np.nan] * 2))
@@ -51,9 +86,19 @@ def samples_to_epsilon(curves: pd.DataFrame, measure: str, epsilon: float) -> pd
 
     Args:
         curves: rows of ``load_sweep(folder, curves=True)``, whole runs and in their order.
+        measure: a column, such as ``"loss"``.
+        epsilon: the target, in that column's units.
 
     Returns:
         A series indexed by ``cell`` and ``seed``.
+
+    Example:
+        >>> import pandas as pd
+        >>> from smdjax.sweep import statistics
+        >>> curve = {"point": [0, 1], "samples": [10, 1000], "loss": [1.0, 0.01]}
+        >>> curves = pd.DataFrame(curve).assign(cell="a", seed=0)
+        >>> statistics.samples_to_epsilon(curves, "loss", 0.1).round().tolist()
+        [100.0]
     """
     error, samples = curves[measure].to_numpy(float), curves["samples"].to_numpy(float)
     first = np.flatnonzero(curves["point"].to_numpy() == 0)
@@ -70,14 +115,45 @@ def samples_to_epsilon(curves: pd.DataFrame, measure: str, epsilon: float) -> pd
 
 
 def curve_slope(x: ArrayLike, values: ArrayLike) -> Estimate:
-    """The slope of log(mean) against log(x), where each run of [runs, points] spans all of x."""
+    """The least-squares slope of log(mean) against log(x), where each run spans all of x.
+
+    Args:
+        x: [points], positive.
+        values: [runs, points]. Whole runs are resampled, since a run's points are dependent.
+
+    Returns:
+        The slope and its interval; NaN if a mean is not positive.
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> fit = statistics.curve_slope([1, 100], [[1.0, 0.1], [3.0, 0.3]])
+        >>> round(float(fit.value), 3)
+        -0.5
+    """
     array = np.asarray(values, float)
     value, resampled = _means(array, np.random.default_rng(0))
     return _slope(x, value, resampled, len(array))
 
 
 def slope(x: ArrayLike, groups: Sequence[ArrayLike], *, of: str = "mean") -> Estimate:
-    """The slope of log(mean or median) against log(x), given separate runs at each x."""
+    """The least-squares slope of log(mean or median) against log(x), from separate runs at each x.
+
+    Args:
+        x: [points], positive.
+        groups: for each point, the values of its runs. Each group is resampled by itself.
+        of: ``"mean"`` or ``"median"``.
+
+    Returns:
+        The slope and its interval; NaN if a group's statistic is not positive and finite.
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> fit = statistics.slope([1, 10], [[1, 2, 3], [100, 200, 900]], of="median")
+        >>> round(float(fit.value), 3)
+        2.0
+    """
+    if of not in ("mean", "median"):
+        raise ValueError(f'of must be "mean" or "median", not {of!r}')
     statistic: Callable[..., Any] = {"mean": _means, "median": _medians}[of]
     random, arrays = np.random.default_rng(0), [np.asarray(group, float) for group in groups]
     value, resampled = zip(*(statistic(array, random) for array in arrays), strict=True)
@@ -86,12 +162,14 @@ def slope(x: ArrayLike, groups: Sequence[ArrayLike], *, of: str = "mean") -> Est
 
 def _slope(x: ArrayLike, value: np.ndarray, resampled: np.ndarray, runs: int) -> Estimate:
     centred = np.log(np.asarray(x, float))
+    if centred.shape != value.shape:
+        raise ValueError(f"x has shape {centred.shape}, but the values have {value.size} points")
     centred -= centred.mean()
     with np.errstate(all="ignore"):
         slopes = np.log(np.vstack([value, resampled])) @ centred / (centred @ centred)
     slopes[~np.isfinite(slopes)] = np.nan
     # Leaving out many resamples, such as those that never reach epsilon, would narrow the interval.
-    if runs < 2 or np.isnan(slopes[0]) or np.isnan(slopes).mean() > 0.05:
+    if runs < 2 or np.isnan(slopes[0]) or np.isnan(slopes).mean() > 2 * _TAIL:
         return Estimate(slopes[0], np.nan, np.nan)
     return Estimate(slopes[0], *_interval(slopes[1:]))
 
@@ -131,5 +209,5 @@ def _interval(resampled: np.ndarray) -> np.ndarray:
     """[2, ...]: the 2.5th and 97.5th percentiles of the numbers along the first axis."""
     ordered = np.sort(resampled, axis=0)
     last = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0)
-    ranks = np.array([np.floor(0.025 * last), np.ceil(0.975 * last)], int)
+    ranks = np.array([np.floor(_TAIL * last), np.ceil((1 - _TAIL) * last)], int)
     return np.take_along_axis(ordered, ranks, axis=0)

@@ -103,13 +103,13 @@ def power_law():
     runs = index.to_frame(index=False).eval("samples = budget")
     runs = runs.eval("gap = (1 + seed / 20) * pairs ** 0.75 / samples ** 0.5")
     runs.attrs["settings"] = settings
-    return scaling.ladders(runs)
+    return scaling.budget_curves(runs)
 
 
 def test_a_planted_exponent_is_found_and_unreached_points_are_counted():
     _, (row,) = scaling.answer(scaling.Question("", "pairs", "gap", [0.1], {}), power_law())
     assert row["exponent"] == pytest.approx(1.5)
-    assert (row["fitted_at"], row["never"], row["ladders"]) == ("1 4 16 64", 5, 25)
+    assert (row["fitted_at"], row["never"], row["curves"]) == ("1 4 16 64", 5, 25)
 
 
 def test_an_epsilon_met_at_the_first_budget_is_left_out_of_the_fit():

@@ -4,8 +4,10 @@ A slice ends with the batch's results or with its saved states, and touches no f
 alike in a thread and on another machine, and losing it loses only that slice.
 """
 
+import contextlib
 import dataclasses
 import functools
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,10 +21,11 @@ from smdjax.loop import run as loop
 from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Problem
+from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.sweep import score
+from smdjax.sweep.execution import messages
+from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
-
-Saved = dict[str, np.ndarray]  # one run's state and its curve so far, as plain arrays
 
 # A compiled call cannot be interrupted, so it starts with this many samples and grows until it
 # lasts about this long.
@@ -30,8 +33,11 @@ _FIRST_CALL_SAMPLES = 200_000
 _CALL_SECONDS = 0.25
 # A large state gets a longer slice, so that saving it stays a small share of the time.
 _SAVED_BYTES_A_SLICE = 100e6
+# Policies are scored together, which is faster, once this many bytes of them have gathered.
 _UNSCORED_BYTES = 2**24
 _WHILE_TRACING = "This was raised while a sweep traced a batch."
+# A Python simulator may keep state, even in a module, so a process runs one such batch at a time.
+_PYTHON_SIMULATOR = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,14 +86,16 @@ class Outcome:
     """What a slice gives: the batch's `columns`, or its `saved` states, or an `error`.
 
     `some_may_pass` says that the error may be the fault of only some of the runs.
+    `warnings` holds those that were raised in another process.
     """
 
-    device: str
-    versions: str
+    device: str = ""
+    versions: str = dataclasses.field(default_factory=versions)
     columns: dict[str, np.ndarray] | None = None
     saved: dict[int, Saved] | None = None
     error: str | None = None
     some_may_pass: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 def advance(
@@ -98,19 +106,22 @@ def advance(
 ) -> Outcome:
     """Run for about `seconds`. `watch` hears the share that is done, and says whether to go on."""
     device = device or jax.local_devices()[0]
-    outcome = functools.partial(Outcome, device.device_kind, versions())
+    outcome = functools.partial(Outcome, device.device_kind)
+    calls_python = getattr(getattr(batch.problems, "dynamics", None), "calls_python", False)
     try:
-        with jax.enable_x64(batch.dtype == "float64"), jax.default_device(device):
+        with (
+            _PYTHON_SIMULATOR if calls_python else contextlib.nullcontext(),
+            jax.enable_x64(batch.dtype == "float64"),
+            jax.default_device(device),
+        ):
             running = _Running(batch, device)
-            if running.run(seconds, watch):
+            if with_simulator_errors(batch.problems, running.run, seconds, watch):
                 return outcome(columns=running.columns())
             return outcome(saved=running.saved())
     except Exception as error:  # a user's simulator or solver may raise anything
-        # An error in a callback carries its whole traceback, which ends with the cause.
-        message = f"{type(error).__name__}: {error}".strip()
-        cause = message.splitlines()[-1] if "Traceback" in message else message.splitlines()[0]
-        shared = _WHILE_TRACING in getattr(error, "__notes__", ()) or "EXHAUSTED" in message
-        return outcome(error=cause, some_may_pass=not (shared or isinstance(error, MemoryError)))
+        too_large = isinstance(error, MemoryError) or "EXHAUSTED" in str(error)
+        shared = too_large or _WHILE_TRACING in getattr(error, "__notes__", ())
+        return outcome(error=messages.describe(error), some_may_pass=not shared)
 
 
 class _Running:
@@ -201,13 +212,16 @@ class _Running:
     def saved(self) -> dict[int, Saved]:
         """Everything that each run needs to go on."""
         self._score()
-        leaves = jax.device_get(jax.tree.leaves(self.states))
-        arrays = self.arrays | {f"leaf_{i}": leaf for i, leaf in enumerate(leaves)}
+        arrays = self.arrays | self._leaves()
         return {lane: {k: v[lane] for k, v in arrays.items()} for lane in range(self.count)}
 
+    def _leaves(self) -> dict[str, np.ndarray]:
+        """Copies of the states' arrays, named so that a state with other fields is never read."""
+        leaves = enumerate(jax.tree.leaves_with_path(self.states))
+        return {f"{i}{jax.tree_util.keystr(path)}": np.array(leaf) for i, (path, leaf) in leaves}
+
     def _restore(self, device: Any) -> None:
-        fresh, structure = jax.tree.flatten(self.states)
-        leaves = {f"leaf_{i}": np.array(leaf) for i, leaf in enumerate(fresh)}
+        leaves, structure = self._leaves(), jax.tree.structure(self.states)
         arrays = self.arrays | leaves
         layout = {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
         for lane, saved in self.batch.saved.items():

@@ -1,24 +1,21 @@
 """Workers in a Dask cluster. Batches and results travel as messages, so no disk need be shared."""
 
 import contextlib
-import dataclasses
-import functools
+import importlib.machinery
 import logging
-import pickle
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
-import jax
-
-from smdjax.sweep.execution.batch import Batch, Outcome, advance
-from smdjax.sweep.execution.workers import device_kind, one_blas_thread
+from smdjax.sweep.execution.batch import Batch, Outcome
+from smdjax.sweep.execution.workers import local_devices, memory_share
 
 try:
-    import cloudpickle
     import distributed
+
+    from smdjax.sweep.execution import transport
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         'a cluster needs Dask; in a clone of smdjax, run: pip install ".[cluster]"'
@@ -33,6 +30,7 @@ class Cluster:
     def __init__(self, workers: int | None, scheduler: Any) -> None:
         with contextlib.ExitStack() as stack:
             if workers is not None:
+                stack.enter_context(_main_not_imported())
                 scheduler = stack.enter_context(_local(workers))
             try:
                 self._client = stack.enter_context(
@@ -43,7 +41,11 @@ class Cluster:
             if not self._client.nthreads():
                 print("waiting for a Dask worker", file=sys.stderr)
                 self._client.wait_for_workers(1)
-            self.platform, self.memory = self._client.submit(device_kind, pure=False).result()
+            threads, devices = self._client.nthreads(), self._client.run(local_devices)
+            used = [own[0] for name, own in devices.items() for _ in range(threads.get(name, 1))]
+            self.platform, self.memory = used[0].platform, memory_share(used)
+            lacking = self._client.run(transport.lacking, transport.users_modules())
+            self._sent_modules = set().union(*lacking.values())
             self._executor = self._client.get_executor(pure=False)
             self._close = stack.pop_all().close
 
@@ -55,16 +57,11 @@ class Cluster:
     def submit(
         self, batch: Batch, seconds: float, watch: Callable[[float], None]
     ) -> Future[Outcome]:
-        # A script that a `py:` source names cannot be imported by a worker, so its code is sent.
-        for name in [name for name in sys.modules if name.startswith("_smdjax_source_")]:
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-        leaves, structure = jax.tree.flatten((batch.problems, batch.solvers))
-        bare = dataclasses.replace(batch, problems=None, solvers=None)
-        message = cloudpickle.dumps((bare, leaves, cloudpickle.dumps(structure)))
+        message = transport.pack(batch, self._sent_modules)
         with warnings.catch_warnings():
             # Scattered data dies with its worker; data in the task is sent again.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._executor.submit(_advance, message, seconds)
+            return self._executor.submit(transport.advance_packed, message, seconds)
 
     def failure(self, error: BaseException) -> str:
         if isinstance(error, distributed.KilledWorker):
@@ -92,14 +89,16 @@ def _local(workers: int) -> Any:
     )
 
 
-def _advance(message: bytes, seconds: float) -> Outcome:
-    bare, leaves, structure = pickle.loads(message)
-    problems, solvers = jax.tree.unflatten(_structure(structure), leaves)
-    with one_blas_thread():
-        return advance(dataclasses.replace(bare, problems=problems, solvers=solvers), seconds)
+@contextlib.contextmanager
+def _main_not_imported() -> Iterator[None]:
+    """Keep a new worker from running the user's script, which may start this sweep again.
 
-
-@functools.lru_cache(maxsize=256)
-def _structure(message: bytes) -> Any:
-    """A user's function arrives as a new object each time, which would compile anew."""
-    return pickle.loads(message)
+    `multiprocessing` skips a main module whose name is ``__main__``. No worker needs it, since
+    the code that a batch uses from there is sent with the batch.
+    """
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = main.__spec__, importlib.machinery.ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec

@@ -3,20 +3,25 @@
 import concurrent.futures
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.batch import Batch, Outcome
 from smdjax.sweep.execution.plan import Machine, Plan
 from smdjax.sweep.execution.progress import Progress
+from smdjax.sweep.execution.rows import Writer, rows
 from smdjax.sweep.execution.workers import Workers
 from smdjax.sweep.storage.checkpoints import Checkpoints
-from smdjax.sweep.storage.folder import versions
-from smdjax.sweep.storage.rows import Writer, rows
+
+# How long to wait for a slice before the progress is drawn again.
+_POLL_SECONDS = 0.25
+# Errors can differ for every run, as by the state that they name. The rows have them all.
+MAX_MESSAGES = 10
 
 
 @dataclasses.dataclass
-class Feeder:
+class Dispatcher:
     """Hands out slices of about `seconds` until every batch has become rows."""
 
     plan: Plan
@@ -27,11 +32,12 @@ class Feeder:
     checkpoints: Checkpoints
     writer: Writer
     pending: dict[Any, tuple[list[Run], Batch]] = dataclasses.field(default_factory=dict)
+    errors: set[str] = dataclasses.field(default_factory=set)
 
     def run(self) -> None:
         """Do the plan, and close the workers."""
         try:
-            self._feed()
+            self._dispatch()
         finally:
             # After Ctrl-C too: the threads stop where they are, and their states are saved.
             self.workers.close()
@@ -42,7 +48,7 @@ class Feeder:
                     self._take(future)
             self.writer.write(now=True)
 
-    def _feed(self) -> None:
+    def _dispatch(self) -> None:
         batches = self.plan.batches(self.machine)
         while True:
             # One batch waits its turn, so that no worker idles while the next is built.
@@ -52,7 +58,7 @@ class Feeder:
                 self._submit(runs, dataclasses.replace(batch, saved=self.checkpoints.load(runs)))
             if not self.pending:
                 return
-            ended, _ = concurrent.futures.wait(self.pending, 0.25, "FIRST_COMPLETED")
+            ended, _ = concurrent.futures.wait(self.pending, _POLL_SECONDS, "FIRST_COMPLETED")
             for future in ended:
                 for runs, batch in self._take(future):
                     self._submit(runs, batch)
@@ -63,13 +69,22 @@ class Feeder:
         watch = functools.partial(self.progress.advanced, runs)
         self.pending[self.workers.submit(batch, self.seconds, watch)] = runs, batch
 
+    def _warn(self, runs: list[Run], outcome: Outcome) -> None:
+        for text in outcome.warnings:
+            warnings.warn(text, stacklevel=1)
+        if outcome.error and outcome.error not in self.errors and len(self.errors) < MAX_MESSAGES:
+            self.errors.add(outcome.error)
+            method = runs[0][0].solver["method"]
+            warnings.warn(f"a run of {method} failed: {outcome.error}", stacklevel=1)
+
     def _take(self, future: Any) -> list[tuple[list[Run], Batch]]:
-        """Store what a slice brought, and return what is left of its batch."""
+        """Folder what a slice brought, and return what is left of its batch."""
         runs, batch = self.pending.pop(future)
         try:
             outcome = future.result()
         except Exception as error:
-            outcome = Outcome("", versions(), error=self.workers.failure(error))
+            outcome = Outcome(error=self.workers.failure(error))
+        self._warn(runs, outcome)
         if outcome.saved is not None:
             self.checkpoints.save(runs, outcome.saved)
             done = sum(int(saved["done"]) for saved in outcome.saved.values())

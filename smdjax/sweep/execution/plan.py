@@ -12,17 +12,17 @@ import numpy as np
 from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
 from smdjax.problems import Game, Problem
-from smdjax.problems.python_simulator import PythonSimulator
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.cell import Cell, Run, digest
 from smdjax.sweep.config.fingerprints import shape_of
 from smdjax.sweep.config.schema import Config
 from smdjax.sweep.execution.batch import Batch, start
-from smdjax.sweep.storage.folder import FAILED, Store
+from smdjax.sweep.storage.folder import FAILED, Folder
 
 NOT_APPLICABLE, TOO_FEW = "not-applicable", "too-few-samples"
 # On a CPU a batch only saves Python's overhead, so it need last no more than a moment.
 _CPU_BATCH_SAMPLES = 10**7
+# Caps on the runs in a batch, which bound the work that is lost with it.
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 1024, 16384
 # A step holds the state before and after it, and a slice's end holds a copy on the host.
 _STATE_COPIES = 4
@@ -68,7 +68,6 @@ class Plan:
         total, missing: the shard's runs, and how many of them are not stored yet.
         stored: by cell and seed, the points of the stored runs' curves.
         refused: the runs that cannot start.
-        calls_python: whether a problem is a plain Python simulator.
         troubles: as the work is done, how many runs had each bad status and message.
     """
 
@@ -76,18 +75,17 @@ class Plan:
         self,
         config: Config,
         catalogue: Catalogue,
-        store: Store,
+        folder: Folder,
         shard: tuple[int, int],
         *,
         repair: bool,
     ) -> None:
         self.catalogue = catalogue
-        self.stored = _stored(store, repair)
+        self.stored = _stored(folder, repair)
         self.setups: dict[Cell, Setup] = {}
         self.groups: dict[Any, Group] = {}
         self.refused: list[Run] = []
         self.troubles: collections.Counter[tuple[str, str]] = collections.Counter()
-        self.calls_python = False
         self.total = self.missing = 0
         by_problem = collections.defaultdict(list)
         for cell, seeds in _own_seeds(config, shard):
@@ -100,7 +98,6 @@ class Plan:
             with jax.enable_x64(cells[0][0][0].dtype == "float64"):
                 problem = catalogue.problem(cells[0][0][0])
                 shape = shape_of(problem)
-                self.calls_python |= isinstance(getattr(problem, "dynamics", None), PythonSimulator)
                 for runs in cells:
                     self._add(problem, shape, runs)
 
@@ -202,9 +199,9 @@ def _own_seeds(config: Config, shard: tuple[int, int]) -> Iterator[tuple[Cell, l
         dealt += len(known)
 
 
-def _stored(store: Store, repair: bool) -> dict[str, dict[int, int]]:
+def _stored(folder: Folder, repair: bool) -> dict[str, dict[int, int]]:
     stored: dict[str, dict[int, int]] = collections.defaultdict(dict)
-    table = store.read(["cell", "seed", "points", "status"], repair=repair)
+    table = folder.read(["cell", "seed", "points", "status"], repair=repair)
     for rows in table.to_batches():
         for cell, seed, points, status in zip(*rows.to_pydict().values(), strict=True):
             # What failed may have lacked only memory or a worker, so it is tried again.

@@ -15,17 +15,21 @@ import pandas as pd
 from smdjax._checks import check_positive, whole_number
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.schema import read_config, resolve
+from smdjax.sweep.execution import messages
 from smdjax.sweep.execution.batch import Outcome
-from smdjax.sweep.execution.dispatcher import Feeder
+from smdjax.sweep.execution.dispatcher import MAX_MESSAGES, Dispatcher
 from smdjax.sweep.execution.plan import Machine, Plan
 from smdjax.sweep.execution.progress import Progress
+from smdjax.sweep.execution.rows import Writer, rows
 from smdjax.sweep.execution.workers import Threads, Workers
 from smdjax.sweep.storage.checkpoints import Checkpoints
-from smdjax.sweep.storage.folder import Store, config_name, versions
+from smdjax.sweep.storage.folder import FAILED, Folder, config_name
 from smdjax.sweep.storage.load import inputs_name, load_sweep
-from smdjax.sweep.storage.rows import Writer, rows
 
-_CPU_MEMORY = 1e9
+# By default, the batches on a CPU take these bytes together, but each may take the second number.
+_CPU_MEMORY, _LEAST_CPU_MEMORY = 1e9, 1e8
+# The rest of an accelerator is left for the compiled program's temporary arrays.
+_ACCELERATOR_SHARE = 0.5
 # At some ten million samples a second, this many keep a worker for about a day.
 _DAUNTING_SAMPLES = 1e12
 
@@ -40,10 +44,13 @@ def run_sweep(
     encoding: str | None = None,
     **how: Any,
 ) -> pd.DataFrame:
-    """Do the runs of a config that the folder `out` lacks, and return `load_sweep` of it.
+    """Do the runs of a config that the folder `out` lacks.
+
+    A run that fails or cannot start gives a warning and a row that says why; the rest go on.
 
     Args:
-        config: a TOML file, or its tables as a dict.
+        config: a TOML file, or its tables as a dict. A list of values is an axis of the grid.
+        out: the folder for the results.
         problems: your own, by the name that ``source`` gives them: each an MDP, a game, or a
             function of the block's options that returns one.
         solvers: likewise, by the name that ``method`` gives them.
@@ -51,8 +58,27 @@ def run_sweep(
         encoding: the config file's code page, where that is not clear.
         **how: the fields of `Execution`, such as ``workers=4``. None of them changes a result,
             but for the last bits under ``vectorize``.
+
+    Returns:
+        `load_sweep` of the folder: a row a run, with those of earlier configs.
+
+    Example:
+        >>> import smdjax
+        >>> config = {
+        ...     "problem": {"source": "forest", "discount": [0.8, 0.9]},
+        ...     "solver": {"method": "q-learning"},
+        ...     "run": {"samples": 600, "curve": 3},
+        ... }
+        >>> runs = smdjax.run_sweep(config, "out", threads=1, progress=False)
+        >>> runs[["discount", "seed", "samples", "status"]]
+           discount  seed  samples status
+        0       0.8     0      600     ok
+        1       0.9     0      600     ok
     """
-    Sweep(config, out, Execution(**how), encoding, problems=problems, solvers=solvers).run()
+    plan = Sweep(config, out, Execution(**how), encoding, problems=problems, solvers=solvers).run()
+    for (status, message), count in plan.troubles.most_common(MAX_MESSAGES):
+        if status != FAILED:  # A failure was reported when it happened.
+            warnings.warn(f"{count:,} of the runs are {status}: {message}", stacklevel=2)
     if report:
         from smdjax.sweep.report.page import write_report
 
@@ -98,7 +124,9 @@ class Execution:
     def machine(self, workers: Workers) -> Machine:
         """What the batches must fit."""
         size, is_cpu = self.workers or workers.size, workers.platform == "cpu"
-        default = workers.memory / 2 if workers.memory else max(_CPU_MEMORY / size, 1e8)
+        default = max(_CPU_MEMORY / size, _LEAST_CPU_MEMORY)
+        if workers.memory:
+            default = _ACCELERATOR_SHARE * workers.memory
         memory = self.memory / size if self.memory else default
         vectorize = not is_cpu if self.vectorize is None else self.vectorize
         return Machine(size, memory, vectorize, is_cpu)
@@ -110,15 +138,18 @@ class Sweep:
     def __init__(
         self, config: Any, out: Any, how: Execution, encoding: str | None = None, **own: Any
     ) -> None:
-        tables, base = read_config(config, encoding)
-        self.how, self.catalogue = how, Catalogue(base, **own)
+        self.how, self._once = how, messages.first_time()
         # A dry run needs no folder, and then plans as if for an empty one.
-        self.store = Store(Path(os.devnull, "none") if out is None else out)
-        self.config = resolve(tables, self.catalogue)
+        self.folder = Folder(Path(os.devnull, "none") if out is None else out)
+        with messages.listening(self._once):
+            tables, base = read_config(config, encoding)
+            self.catalogue = Catalogue(base, **own)
+            self.config = resolve(tables, self.catalogue)
 
     def plan(self, *, repair: bool = False) -> Plan:
         """What is left to do."""
-        return Plan(self.config, self.catalogue, self.store, self.how.shard, repair=repair)
+        with messages.listening(self._once):
+            return Plan(self.config, self.catalogue, self.folder, self.how.shard, repair=repair)
 
     def local_machine(self) -> Machine:
         """What the batches would be fitted to, if the workers were like this machine."""
@@ -129,15 +160,15 @@ class Sweep:
         """Do what is missing, and return the plan that was carried out."""
         plan = self.plan(repair=True)
         try:
-            with self._turn() as waited:
+            with messages.listening(self._once), self._turn() as waited:
                 plan = self.plan(repair=True) if waited else plan
                 self._carry_out(plan)
         except OSError as error:
             if error.errno is None:
                 raise
             raise OSError(
-                f"cannot write to {self.store.folder}: {error.strerror}. What was stored is "
-                "safe, and once there is room to write, the same command does the rest"
+                f"cannot write {error.filename or self.folder.path}: {error.strerror}. What was "
+                "stored is safe, and once there is room to write, the same command does the rest"
             ) from error
         return plan
 
@@ -146,12 +177,12 @@ class Sweep:
         """Wait for a command that is doing the same runs. The lock only saves work."""
         index, count = self.how.shard
         name = f"{config_name(self.config.resolved)}-{index % count}-of-{count}"
-        (self.store.folder / ".locks").mkdir(parents=True, exist_ok=True)
-        lock, waited = filelock.FileLock(self.store.folder / ".locks" / name), False
+        (self.folder.path / ".locks").mkdir(parents=True, exist_ok=True)
+        lock, waited = filelock.FileLock(self.folder.path / ".locks" / name), False
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:
-            print(f"waiting for another command on {self.store.folder}", file=sys.stderr)
+            print(f"waiting for another command on {self.folder.path}", file=sys.stderr)
             lock.acquire()
             waited = True
         except (NotImplementedError, OSError):  # some network file systems have no locks
@@ -162,16 +193,16 @@ class Sweep:
             lock.release()
 
     def _carry_out(self, plan: Plan) -> None:
-        self.store.tidy()
+        self.folder.tidy()
         cells = (cell for cell, _ in self.config.cells if cell.inputs)
         inputs = {inputs_name(cell.settings, cell.dtype): cell.inputs for cell in cells}
-        self.store.record(self.config.resolved, inputs)
-        checkpoints = Checkpoints(self.store)
+        self.folder.record(self.config.resolved, inputs)
+        checkpoints = Checkpoints(self.folder)
         checkpoints.discard(f"{cell}-{s}" for cell, seeds in plan.stored.items() for s in seeds)
-        writer = Writer(self.store, checkpoints, self.config.resolved, plan.troubles)
+        writer = Writer(self.folder, checkpoints, self.config.resolved, plan.troubles)
         if plan.refused:
             setups = [plan.setups[cell] for cell, _ in plan.refused]
-            writer.add(plan.refused, rows(plan.refused, setups, Outcome("", versions())))
+            writer.add(plan.refused, rows(plan.refused, setups, Outcome()))
             writer.write()
         if plan.groups:
             workers = self._workers(plan)
@@ -179,12 +210,11 @@ class Sweep:
             if plan.samples() > _DAUNTING_SAMPLES * machine.workers:
                 warnings.warn(f"up to {plan.samples():.2g} samples may take days", stacklevel=2)
             progress = Progress(plan, shown=self.how.progress)
-            Feeder(plan, workers, machine, seconds, progress, checkpoints, writer).run()
+            Dispatcher(plan, workers, machine, seconds, progress, checkpoints, writer).run()
 
     def _workers(self, plan: Plan) -> Workers:
         if self.how.workers is None and self.how.scheduler is None:
-            # A user's simulator may keep state, which two threads would mix up.
-            return Threads(self.how.threads or (1 if plan.calls_python else None))
+            return Threads(self.how.threads)
         from smdjax.sweep.execution.cluster import Cluster
 
         return Cluster(self.how.workers, self.how.scheduler)

@@ -1,12 +1,14 @@
 """Who advances the batches: the interface, and the threads of this process."""
 
+import collections
 import concurrent.futures
 import itertools
 import os
+import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import threadpoolctl
@@ -15,7 +17,7 @@ from smdjax.sweep.execution.batch import Batch, Outcome, advance
 
 
 class Workers(Protocol):
-    """Workers on devices of one `platform`, each with `memory` bytes if that is known."""
+    """Workers on devices of one `platform`, with `memory` bytes for each slice, if known."""
 
     platform: str
     memory: float | None
@@ -41,10 +43,33 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def device_kind() -> tuple[str, float | None]:
-    """This process's platform, and the bytes that one of its accelerators holds."""
-    device = jax.local_devices()[0]
-    return device.platform, (device.memory_stats() or {}).get("bytes_limit")
+class Device(NamedTuple):
+    """A device's platform, its bytes if they are known, and a name that is its alone."""
+
+    platform: str
+    memory: float | None
+    name: str
+
+
+def local_devices() -> list[Device]:
+    """This process's devices."""
+    # Each process numbers its own GPUs from 0, whichever ones it was given.
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "")
+    numbers = dict(enumerate(visible.replace(",", " ").split()))
+    return [
+        Device(
+            device.platform,
+            (device.memory_stats() or {}).get("bytes_limit"),
+            f"{socket.gethostname()} {numbers.get(position, position)}",
+        )
+        for position, device in enumerate(jax.local_devices())
+    ]
+
+
+def memory_share(used: Sequence[Device]) -> float | None:
+    """The bytes that any one thread can count on, given the device of each thread."""
+    threads = collections.Counter(device.name for device in used)
+    return min((d.memory / threads[d.name] for d in used if d.memory), default=None)
 
 
 def one_blas_thread() -> threadpoolctl.threadpool_limits:
@@ -56,10 +81,11 @@ class Threads:
     """A thread for each accelerator, or for each core. Compiled code runs outside Python's lock."""
 
     def __init__(self, threads: int | None = None) -> None:
-        devices = jax.local_devices()
-        self.platform, self.memory = device_kind()
+        devices = local_devices()
+        self.platform = devices[0].platform
         self.size = threads or max(len(devices), cores() if self.platform == "cpu" else 0)
-        self._devices, self._own = itertools.cycle(devices), threading.local()
+        self.memory = memory_share([devices[i % len(devices)] for i in range(self.size)])
+        self._devices, self._own = itertools.cycle(jax.local_devices()), threading.local()
         self._blas = one_blas_thread()
         self._stopping = threading.Event()
         self._pool = concurrent.futures.ThreadPoolExecutor(self.size, "smdjax", self._take_device)

@@ -22,6 +22,8 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "os^DvP*X"
 _WARNING = "#C1121F"
 _WIDTH = 7.0  # inches
+# A heat map shows its numbers up to this many cells a side, and hatches at most so many cells.
+_NUMBERED_CELLS, _HATCHED_CELLS = 8, 2000
 _STYLE = {
     "font.size": 8,
     "axes.titlesize": 8.5,
@@ -65,9 +67,9 @@ def lines_figure(panels: Sequence[Panel], order: Sequence[str] = ()) -> Figure:
     figure, axes = _grid(len(panels), 2.3, 0.18 * rows + 0.1)
     handles: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
-        # Zero has no place on a log scale, and rounding error would squash the rest.
+        # Zero has no place on a log scale, so it is drawn just under the least positive mean.
         means = np.concatenate([line.y.value for line in panel.lines])
-        positive = means[means > 1e-12]
+        positive = means[means > 0]
         floor = positive.min() / 3 if len(positive) else 1e-3
         for line in panel.lines:
             handles[line.label] = _draw(ax, line, coloured.index(line.label), floor)
@@ -76,7 +78,7 @@ def lines_figure(panels: Sequence[Panel], order: Sequence[str] = ()) -> Figure:
             y = line.y.value[0] * (line.x / line.x[0]) ** theory
             (handles["the theory's slope"],) = ax.plot(line.x, y, "--", color="0.35", lw=0.9)
         ax.set(xscale="log", yscale="log", xlabel=_text(panel.x_label), ylabel=_text(panel.y_label))
-        if (means <= 1e-12).any():
+        if (means <= 0).any():
             ax.set_ylim(floor, positive.max() * 2 if len(positive) else 1)
         _write_slopes(ax, [(line, handles[line.label].get_color()) for line in panel.lines])
         ax.set_title(_text(panel.title, 42 if len(panels) in (1, 2, 4) else 28))
@@ -159,7 +161,7 @@ def heat_figure(maps: Sequence[HeatMap], measure: str) -> Figure:
     height = (2.2 if three else 2.7) if tall else 1.5
     figure, axes = _grid(len(maps), height, 0, most=3 if three else 2)
     values = np.concatenate([heat.means.to_numpy(float).ravel() for heat in maps])
-    positive = values[values > 1e-12]
+    positive = values[values > 0]
     low, high = (positive.min(), positive.max()) if len(positive) else (1e-3, 1)
     norm = colors.LogNorm(low, max(high, 1.1 * low), clip=True)
     palette = matplotlib.colormaps["viridis_r"].with_extremes(bad="#EEEEEE")
@@ -168,12 +170,12 @@ def heat_figure(maps: Sequence[HeatMap], measure: str) -> Figure:
         floored = np.ma.masked_invalid(np.maximum(means, low))
         image = ax.imshow(floored, palette, norm, origin="lower", aspect="auto")
         image.set_interpolation("none")
-        if max(means.shape) <= 8:
+        if max(means.shape) <= _NUMBERED_CELLS:
             for (row, column), mean in np.ndenumerate(means):
-                text = "" if np.isnan(mean) else compact(mean * (abs(mean) > 1e-12))
+                text = "" if np.isnan(mean) else compact(mean)
                 ink = "white" if mean > 0 and norm(mean) > 0.45 else "black"
                 ax.text(column, row, text, ha="center", va="center", size=6, color=ink)
-        for row, column in np.argwhere(heat.broken)[:2000]:
+        for row, column in np.argwhere(heat.broken)[:_HATCHED_CELLS]:
             ax.add_patch(_cell(row, column, hatch="////", edgecolor="0.6", lw=0))
         if heat.best is not None:
             ink = _WARNING if heat.edges else "black"

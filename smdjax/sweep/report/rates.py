@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smdjax.sweep import statistics
-from smdjax.sweep.report.series import Findings, Line, Panel, label, shown, split
+from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel, label, shown, split
 
 HORIZON = "1 / (1 - discount)"
 # The power of 1 / epsilon in a method's bound on its samples. smd-sync and guided have no theorem
@@ -19,10 +19,10 @@ _EPSILON_POWER = {
     **dict.fromkeys(("empirical-qvi", "vr-vi", "vr-qvi", "vr-q-learning", "q-learning"), 2),
     **dict.fromkeys(("smoothing", "mirror-prox", "dual-extrapolation", "area-convex"), 1),
 }
+# A curve's start says little of its rate, so only its end is fitted.
 _FITTED_DECADES = 2
+# A line through two points always fits.
 _FEWEST_POINTS = 3
-# A mean error this small is rounding, and has no rate.
-_ROUNDING = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,32 +35,32 @@ class Fit:
     line: Line
 
 
-def default_epsilons(findings: Findings) -> list[float]:
+def default_epsilons(comparison: Comparison) -> list[float]:
     """Three powers of ten, down to about the best that half of the series reach."""
-    means = findings.series["mean"]
-    means = means[means > _ROUNDING]
-    if findings.measure == "relative_loss" or means.empty:
+    means = comparison.series["mean"]
+    means = means[means > 0]
+    if comparison.measure == "relative_loss" or means.empty:
         return [0.1, 0.03, 0.01]
     lowest = np.ceil(np.log10(means.median()))
     return [float(10 ** (lowest + step)) for step in (1, 0, -1)]
 
 
-def reach(findings: Findings, epsilons: Sequence[float]) -> pd.DataFrame:
+def reach(comparison: Comparison, epsilons: Sequence[float]) -> pd.DataFrame:
     """A row a run, with its ``series``, ``first`` point and a column of samples an epsilon."""
-    runs = pd.MultiIndex.from_frame(findings.runs[["cell", "seed"]])
-    starts = findings.curves[findings.curves.point == 0].set_index(["cell", "seed"])["samples"]
-    table: dict[Any, Any] = {"series": findings.runs.series, "first": starts.reindex(runs)}
+    runs = pd.MultiIndex.from_frame(comparison.runs[["cell", "seed"]])
+    starts = comparison.curves[comparison.curves.point == 0].set_index(["cell", "seed"])["samples"]
+    table: dict[Any, Any] = {"series": comparison.runs.series, "first": starts.reindex(runs)}
     for epsilon in epsilons:
-        found = statistics.samples_to_epsilon(findings.curves, findings.measure, epsilon)
+        found = statistics.samples_to_epsilon(comparison.curves, comparison.measure, epsilon)
         table[epsilon] = found.reindex(runs, fill_value=np.inf)
     return pd.DataFrame({name: column.to_numpy() for name, column in table.items()})
 
 
-def fits(findings: Findings, leading: pd.DataFrame, reached: pd.DataFrame) -> Iterator[Fit]:
+def fits(comparison: Comparison, leading: pd.DataFrame, reached: pd.DataFrame) -> Iterator[Fit]:
     """Every slope that the sweep has enough points for."""
-    yield from _against_settings(findings, findings.longest(leading), reached)
-    yield from _against_epsilon(findings, leading)
-    yield from _against_samples(findings, leading)
+    yield from _against_settings(comparison, comparison.longest(leading), reached)
+    yield from _against_epsilon(comparison, leading)
+    yield from _against_samples(comparison, leading)
 
 
 def panels(found: Sequence[Fit]) -> Iterator[Panel]:
@@ -68,90 +68,90 @@ def panels(found: Sequence[Fit]) -> Iterator[Panel]:
     together: dict[tuple[str, str, str], list[Line]] = {}
     for fit in found:
         together.setdefault((fit.problem, fit.x_label, fit.y_label), []).append(fit.line)
-    return (Panel(*names, lines[:8]) for names, lines in together.items())
+    return (Panel(*names, lines[:MAX_LINES]) for names, lines in together.items())
 
 
-def _against_samples(findings: Findings, leading: pd.DataFrame) -> Iterator[Fit]:
+def _against_samples(comparison: Comparison, leading: pd.DataFrame) -> Iterator[Fit]:
     """The error's decay: over the budgets if there are enough, else along the curves' ends."""
-    same = [*findings.problem, "line", *(name for name in findings.run if name != "budget")]
+    same = [*comparison.problem, "line", *(name for name in comparison.run if name != "budget")]
     for rows in split(leading, same):
         row = rows.sort_values("budget").iloc[-1]
-        rows = rows[(rows["mean"] > _ROUNDING) & (rows.mean_samples > 0)].sort_values("budget")
+        rows = rows[(rows["mean"] > 0) & (rows.mean_samples > 0)].sort_values("budget")
         if rows.mean_samples.nunique() >= _FEWEST_POINTS:
             x = rows.mean_samples.to_numpy()
             y = statistics.Estimate(*rows[["mean", "low", "high"]].to_numpy().T)
-            slope = statistics.slope(x, _groups(findings.runs, rows, findings.measure))
+            slope = statistics.slope(x, _groups(comparison.runs, rows, comparison.measure))
         else:
-            x, values = findings.aligned(row.name)
+            x, values = comparison.aligned(row.name)
             if len(x) < _FEWEST_POINTS:
                 continue
             y = statistics.mean(values)
-            kept = (x >= 0.99 * x[-1] / 10**_FITTED_DECADES) & (y.value > _ROUNDING)
+            kept = (x >= 0.99 * x[-1] / 10**_FITTED_DECADES) & (y.value > 0)
             if kept.sum() < _FEWEST_POINTS:
                 continue
             x, y = x[kept], statistics.Estimate(*np.array(y)[:, kept])
             slope = statistics.curve_slope(x, values[:, kept])
         power = _EPSILON_POWER.get(row["method"])
-        line = Line(findings.line_label(row), x, y, power and -1 / power, slope)
-        yield Fit(label(row, findings.problem), findings.unit, findings.name, line)
+        line = Line(comparison.line_label(row), x, y, power and -1 / power, slope)
+        yield Fit(label(row, comparison.problem), comparison.unit, comparison.name, line)
 
 
-def _against_epsilon(findings: Findings, leading: pd.DataFrame) -> Iterator[Fit]:
+def _against_epsilon(comparison: Comparison, leading: pd.DataFrame) -> Iterator[Fit]:
     """The samples drawn by runs that were asked for an epsilon, and got there."""
-    if "epsilon" not in findings.run:
+    if "epsilon" not in comparison.run:
         return
-    others = [name for name in findings.run if name != "epsilon"]
-    runs = findings.runs.assign(
-        drawn=findings.runs.samples.where(findings.runs.status == "ok", np.inf)
+    others = [name for name in comparison.run if name != "epsilon"]
+    runs = comparison.runs.assign(
+        drawn=comparison.runs.samples.where(comparison.runs.status == "ok", np.inf)
     )
-    for rows in split(leading[leading.epsilon.notna()], [*findings.problem, "line", *others]):
+    for rows in split(leading[leading.epsilon.notna()], [*comparison.problem, "line", *others]):
         row = rows.iloc[0]
         name = ", ".join(filter(None, [row["line"], label(row, others)]))
         groups, theory = _groups(runs, rows, "drawn"), _EPSILON_POWER.get(row["method"])
         if line := _median_line(name, 1 / rows.epsilon.to_numpy(), groups, theory):
-            yield Fit(label(row, findings.problem), "1 / epsilon", findings.unit, line)
+            yield Fit(label(row, comparison.problem), "1 / epsilon", comparison.unit, line)
 
 
 def _against_settings(
-    findings: Findings, longest: pd.DataFrame, reached: pd.DataFrame
+    comparison: Comparison, longest: pd.DataFrame, reached: pd.DataFrame
 ) -> Iterator[Fit]:
     """The samples to an epsilon that every problem along an axis reaches."""
-    numeric = [name for name in findings.problem if longest[name].dtype.kind in "if"]
-    solver = ["line", *(name for name in findings.run if name != "budget")]
+    numeric = [name for name in comparison.problem if longest[name].dtype.kind in "if"]
+    solver = ["line", *(name for name in comparison.run if name != "budget")]
     for position, name in enumerate(numeric):
         # Settings that were zipped move together, and the first of them stands for all.
-        zipped = [n for n in findings.problem if n != "source" and _in_step(longest, name, n)]
+        zipped = [n for n in comparison.problem if n != "source" and _in_step(longest, name, n)]
         if set(zipped) & set(numeric[:position]):
             continue
-        others = [other for other in findings.problem if other not in zipped]
+        others = [other for other in comparison.problem if other not in zipped]
         for family in split(longest[longest[name].notna()], others):
             options = [
-                dict(_along(findings, rows, name, reached)) for rows in split(family, solver)
+                dict(_along(comparison, rows, name, reached)) for rows in split(family, solver)
             ]
             # Solvers compare best at one epsilon: the least of those that the most of them reach.
             ranked = sorted(reached.columns[2:], key=lambda e: (-sum(e in o for o in options), e))
             for found in filter(None, options):
                 epsilon = next(epsilon for epsilon in ranked if epsilon in found)
                 x_label, line = found[epsilon]
-                y_label = f"{findings.unit} to {findings.name} {shown(epsilon)}"
+                y_label = f"{comparison.unit} to {comparison.name} {shown(epsilon)}"
                 yield Fit(label(family.iloc[0], others), x_label, y_label, line)
 
 
 def _along(
-    findings: Findings, rows: pd.DataFrame, name: str, reached: pd.DataFrame
+    comparison: Comparison, rows: pd.DataFrame, name: str, reached: pd.DataFrame
 ) -> Iterator[tuple[float, tuple[str, Line]]]:
     """One solver's line against a setting, at each epsilon that gives one."""
     x_label, x = _abscissa(rows, name)
     if len(rows) < _FEWEST_POINTS or not np.all(np.isfinite(x) & (x > 0)):
         return
     row = rows.iloc[0]
-    theory = _theory(row["method"], x_label, findings.measure)
+    theory = _theory(row["method"], x_label, comparison.measure)
     first = [np.nanmax(group, initial=0) for group in _groups(reached, rows, "first")]
     for epsilon in reached.columns[2:]:
         groups = _groups(reached, rows, epsilon)
         # A run that was there at its first point may have got there much earlier.
         seen = np.greater([np.median(group) for group in groups], first).all()
-        if seen and (line := _median_line(findings.line_label(row), x, groups, theory)):
+        if seen and (line := _median_line(comparison.line_label(row), x, groups, theory)):
             yield epsilon, (x_label, line)
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from smdjax.sweep import statistics
 from smdjax.sweep.config.report_options import ERRORS
 
-_LINES = 8  # as many as there are colours that everyone can tell apart
+MAX_LINES = 8  # as many as there are colours that everyone can tell apart
 
 
 def shown(value: Any) -> str:
@@ -25,7 +25,7 @@ def shown(value: Any) -> str:
     if number.is_integer() and abs(number) < 1e15:
         return f"{int(number):,}" if abs(number) >= 1e4 else str(int(number))
     # A discount of 0.9999 must not become 1.
-    return f"{number:.6g}" if 0.99 < number < 1 else f"{number:.3g}"
+    return f"{number:.15g}" if 0.99 < number < 1 else f"{number:.3g}"
 
 
 def label(row: Any, names: Sequence[str]) -> str:
@@ -97,7 +97,7 @@ class HeatMap:
         return phrases
 
 
-class Findings:
+class Comparison:
     """The series that have one measure.
 
     Attributes:
@@ -207,10 +207,10 @@ class Findings:
         """A panel a problem."""
         for rows in split(self.longest(leading), self.problem):
             title = label(rows.iloc[0], self.problem)
-            if len(rows) > _LINES:
-                title += f" (the best {_LINES} of {len(rows)})"
+            if len(rows) > MAX_LINES:
+                title += f" (the best {MAX_LINES} of {len(rows)})"
             lines = []
-            for series, row in rows.sort_values("mean").head(_LINES).sort_index().iterrows():
+            for series, row in rows.sort_values("mean").head(MAX_LINES).sort_index().iterrows():
                 x, values = self.aligned(series)
                 note = f" ({row['broken']} of {row['runs']} left out)" if row["broken"] else ""
                 if len(x):

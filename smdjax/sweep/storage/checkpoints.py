@@ -11,9 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from smdjax.sweep.config.cell import Run, digest
-from smdjax.sweep.execution.batch import Saved
-from smdjax.sweep.storage.folder import FORMAT, Store, versions, write_bytes
+from smdjax.sweep.storage.folder import Folder, versions, write_bytes
 
+Saved = dict[str, np.ndarray]  # one run's state and its curve so far, as plain arrays
+
+# Raise this when a saved array changes its meaning. A batch in any other format starts again,
+# which gives the same results.
+_STATE_FORMAT = 2
 _UNREADABLE = (ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, OSError)
 
 
@@ -25,13 +29,13 @@ def run_name(run: Run) -> str:
 class Checkpoints:
     """The files in a folder's ``checkpoints/``."""
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._folder = store, store.folder / "checkpoints"
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._path = folder, folder.path / "checkpoints"
         # A state's layout is private, so only the software that wrote it may read it.
-        self._writer = f"format {FORMAT}, {versions()}"
+        self._writer = f"format {_STATE_FORMAT}, {versions()}"
         self._needed: dict[Path, set[str]] = {}
         self._places: dict[str, list[tuple[Path, int]]] = {}
-        for path in sorted(self._folder.glob("[!.]*.npz")):
+        for path in sorted(self._path.glob("[!.]*.npz")):
             if arrays := self._read(path, ("runs", "writer")):
                 self._needed[path] = set(arrays["runs"].tolist())
                 for lane, name in enumerate(arrays["runs"].tolist()):
@@ -57,7 +61,7 @@ class Checkpoints:
         arrays = {key: np.stack([saved[i][key] for i in range(len(runs))]) for key in saved[0]}
         buffer = io.BytesIO()
         np.savez(buffer, runs=names, writer=self._writer, **arrays)  # type: ignore[arg-type]
-        path = self._folder / f"{digest(' '.join(names))}.npz"
+        path = self._path / f"{digest(' '.join(names))}.npz"
         write_bytes(path, buffer.getvalue())
         self._needed[path] = set(names)
 
@@ -77,5 +81,5 @@ class Checkpoints:
         except FileNotFoundError:
             return {}
         except _UNREADABLE:
-            self._store.damaged(path, repair=True)
+            self._folder.damaged(path, repair=True)
             return {}

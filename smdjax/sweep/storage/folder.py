@@ -27,6 +27,8 @@ FORMAT = 1
 MEASURES = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
 SIZES = ("states", "pairs", "rows", "columns")
 FAILED = "failed"
+# No write takes this long, so an older temporary file has lost its writer.
+_ABANDONED_SECONDS = 3600
 
 SCHEMA = pa.schema(
     [
@@ -54,24 +56,24 @@ def write_bytes(path: Path, data: bytes) -> None:
         Path(temporary).write_bytes(data)
 
 
-class Store:
+class Folder:
     """Reads and writes one folder."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-        if self.folder.exists() and not self.folder.is_dir():
+        self.path = Path(folder)
+        if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{folder} is a file; a sweep's results go in a folder")
 
     def record(self, resolved: dict[str, Any], inputs: dict[str, str]) -> None:
         """Note that a config is being run now, and the digest of each of its cells' inputs."""
         note = {"format": FORMAT, "time": time.time(), "config": resolved, "inputs": inputs}
         text = json.dumps(note, indent=1, default=_range)
-        write_bytes(self.folder / "configs" / f"{config_name(resolved)}.json", text.encode())
+        write_bytes(self.path / "configs" / f"{config_name(resolved)}.json", text.encode())
 
     def configs(self, *, repair: bool = False) -> list[dict[str, Any]]:
         """What `record` wrote, from first to latest."""
         notes = []
-        for path in _visible(self.folder / "configs", "*.json"):
+        for path in _visible(self.path / "configs", "*.json"):
             try:
                 note = json.loads(path.read_bytes())
                 version, sound = int(note["format"]), {"time", "config", "inputs"} <= set(note)
@@ -92,7 +94,7 @@ class Store:
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink, compression="zstd")
         data = sink.getvalue().to_pybytes()
-        write_bytes(self.folder / "runs" / f"{digest(data)}.parquet", data)
+        write_bytes(self.path / "runs" / f"{digest(data)}.parquet", data)
 
     def read(self, columns: Sequence[str], *, repair: bool = False) -> pa.Table:
         """Some columns of every sound part. A run may appear more than once."""
@@ -100,7 +102,7 @@ class Store:
         return pa.concat_tables(parts)
 
     def _parts(self, columns: Sequence[str], repair: bool) -> Iterator[pa.Table]:
-        for path in _visible(self.folder / "runs", "*.parquet"):
+        for path in _visible(self.path / "runs", "*.parquet"):
             try:
                 data = path.read_bytes()
             except FileNotFoundError:  # another command has just set it aside
@@ -116,10 +118,10 @@ class Store:
     def tidy(self) -> None:
         """Set aside damaged notes, and delete what killed writers left half-written long ago."""
         self.configs(repair=True)
-        for path in self.folder.glob("*/.*.tmp"):
+        for path in self.path.glob("*/.*.tmp"):
             own = path.parent.name in ("runs", "configs", "checkpoints")
             with contextlib.suppress(FileNotFoundError):
-                if own and time.time() - path.stat().st_mtime > 3600:
+                if own and time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     path.unlink()
 
     def damaged(self, path: Path, *, repair: bool) -> None:
@@ -127,7 +129,7 @@ class Store:
         if not repair:
             warnings.warn(f"{path} is damaged and left out; run the sweep again", stacklevel=2)
             return
-        aside = self.folder / "damaged" / f"{path.name}.damaged"
+        aside = self.path / "damaged" / f"{path.name}.damaged"
         aside.parent.mkdir(exist_ok=True)
         try:
             path.replace(aside)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smdjax.sweep.config.cell import digest
-from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Store
+from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Folder
 
 RESULTS = ("seed", "samples", "status", *MEASURES, "optimal_value")
 DETAILS = ("message", "key", "cell", "inputs", "device", "versions")
@@ -19,22 +19,41 @@ _CURVES = [f"curve_{name}" for name in ("samples", *MEASURES)]
 
 
 def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.DataFrame:
-    """A folder's results: a row a run, or with `curves` a row for each point of each run.
+    """A folder's results, with a row a run.
 
-    The columns are the settings, then ``seed``, ``samples``, ``status``, ``loss``,
-    ``relative_loss``, ``value``, ``gap`` and the others that docs/sweeps.md lists.
-    ``table.attrs["settings"]`` maps each setting's column to its block. Runs on an earlier
-    version of an input are left out, and so is a damaged file, with a warning.
+    Runs on an earlier version of an input are left out, and so is a damaged file, with a warning.
+
+    Args:
+        folder: where a sweep stored its results.
+        curves: give a row for each ``point`` of each run's learning curve.
+
+    Returns:
+        A table whose columns are the settings, then ``seed``, ``samples``, ``status``, ``loss``,
+        ``relative_loss``, ``value``, ``gap`` and the others that the manual lists.
+        ``table.attrs["settings"]`` maps each setting's column to its block.
+
+    Example:
+        >>> import smdjax
+        >>> config = {
+        ...     "problem": {"source": "forest", "discount": 0.9},
+        ...     "solver": {"method": "q-learning"},
+        ...     "run": {"samples": 600, "seeds": 2, "curve": 3},
+        ... }
+        >>> _ = smdjax.run_sweep(config, "out", threads=1, progress=False)
+        >>> smdjax.load_sweep("out").samples.tolist()
+        [600, 600]
+        >>> smdjax.load_sweep("out", curves=True).query("seed == 0").samples.tolist()
+        [6, 60, 600]
     """
-    store = Store(folder)
-    if not any((store.folder / name).is_dir() for name in ("runs", "configs")):
+    source = Folder(folder)
+    if not any((source.path / name).is_dir() for name in ("runs", "configs")):
         raise ValueError(f"{folder} holds no sweep; give the folder that was `--out` to the sweep")
-    stored = store.read([name for name in SCHEMA.names if curves or name not in _CURVES])
+    stored = source.read([name for name in SCHEMA.names if curves or name not in _CURVES])
     described = ["settings", "inputs", "dtype", *_CURVES]
     runs = stored.drop_columns([n for n in described if n in stored.column_names]).to_pandas()
     first = runs.drop_duplicates("cell")
     cells = stored.select(["cell", "settings", "inputs", "dtype"]).take(first.index.to_numpy())
-    settings, names = _settings(_current(cells.to_pandas(), store))
+    settings, names = _settings(_current(cells.to_pandas(), source))
 
     # A run may be stored twice: by two commands at once, after it failed, or for a finer curve.
     runs = runs.assign(row=runs.index, sound=runs.status != FAILED)
@@ -53,10 +72,10 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
     return table
 
 
-def _current(cells: pd.DataFrame, store: Store) -> pd.DataFrame:
+def _current(cells: pd.DataFrame, folder: Folder) -> pd.DataFrame:
     """The cells whose inputs are as the latest command found them."""
     latest: dict[str, str] = {}
-    for note in store.configs():
+    for note in folder.configs():
         latest |= note["inputs"]
     wanted = [
         latest.get(inputs_name(settings, dtype), inputs) == inputs

@@ -13,7 +13,7 @@ from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.batch import Outcome
 from smdjax.sweep.execution.plan import Setup
 from smdjax.sweep.storage.checkpoints import Checkpoints, run_name
-from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Store
+from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Folder
 
 # Rows gather for this long, so that a sweep of small runs does not write a file for each.
 _GATHER_SECONDS = 2.0
@@ -59,13 +59,13 @@ class Writer:
 
     def __init__(
         self,
-        store: Store,
+        folder: Folder,
         checkpoints: Checkpoints,
         resolved: dict[str, Any],
         troubles: collections.Counter[tuple[str, str]],
     ) -> None:
         self._troubles = troubles
-        self._store, self._checkpoints, self._resolved = store, checkpoints, resolved
+        self._folder, self._checkpoints, self._resolved = folder, checkpoints, resolved
         self._waiting: list[tuple[Sequence[Run], pa.Table]] = []
         self._written = -np.inf
 
@@ -76,9 +76,9 @@ class Writer:
         self._troubles.update(ending for ending in endings if ending[1])
 
     def write(self, *, now: bool = False) -> None:
-        """Store what has gathered, if it is time to."""
+        """Folder what has gathered, if it is time to."""
         if self._waiting and (now or time.monotonic() > self._written + _GATHER_SECONDS):
-            self._store.write([table for _, table in self._waiting], self._resolved)
+            self._folder.write([table for _, table in self._waiting], self._resolved)
             stored, self._waiting, self._written = self._waiting, [], time.monotonic()
             self._checkpoints.discard(
                 run_name(run)
