@@ -11,14 +11,20 @@ from jax.typing import ArrayLike
 from smdjax import methods
 from smdjax._checks import check_positive, whole_number
 from smdjax.problems.game import box_simplex_game
-from smdjax.regression.design import EPSILON, Design, scaled, whiten
+from smdjax.regression.design import EPSILON, Design, Scaled, scaled, whiten
 from smdjax.regression.rounds import Search, search_exactly, search_iteratively
 
-TIGHT = 1e-3
+TIGHT = 1e-3  # the share of its error by which a tight fit may exceed the least
+# An error below this share of the target's spread is rounding, and no bound could resolve it.
+_NEGLIGIBLE = 1e-9
+# Rounding in a scaled prediction, for each unit of its weights: a few operations' worth.
+_ROUNDING = 8 * EPSILON
 # Where HiGHS stops being the fastest to a tight fit; benchmarks/regression.py measures it.
 _MOST_EXACT_COLUMNS = 200
 _ITERATIVE = "smoothing"
-_SMD_SAMPLES = 4 * 10**7
+# Where a search without a budget gives up: a fixed number of entries for `smd`, which would take
+# hours to be tight, and for the others this many for each entry of a working set.
+_SMD_SAMPLES, _MOST_PRODUCTS = 4 * 10**7, 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +62,9 @@ def regress(
 ) -> Fit:
     """Fit an intercept and coefficients so that the largest absolute error is least.
 
-    It runs on the host in float64, and so not under `jit`; `linf_regression` does.
+    It minimises ``max_i |intercept + features[i] @ coefficients - target[i]|``, the l-infinity
+    regression of Jin and Sidford (2020). It runs on the host in float64, whatever JAX's precision
+    and the arrays' types, and so not under `jit`; `linf_regression` does.
 
     Args:
         features: [rows, columns], or [rows] for one column.
@@ -66,6 +74,18 @@ def regress(
             it, such a method stops once the fit is tight.
         radius: the largest size allowed for a coefficient. The intercept is always free.
         key: a JAX random key, which ``smd`` and ``coordinate`` need.
+
+    Returns:
+        A `Fit`: the intercept, the coefficients [columns], their largest error, and a lower bound
+        on the largest error of any others.
+
+    Example:
+        >>> import smdjax
+        >>> fit = smdjax.regress([0, 1, 2], [0, 2, 2])
+        >>> round(fit.intercept, 6), fit.coefficients.round(6).tolist()
+        (0.5, [1.0])
+        >>> round(fit.max_error, 6), fit.tight
+        (0.5, True)
     """
     X, y = _checked(features, target)
     check_positive(radius=radius)
@@ -76,38 +96,38 @@ def regress(
         method = "exact" if small else _ITERATIVE
     with np.errstate(over="ignore"):
         # A coefficient in the table's units, for each unit of a scaled one.
-        units = outcome.half_range / columns.half_range[design.kept]
+        units = outcome.unit / columns.unit[design.kept]
     if not (np.isfinite(units) & (units >= np.finfo(float).tiny)).all():
         raise ValueError("the target and a column differ too much in scale; rescale one of them")
-    limits = np.append(np.inf, (np.inf if radius is None else radius) / units)
+    radii = np.append(np.inf, (np.inf if radius is None else radius) / units)
 
     with jax.enable_x64(True):
         search = _searcher(method, samples, key, 1 if radius is None else 2)
-        free = best = _fit_freely(design, outcome.values, search)
-        if (np.abs(free.weights) > limits).any():
-            best = _fit_within(design, outcome.values, search, limits)
+        free = best = _fit_freely(design, outcome, search)
+        if (np.abs(free.weights) > radii).any():
+            best = _fit_within(design, outcome.values, search, radii)
 
     coefficients = np.zeros(X.shape[1])
     coefficients[design.kept] = best.weights[1:] * units
     if radius is not None:
         coefficients = np.clip(coefficients, -radius, radius)
     intercept, error = _best_intercept(X, y, coefficients)
-    if error > outcome.half_range:
+    if error > y.max() / 2 - y.min() / 2:
         # A short search can end near least squares, which may be worse than a constant.
         coefficients = np.zeros_like(coefficients)
         intercept, error = _best_intercept(X, y, coefficients)
 
-    unit = float(outcome.half_range)
-    rounding = 8 * EPSILON * (1 + np.abs(free.weights).sum())
-    # An error of the size of the target's own last digits is as good as none.
-    slack = TIGHT * error + 8 * EPSILON * (np.abs(y).max() + abs(intercept)) + rounding * unit
+    unit = float(outcome.unit)
+    # Rounding excuses an error only if it is small beside the ordinary rows, not just an outlier.
+    excused = min(2 * best.rounding, _NEGLIGIBLE * float(outcome.bulk)) * unit
+    slack = TIGHT * error + excused + EPSILON * abs(intercept)
     return Fit(
         intercept=intercept,
         coefficients=coefficients,
         max_error=error,
-        lower_bound=float(np.clip((free.bound - rounding) * unit, 0, error)),
-        tight=bool(error - best.bound * unit <= slack),
-        limited_by_radius=bool(best.error > free.error * (1 + 1e-9) + rounding),
+        lower_bound=min(free.safe_bound * unit, error),
+        tight=bool(error - best.safe_bound * unit <= slack),
+        limited_by_radius=bool(best.error > free.error * (1 + _NEGLIGIBLE) + free.rounding),
         dropped=tuple(np.setdiff1d(np.arange(X.shape[1]), design.kept).tolist()),
         method=method,
         samples=free.samples + (0 if best is free else best.samples),
@@ -121,20 +141,31 @@ class _ScaledFit:
     bound: float
     samples: int
 
+    @property
+    def rounding(self) -> float:
+        """How far rounding may have moved `error` and `bound`."""
+        return float(_ROUNDING * (1 + np.abs(self.weights).sum()))
+
+    @property
+    def safe_bound(self) -> float:
+        """`bound`, less its own rounding."""
+        return max(float(self.bound) - self.rounding, 0.0)
+
 
 _Searcher = Callable[[np.ndarray, np.ndarray], Search]
 
 
-def _fit_freely(design: Design, target: np.ndarray, search: _Searcher) -> _ScaledFit:
+def _fit_freely(design: Design, outcome: Scaled, search: _Searcher) -> _ScaledFit:
     """Search around the least-squares fit, in a box that is sure to hold the minimax one.
 
     A move x in the basis adds ``|x|_2^2`` to the mean squared error. So once ``|x|_2`` exceeds
     the largest error of least squares, the fit is worse than that one.
     """
+    target = outcome.values
     centre = design.basis.T @ target / len(target)
     residuals = target - design.basis @ centre
     size = np.abs(residuals).max()
-    if size <= 8 * EPSILON:
+    if size <= _ROUNDING * outcome.bulk:
         return _ScaledFit(scipy.linalg.solve_triangular(design.triangle, centre), size, 0, 0)
     found = search(design.basis, residuals / size)
     weights = scipy.linalg.solve_triangular(design.triangle, centre + size * found.x)
@@ -142,12 +173,12 @@ def _fit_freely(design: Design, target: np.ndarray, search: _Searcher) -> _Scale
 
 
 def _fit_within(
-    design: Design, target: np.ndarray, search: _Searcher, limits: np.ndarray
+    design: Design, target: np.ndarray, search: _Searcher, radii: np.ndarray
 ) -> _ScaledFit:
     """Search the columns themselves, since whitening would tilt the user's box."""
     # Zero weights err by at most 1, so the best fit's predictions have a mean square below 4.
-    inverse = scipy.linalg.solve_triangular(design.triangle, np.eye(len(limits)))
-    half_width = np.minimum(limits, 2 * np.linalg.norm(inverse, axis=1))
+    inverse = scipy.linalg.solve_triangular(design.triangle, np.eye(len(radii)))
+    half_width = np.minimum(radii, 2 * np.linalg.norm(inverse, axis=1))
     found = search(design.matrix * half_width, target)
     return _ScaledFit(half_width * found.x, found.error, found.bound, found.samples)
 
@@ -164,8 +195,8 @@ def _searcher(method: str, samples: int | None, key: jax.Array | None, shares: i
     def search(D: np.ndarray, r: np.ndarray) -> Search:
         own_key = jax.random.key(0) if key is None else key
         if budget is not None:
-            return search_iteratively(own_key, D, r, solver, budget // shares, 1e-9)
-        enough = _SMD_SAMPLES if method == "smd" else 10**6 * (D.shape[1] + 10) ** 2
+            return search_iteratively(own_key, D, r, solver, budget // shares, _NEGLIGIBLE)
+        enough = _SMD_SAMPLES if method == "smd" else _MOST_PRODUCTS * (D.shape[1] + 10) ** 2
         return search_iteratively(own_key, D, r, solver, enough, TIGHT)
 
     return search

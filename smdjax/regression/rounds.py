@@ -14,8 +14,17 @@ from smdjax.loop.run import solve
 from smdjax.loop.solver import Solver
 from smdjax.problems.game import box_simplex_game
 
-# A first round of an iterative method reads its working set this many times.
+# These three set only the speed, which benchmarks/regression.py measures. A first round of an
+# iterative method reads its working set so many times.
 _FIRST_PRODUCTS = 400
+# Rows that join the working set beyond a few for each coefficient, so that narrow fits end soon.
+_SPARE_ROWS = 20
+# The higher this power, the more of the rows that join are the very worst.
+_THINNING = 8
+# Multipliers that sum to 1 and cancel to less than this would magnify the bound's rounding.
+_LEAST_MASS = 1e-3
+# A relative gap this small is HiGHS's own rounding.
+_SOLVED = 1e-12
 
 
 @dataclasses.dataclass
@@ -32,7 +41,7 @@ class Search:
     def __post_init__(self) -> None:
         self.x = np.zeros(self.D.shape[1])
         self.error, self.bound = float(np.abs(self.r).max()), 0.0
-        self.working = _worst(self.errors(self.x), -np.inf, 4 * len(self.x) + 20)
+        self.working = _worst(self.errors(self.x), -np.inf, 4 * len(self.x) + _SPARE_ROWS)
 
     def errors(self, x: np.ndarray) -> np.ndarray:
         """[2 rows]: ``Dx - r``, and then its negative."""
@@ -61,7 +70,7 @@ class Search:
         weighted = root[:, None] * M
         balanced = y - root * (weighted @ np.linalg.lstsq(weighted, root)[0])
         for w in (y, balanced):
-            if np.abs(w).sum() > 1e-3:
+            if np.abs(w).sum() > _LEAST_MASS:
                 self.bound = max(self.bound, -(np.abs(w @ M).sum() + c @ w) / np.abs(w).sum())
         return errors
 
@@ -79,7 +88,7 @@ def _worst(errors: np.ndarray, above: float, most: int) -> np.ndarray:
     rows = np.flatnonzero(errors > above)
     if len(rows) <= most:
         return rows
-    skipped = (len(rows) - most) * np.linspace(0, 1, most) ** 8
+    skipped = (len(rows) - most) * np.linspace(0, 1, most) ** _THINNING
     return rows[np.argsort(-errors[rows])[np.arange(most) + skipped.astype(int)]]
 
 
@@ -90,7 +99,7 @@ def search_exactly(D: np.ndarray, r: np.ndarray) -> Search:
         M, c = search.working_rows()
         errors = search.offer(*saddle_point(M, np.zeros(columns), c))
         level = errors[search.working].max()
-        if search.within(1e-12) or not search.widen(errors, level, 2 * columns + 20):
+        if search.within(_SOLVED) or not search.widen(errors, level, 2 * columns + _SPARE_ROWS):
             return search
 
 
