@@ -114,6 +114,9 @@ _NAMES = {
 # Each field that has been renamed, by the name that its class had then.
 _FIELDS = {
     "Audited.audit": "candidate",
+    "Centre.law": "dual",
+    "JointPoint.law": "dual",
+    "Point.law": "dual",
     "Knowledge.audit": "candidate",
     "Simplex.settled_total": "flushed_total",
 }

@@ -6,11 +6,6 @@ from smdjax.problems import MDP
 from smdjax.saddle.lagrangian import lagrangian
 
 
-def horizon(mdp: MDP) -> Array:
-    """``H = 1 / (1 - gamma)``, the largest value in these units."""
-    return 1 / (1 - mdp.discount)
-
-
 def unit_sample(mdp: MDP, key: Array) -> tuple[Array, Array]:
     """A reward in [0, 1] and a successor, each [N], from one sample of every pair."""
     drawn = mdp.sample(key)

@@ -9,16 +9,20 @@ from jax import Array
 
 from smdjax._checks import check_between
 from smdjax._pytree import Record, static
+from smdjax._sums import Tally, tally_of
 from smdjax.baselines.options import check_published
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Game
 
+# The search's constants are choices that no analysis fixes.
 # A step that passes its test grows, and one that fails shrinks; about one in eight fails.
 _GROWTH, _SHRINKAGE = 1.1, 0.5
 # Once a run has converged every step passes, so the growth needs an end.
 _LARGEST_GAIN = 1e4
 # At the very edge of its test a method stops damping its oscillations.
 _MARGIN = 0.7
+# Below this log-ratio a series of three terms is nearer, in float32, than a form that cancels.
+_SERIES_BELOW = 0.03
 
 
 class UnitGame(Record):
@@ -58,13 +62,15 @@ class UnitGame(Record):
 
 def unit_game(game: Game) -> UnitGame:
     """Rescale a game, reading no entry of its matrix."""
-    b, c = game.radius * game.b, game.c - game.c.min()
-    unit = game.radius * game.matrix.row_norms.max()
-    others = jnp.maximum(jnp.abs(b).max(), c.max())
-    # A matrix that is zero, or lost in rounding beside b and c, cannot set the unit.
-    unit = jnp.maximum(unit, jnp.finfo(c.dtype).eps * others)
-    unit = jnp.where(unit > 0, unit, 1)
-    return UnitGame(game, game.radius / unit, b / unit, c / unit)
+    unit, floats = game.radius * game.matrix.row_norms.max(), jnp.finfo(game.c.dtype)
+
+    def in_units(vector: Array) -> Array:
+        # An entry that M is lost in rounding beside has decided its own coordinate. Clipping it
+        # keeps all finite, where a larger unit would shorten the steps of the others.
+        return jnp.clip(vector / jnp.maximum(unit, floats.tiny), -1 / floats.eps, 1 / floats.eps)
+
+    factor = jnp.where(unit > 0, game.radius / unit, 0)
+    return UnitGame(game, factor, in_units(game.radius * game.b), in_units(game.c - game.c.min()))
 
 
 class Trial(Record):
@@ -84,9 +90,14 @@ class Progress(Record):
     point: Any
     step: Array
     safe_step: Array
-    x: Array
-    y: Array
-    weight: Array
+    x: Tally  # [n]; it and y move by about 1 / t of a trial, which float32 alone would drop
+    y: Tally  # [m]
+    weight: Tally  # the sum of the trials' weights
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        plain = ("x", "y", "weight") if format == 1 else ()
+        return fields | {name: tally_of(fields[name]) for name in plain}
 
 
 class GameBaseline(Solver):
@@ -114,17 +125,19 @@ class GameBaseline(Solver):
     def init(self, key: Array, problem: Game, iterations: Array) -> Progress:
         point, step = self.start(unit_game(problem), iterations)
         x, y = jnp.zeros(problem.columns), jnp.full(problem.rows, 1 / problem.rows)
-        return Progress(point, self.scale * step, self.scale * step, x, y, jnp.zeros(()))
+        step, sums = self.scale * step, map(tally_of, (x, y, jnp.zeros(())))
+        return Progress(point, step, step, *sums)
 
     def step(self, key: Array, problem: Game, inner: Progress, done: Array) -> Progress:
         trial = self.attempt(key, unit_game(problem), inner.point, inner.step)
         weight = trial.weight if self.published else trial.weight * (done + 1)
-        share = weight / (inner.weight + weight)
+        total = inner.weight.add(weight)
+        share = weight / total.sum
         taken = inner.replace(
             point=trial.point,
-            x=inner.x + share * (trial.x - inner.x),
-            y=inner.y + share * (trial.y - inner.y),
-            weight=inner.weight + weight,
+            x=inner.x.add(share * (trial.x - inner.x.sum)),
+            y=inner.y.add(share * (trial.y - inner.y.sum)),
+            weight=total,
         )
         if self.published:
             return taken
@@ -135,7 +148,7 @@ class GameBaseline(Solver):
         return inner.replace(step=jnp.clip(step, inner.safe_step, _LARGEST_GAIN * inner.safe_step))
 
     def answer(self, problem: Game, inner: Progress, done: Array) -> Answer:
-        return Answer(x=problem.radius * to_box(inner.x), y=inner.y / inner.y.sum())
+        return Answer(x=problem.radius * to_box(inner.x.sum), y=inner.y.sum / inner.y.sum.sum())
 
 
 Method = TypeVar("Method", bound=GameBaseline)
@@ -160,8 +173,15 @@ class Distribution(Record):
     log: Array
 
 
+class Strategies(Record):
+    """x in the unit box, and y."""
+
+    x: Array
+    dual: Distribution
+
+
 def softmax(logits: Array) -> Distribution:
-    """The law in proportion to ``exp(logits)``."""
+    """The distribution in proportion to ``exp(logits)``."""
     shifted = logits - logits.max()
     weights = jnp.exp(shifted)
     total = weights.sum()
@@ -172,4 +192,4 @@ def relative_entropy(p: Distribution, q: Distribution) -> Array:
     """``KL(p || q)``, as a sum of terms that are all positive, so that none cancel."""
     d = q.log - p.log
     series = p.y * d**2 * (1 / 2 + d / 6 + d**2 / 24)
-    return jnp.where(jnp.abs(d) < 0.03, series, q.y - p.y * (1 + d)).sum()
+    return jnp.where(jnp.abs(d) < _SERIES_BELOW, series, q.y - p.y * (1 + d)).sum()

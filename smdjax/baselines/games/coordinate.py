@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
-from smdjax._pytree import Record, static
+from smdjax._pytree import static
 from smdjax.baselines.games.base import (
-    Distribution,
     GameBaseline,
+    Strategies,
     Trial,
     UnitGame,
     checked,
@@ -24,12 +24,14 @@ from smdjax.baselines.games.columns import Columns, index_columns
 from smdjax.problems import Game
 from smdjax.sampling.access import read, write
 
+# Coordinate steps for each column. The published form needs its inner problem nearly solved; the
+# default tests each step, and so can stop sooner. Neither number is from the paper.
+_PUBLISHED_PASSES, _DEFAULT_PASSES = 10, 2
 
-class Centre(Record):
+
+class Centre(Strategies):
     """The point that the next proximal step starts from."""
 
-    x: Array
-    law: Distribution
     columns: Columns
 
 
@@ -42,7 +44,7 @@ class Coordinate(GameBaseline):
     curvature at x0, and each moves by its gradient over its curvature at the current point.
     """
 
-    passes: int = static(default=2)
+    passes: int = static(default=_DEFAULT_PASSES)
 
     name: ClassVar[str] = "coordinate"
     serial: ClassVar[bool] = True
@@ -53,25 +55,25 @@ class Coordinate(GameBaseline):
 
     def start(self, game: UnitGame, iterations: Array) -> tuple[Centre, Array]:
         columns = index_columns(game.game.matrix)
-        law = softmax(jnp.zeros_like(game.c))
-        return Centre(jnp.zeros_like(game.b), law, columns), jnp.ones(())
+        dual = softmax(jnp.zeros_like(game.c))
+        return Centre(jnp.zeros_like(game.b), dual, columns), jnp.ones(())
 
     def attempt(self, key: Array, game: UnitGame, point: Centre, step: Array) -> Trial:
         n = game.game.columns
-        first = softmax(point.law.log + step * (game.times(point.x) - game.c))
+        first = softmax(point.dual.log + step * (game.times(point.x) - game.c))
         spread = game.transposed_times(first.y, absolute=True)
         reach = step * game.factor * point.columns.largest
         bound = self._curvature(reach, step * spread, step * game.b, reach * step * spread, n)
         drawn = jax.random.choice(key, n, (self.passes * n,), p=bound / bound.sum())
         x, shift = self._descend(game, point, step, first.y, drawn)
-        law = softmax(first.log + _both_signs(game.game, shift).reshape(-1))
+        dual = softmax(first.log + _both_signs(game.game, shift).reshape(-1))
         # An exact minimiser would equal this gradient step from the centre. Going on from the
         # latter keeps the bound on the gap for any x that passes the test.
-        centre = to_box(point.x - n * step * (game.transposed_times(law.y) + game.b))
+        centre = to_box(point.x - n * step * (game.transposed_times(dual.y) + game.b))
         error = jnp.sum((x - centre) ** 2) / (2 * n)
-        room = jnp.sum((x - point.x) ** 2) / (2 * n) + relative_entropy(law, point.law)
-        moved = Centre(centre, law, point.columns)
-        return Trial(moved, x, law.y, step, jnp.sqrt(error), jnp.sqrt(room))
+        room = jnp.sum((x - point.x) ** 2) / (2 * n) + relative_entropy(dual, point.dual)
+        moved = Centre(centre, dual, point.columns)
+        return Trial(moved, x, dual.y, step, jnp.sqrt(error), jnp.sqrt(room))
 
     def _curvature(self, reach: Array, spread: Array, b: Array, local: Array, n: int) -> Array:
         """The bound that holds along a whole coordinate step, or by default just at its start."""
@@ -130,7 +132,8 @@ def coordinate(
 ) -> Coordinate:
     """The coordinate method for games, whose inner steps each read one column.
 
-    An iteration reads as many entries as ``3 + 2 passes`` products with the matrix.
+    An iteration minimises ``logsumexp(log y + step (Mx - c)) + step b'x + |x - x0|^2 / (2 n)`` by
+    coordinate descent, and reads as many entries as ``3 + 2 passes`` products with the matrix.
 
     Args:
         scale: a factor on the proximal step.
@@ -140,7 +143,21 @@ def coordinate(
             searched for, and the mean favours late iterations.
         passes: the coordinate steps of an iteration, as a multiple of n; by default 2, or 10 if
             `published`.
+
+    Returns:
+        A solver for `smdjax.solve`. Its x [n] and y [m] are weighted means of the iterates.
+
+    References:
+        After Sidford and Tian (2018); see Table 2 of Jin and Sidford (2020).
+
+    Example:
+        >>> import jax, smdjax
+        >>> game = smdjax.linf_regression([[1.0], [2.0]], [1.0, 0.5])
+        >>> solver = smdjax.method("coordinate")
+        >>> solution = smdjax.solve(jax.random.key(0), game, solver, 10_000)
+        >>> round(float(solution.x[0]), 2)
+        0.5
     """
     if passes is None:
-        passes = 10 if published else 2
+        passes = _PUBLISHED_PASSES if published else _DEFAULT_PASSES
     return checked(Coordinate(scale, published, whole_number("passes", passes)))

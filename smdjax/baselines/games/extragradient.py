@@ -5,10 +5,9 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._pytree import Record
 from smdjax.baselines.games.base import (
-    Distribution,
     GameBaseline,
+    Strategies,
     Trial,
     UnitGame,
     relative_entropy,
@@ -20,11 +19,9 @@ from smdjax.problems import Game
 Pair: TypeAlias = tuple[Array, Array]  # one vector for x, and one for y
 
 
-class Point(Record):
-    """Both strategies. `unclipped` is where x would be without the box."""
+class Point(Strategies):
+    """`unclipped` is where x would be without the box."""
 
-    x: Array
-    law: Distribution
     unclipped: Array
 
 
@@ -49,7 +46,7 @@ class Extragradient(GameBaseline):
     def look(self, game: UnitGame, z: Any, push: Pair) -> Any:
         """The mirror step from z against `push`, which is a step times a gradient."""
         unclipped = z.x - game.balance * push[0]
-        return Point(to_box(unclipped), softmax(z.law.log - push[1]), unclipped)
+        return Point(to_box(unclipped), softmax(z.dual.log - push[1]), unclipped)
 
     def move(self, game: UnitGame, z: Any, push: Pair) -> Any:
         """The next z."""
@@ -57,11 +54,11 @@ class Extragradient(GameBaseline):
 
     def divergence(self, game: UnitGame, z: Any, w: Any) -> Array:
         """``V(z, w)``: how far w is from z."""
-        return jnp.sum((w.x - z.x) ** 2) / (2 * game.balance) + relative_entropy(w.law, z.law)
+        return jnp.sum((w.x - z.x) ** 2) / (2 * game.balance) + relative_entropy(w.dual, z.dual)
 
     def attempt(self, key: Array, game: UnitGame, point: Any, step: Array) -> Trial:
         def push(at: Any) -> Pair:
-            gradient = game.transposed_times(at.law.y) + game.b
+            gradient = game.transposed_times(at.dual.y) + game.b
             return step * gradient, step * (game.c - game.times(at.x))
 
         here = push(point)
@@ -69,6 +66,6 @@ class Extragradient(GameBaseline):
         there = push(ahead)
         moved = self.move(game, point, there)
         error = (there[0] - here[0]) @ (ahead.x - moved.x)
-        error += (there[1] - here[1]) @ (ahead.law.y - moved.law.y)
+        error += (there[1] - here[1]) @ (ahead.dual.y - moved.dual.y)
         room = self.divergence(game, point, ahead) + self.divergence(game, ahead, moved)
-        return Trial(moved, ahead.x, ahead.law.y, step, error, room)
+        return Trial(moved, ahead.x, ahead.dual.y, step, error, room)

@@ -24,7 +24,7 @@ class Triangle(Record):
 
     unclipped: Array  # [n], z without the box
     at_leader: Array  # [m], Mz - c
-    at_mean: Array  # [m], Mu - c
+    at_mean: Array  # [m], Mu - c, up to a constant
     weight: Array  # A, the sum of the weights so far
     planned_width: Array  # the mu that suits the planned number of iterations
 
@@ -63,21 +63,27 @@ class Smoothing(GameBaseline):
         def mixed(at_leader: Array) -> Array:
             return point.at_mean + weight / total * (at_leader - point.at_mean)
 
-        law = softmax(mixed(point.at_leader) / width)
-        gradient = game.transposed_times(law.y) + game.b
+        dual = softmax(mixed(point.at_leader) / width)
+        gradient = game.transposed_times(dual.y) + game.b
         unclipped = point.unclipped - game.balance * weight * gradient
         leader = to_box(unclipped)
         at_leader = game.times(leader) - game.c
-        moved = Triangle(unclipped, at_leader, mixed(at_leader), total, point.planned_width)
+        at_mean = mixed(at_leader)
+        if at_mean.dtype == jnp.float32:
+            # Only differences count, and those that matter are as small as mu.
+            at_mean -= at_mean.max()
+        moved = Triangle(unclipped, at_leader, at_mean, total, point.planned_width)
         # How far the smoothed maximum at u rises above its tangent at x.
-        error = total * width * relative_entropy(law, softmax(moved.at_mean / width))
+        error = total * width * relative_entropy(dual, softmax(moved.at_mean / width))
         room = jnp.sum((leader - to_box(point.unclipped)) ** 2) / (2 * game.balance)
         # Both are squares of a length, and `scale` is a factor on lengths.
-        return Trial(moved, leader, law.y, weight, jnp.sqrt(error), jnp.sqrt(room))
+        return Trial(moved, leader, dual.y, weight, jnp.sqrt(error), jnp.sqrt(room))
 
 
 def smoothing(*, scale: ArrayLike = 1.0, published: bool = False) -> Smoothing:
     """Nesterov's smoothing for games. An iteration takes 2 products with the matrix.
+
+    It is accelerated gradient descent, in the box, on ``mu logsumexp((Mx - c) / mu) + b'x``.
 
     Args:
         scale: a factor on the step.
@@ -85,5 +91,19 @@ def smoothing(*, scale: ArrayLike = 1.0, published: bool = False) -> Smoothing:
             its T iterations the gap is then at most ``4 radius L2 sqrt(n log(m) / 2) / (T + 1)``,
             where L2 is the largest l2 norm of a row. By default the smoothing falls as the run
             goes on, the step is searched for, and the mean favours late iterations.
+
+    Returns:
+        A solver for `smdjax.solve`. Its x [n] and y [m] are weighted means of the iterates.
+
+    References:
+        After Nesterov (2005); see Table 2 of Jin and Sidford (2020).
+
+    Example:
+        >>> import jax, smdjax
+        >>> game = smdjax.linf_regression([[1.0], [2.0]], [1.0, 0.5])
+        >>> solver = smdjax.method("smoothing")
+        >>> solution = smdjax.solve(jax.random.key(0), game, solver, 10_000)
+        >>> round(float(solution.x[0]), 2)
+        0.5
     """
     return checked(Smoothing(scale, published))

@@ -63,6 +63,7 @@ class Factored(Solver):
     published: bool = static()
 
     serial: ClassVar[bool] = True
+    scaled_by_range: ClassVar[bool] = True
 
     def value_box(self, mdp: MDP) -> Box:
         """v at its start."""
@@ -137,11 +138,12 @@ class Factored(Solver):
         choice = run.policy.draw(keys[2], state)
         drawn = saddle.draw(keys[3], read(mdp.first_pair, state) + choice)
 
-        # The start law's term, (1 - gamma) / S, is also estimated from the state that was drawn.
+        # The start's term, (1 - gamma) / S, is also estimated from the state that was drawn.
         slopes = jnp.stack([(1 - discount) / (mdp.states * mass) - 1, discount])
         values = run.values.propose((jnp.stack([state, drawn.successor]), slopes), run.step_primal)
 
-        residual = drawn.reward + discount * run.values.at(drawn.successor) - run.values.at(state)
+        backup = mdp.objective.backup(drawn.reward, run.values.at(drawn.successor))
+        residual = backup - run.values.at(state)
         offset = jnp.maximum(run.offset, residual)
         loss = (1 - residual / offset) / (mass * run.policy.at(state, choice))
         policy = run.policy.propose(((state, choice), loss), run.step_dual)

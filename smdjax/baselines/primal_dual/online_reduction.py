@@ -22,11 +22,14 @@ from smdjax.saddle.lagrangian import Lagrangian, lagrangian
 from smdjax.saddle.steps import too_small
 from smdjax.solvers.reporting import mdp_answer
 
+# How much longer mu's default step is than the worst case allows. It was tuned, not derived.
+_DUAL_GAIN = 4
+
 
 def _shifted(draws: Any, saddle: Lagrangian, point: Point) -> Sparse:
     """``g_mu = N (H + v_i - gamma v_j - r) e_(i, a)``, never negative for v in ``[0, H]``."""
     pair, slope = occupancy_gradient.finish(draws, saddle, point)
-    return pair, slope + saddle.mdp.pairs * saddle.horizon
+    return pair, slope + saddle.mdp.pairs * saddle.mdp.objective.scale
 
 
 shifted_gradient = Staged(occupancy_gradient.ahead, _shifted)
@@ -49,6 +52,7 @@ class OnlineReduction(Solver):
     name: ClassVar[str] = "online-reduction"
     solves: ClassVar[tuple[str, ...]] = ("discounted",)
     serial: ClassVar[bool] = True
+    scaled_by_range: ClassVar[bool] = True
 
     def cost(self, problem: MDP) -> int:
         return 2
@@ -57,14 +61,14 @@ class OnlineReduction(Solver):
         return engine.block_length(problem.pairs)
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> OnlineState:
-        horizon = lagrangian(problem).horizon
+        horizon = problem.objective.scale
         dual = 1 / (horizon * jnp.sqrt(problem.pairs * iterations))
         if self.published:
             # The paper has one step, for values divided by H and a divergence divided by S.
             primal = dual * problem.states * horizon**2
         else:
             primal = jnp.sqrt(problem.states / iterations)
-            dual *= 4 * jnp.sqrt(simplex_range(problem.pairs))
+            dual *= _DUAL_GAIN * jnp.sqrt(simplex_range(problem.pairs))
             dual = jnp.minimum(dual, 1 / (horizon * problem.pairs))
         point = Point(box(problem.states, 0, horizon), simplex(problem.pairs))
         steps = jnp.stack([self.scale_primal * primal, self.scale_dual * dual])
@@ -91,11 +95,28 @@ def online_reduction(
     """The reduction to no-regret online learning, with mirror descent, for discounted MDPs.
 
     An iteration draws two samples and costs O(log pairs). Values stay in ``[0, H]``, and H is added
-    to mu's loss so that it is never negative. The output is the policy of the mean of mu.
+    to mu's loss so that it is never negative. v steps as in `smdjax.smd`, and for a uniform pair
+
+        mu(i, a) *= exp(-eta N (H + v_i - gamma v_j - r))
 
     Args:
-        scale_primal, scale_dual: factors on the steps of v and of mu.
+        scale_primal: a factor on the step of v.
+        scale_dual: a factor on eta, the step of mu.
         published: start from the single step ``(1 - gamma) / sqrt(N T)`` of the analysis.
+
+    Returns:
+        A solver for `smdjax.solve`. Its policy is that of the mean of mu.
+
+    References:
+        Cheng, Tachet des Combes, Boots and Gordon (2020), arXiv 1911.05873.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solver = smdjax.method("online-reduction")
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, solver, 100_000)
+        >>> solution.policy.argmax(axis=1).tolist()
+        [0, 0, 0]
     """
     check_positive(scale_primal=scale_primal, scale_dual=scale_dual)
     check_published(published)

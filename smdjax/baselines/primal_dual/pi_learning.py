@@ -37,7 +37,8 @@ class PiLearning(Factored):
         return self
 
     def value_box(self, mdp: MDP) -> Box:
-        radius = 2 * jnp.nan_to_num(self._mixing_time(mdp), nan=DEFAULT_MIXING_TIME)
+        mixing_time = jnp.nan_to_num(self._mixing_time(mdp), nan=DEFAULT_MIXING_TIME)
+        radius = mdp.objective.radius(mixing_time)
         return box(mdp.states, -radius, radius)
 
     def published_constants(self, mdp: MDP, iterations: Array) -> tuple[Array, Array, Array]:
@@ -72,10 +73,25 @@ def pi_learning(
     mu is then projected, so that each state keeps the mass ``1 / (sqrt(tau) S)``.
 
     Args:
-        scale_primal, scale_dual: factors on alpha and beta.
+        scale_primal: a factor on alpha.
+        scale_dual: a factor on beta.
         published: take alpha, beta and B from the analysis, which needs `tau` and a mixing time.
-        tau: every policy's stationary law is within a factor ``sqrt(tau)`` of uniform.
+        tau: every policy's stationary distribution is within a factor ``sqrt(tau)`` of uniform.
         mixing_time: t_mix, which sizes the box; by default the MDP's own.
+
+    Returns:
+        A solver for `smdjax.solve`. Its policy is the mean of the iterates' policies.
+
+    References:
+        Wang (2017), arXiv 1710.06100.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=1)
+        >>> solver = smdjax.method("pi-learning")
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, solver, 100_000)
+        >>> solution.policy.argmax(axis=1).tolist()
+        [0, 0, 0]
     """
     check_positive(scale_primal=scale_primal, scale_dual=scale_dual)
     check_published(published)

@@ -8,7 +8,6 @@ reach, the policy has it too.
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax.baselines.units import horizon
 from smdjax.baselines.value_based.phases import Phase, Phased
 from smdjax.problems import MDP
 from smdjax.problems.policies import state_max
@@ -27,7 +26,7 @@ class Monotone(Phased):
             return phase.replace(backup=backup)
         # The default shifts are small, so an early phase may overshoot, and values that only rise
         # would then freeze a wrong action for good. Lowering them all restores v <= T v.
-        drop = horizon(mdp) * jnp.maximum(phase.anchor - state_max(mdp, backup), 0).max()
+        drop = mdp.objective.scale * jnp.maximum(phase.anchor - state_max(mdp, backup), 0).max()
         anchor = phase.anchor - drop
         return phase.replace(anchor=anchor, values=anchor, backup=backup - mdp.discount * drop)
 
@@ -35,7 +34,7 @@ class Monotone(Phased):
         best = state_max(mdp, estimate)
         # Every policy is worth 0, so a state that claims no more may take any action.
         switch = (best > phase.values) | (phase.values <= 0)
+        q = jnp.where(switch[mdp.state], estimate, phase.action_values.sum)
         return phase.replace(
-            values=jnp.maximum(phase.values, best),
-            action_values=jnp.where(switch[mdp.state], estimate, phase.action_values),
+            values=jnp.maximum(phase.values, best), action_values=phase.action_values.replace(sum=q)
         )

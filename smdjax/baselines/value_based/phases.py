@@ -2,7 +2,7 @@
 
 A phase fixes an *anchor* v0, and spends one large batch on its backup ``r + gamma P v0``. Each of
 its updates then needs only a small batch, for the correction ``gamma P (v - v0)``, whose noise
-shrinks as v settles. An iteration draws once from every pair, for whichever batch is open.
+shrinks as v converges. An iteration draws once from every pair, for whichever batch is open.
 """
 
 from typing import Any, ClassVar, Self
@@ -13,14 +13,25 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, check_positive
 from smdjax._pytree import Record, static
+from smdjax._sums import Tally, empty_tally, tally_of
 from smdjax.baselines.options import check_published
-from smdjax.baselines.units import horizon, unit_sample
-from smdjax.baselines.value_based.moments import Moments, whole
+from smdjax.baselines.units import unit_sample
+from smdjax.baselines.value_based.moments import MAX_COUNT, Moments, whole
 from smdjax.loop.solver import Answer, Solver, Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import greedy
 from smdjax.saddle.lagrangian import lagrangian
+from smdjax.saddle.steps import too_small
 from smdjax.sampling.access import read
+
+# The default schedule's constants come from the reasoning beside each, not from a proof.
+# The anchor's error is the one that lasts, so corrections get one part in this many of a phase.
+_PARTS = 3
+# So many updates for each step of the horizon shrink an error by e^3, far more than sampling does.
+_UPDATES_PER_HORIZON = 3
+# v - v0 is at most about H times the backup's error, so H^2 draws bring a correction's error down
+# to that of the backup, and this many times more to a quarter of it.
+_CORRECTION_DRAWS = 16
 
 
 class Phase(Record):
@@ -33,7 +44,15 @@ class Phase(Record):
     anchor: Array  # [S], v0
     backup: Array  # [N], the estimate of r + gamma P v0
     values: Array  # [S], v
-    action_values: Array  # [N], Q; the policy is greedy for it
+    action_values: Tally  # [N], Q; the policy is greedy for it
+    truncated: Array  # whether some size of the schedule was more than can be counted
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        if format == 1:
+            fields["action_values"] = tally_of(fields["action_values"])
+            fields["truncated"] = fields["batch"].size >= MAX_COUNT
+        return fields
 
 
 class Schedule(Record):
@@ -53,6 +72,7 @@ class Phased(Solver):
     published: bool = static()
 
     solves: ClassVar[tuple[str, ...]] = ("discounted",)
+    scaled_by_range: ClassVar[bool] = True
 
     @classmethod
     def checked(cls, scale: Any, published: bool, epsilon: Any, delta: Any) -> Self:
@@ -82,16 +102,16 @@ class Phased(Solver):
     def fitted_schedule(self, mdp: MDP, phase: Phase) -> Schedule:
         """The default sizes: up to a third of the phase goes to at most 3H corrections."""
         length = _end(phase.planned, phase.number) - _end(phase.planned, phase.number - 1)
+        horizon, share = mdp.objective.scale, length // _PARTS
         # A short phase does better with a few sound corrections than with many noisy ones.
-        corrections = jnp.floor(jnp.minimum(3 * horizon(mdp), jnp.sqrt(length // 3)))
-        # v - v0 is at most about H times the backup's error, so H^2 draws bring a correction's
-        # error down to that of the backup, and many more would be wasted.
-        size = jnp.minimum(length // jnp.maximum(3 * corrections, 1), whole(16 * horizon(mdp) ** 2))
+        corrections = jnp.floor(jnp.minimum(_UPDATES_PER_HORIZON * horizon, jnp.sqrt(share)))
+        size = length // jnp.maximum(_PARTS * corrections, 1)
+        size = jnp.minimum(size, whole(_CORRECTION_DRAWS * horizon**2))
         return Schedule(length - corrections * size, corrections + 1, size)
 
     def halvings(self, mdp: MDP, error: ArrayLike) -> Array:
         """How many published phases bring the error down to `error`."""
-        return whole(jnp.log2(horizon(mdp) / error))
+        return whole(jnp.log2(mdp.objective.scale / error))
 
     def phases(self, mdp: MDP, phase: Phase) -> Array:
         """K, the published phases that share delta: as epsilon asks, or all that could start."""
@@ -104,8 +124,8 @@ class Phased(Solver):
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Phase:
         by_state, by_pair, zero = jnp.zeros(problem.states), jnp.zeros(problem.pairs), jnp.int32(0)
-        batch = Moments.empty(problem.pairs, 1)
-        before = Phase(iterations, zero, zero, batch, by_state, by_pair, by_state, by_pair)
+        batch, q, no = Moments.empty(problem.pairs, 1), empty_tally(problem.pairs), jnp.array(False)
+        before = Phase(iterations, zero, zero, batch, by_state, by_pair, by_state, q, no)
         return self._open(problem, before, next_phase=jnp.array(True))
 
     def step(self, key: Array, problem: MDP, inner: Phase, done: Array) -> Phase:
@@ -114,7 +134,7 @@ class Phased(Solver):
         # A correction has no use for the reward, unless it is the NaN of a faulty simulator.
         reward = jnp.where(anchoring | jnp.isnan(reward), reward, 0)
         ahead = jnp.where(anchoring, inner.anchor, inner.values - inner.anchor)
-        batch = inner.batch.add(reward + problem.discount * read(ahead, successor))
+        batch = inner.batch.add(problem.objective.backup(reward, read(ahead, successor)))
         return lax.cond(
             batch.count == batch.size,
             lambda phase: self._close(problem, phase),
@@ -126,13 +146,25 @@ class Phased(Solver):
         return False if self.epsilon is None else inner.number > self.phases(problem, inner)
 
     def answer(self, problem: MDP, inner: Phase, done: Array) -> Answer:
-        values = jnp.where(jnp.isnan(inner.batch.sums).any(), jnp.nan, jnp.maximum(inner.values, 0))
-        complete = self.epsilon is None or self.finished(problem, inner)
+        faulty = jnp.isnan(inner.batch.sums.sum).any()
+        values = jnp.where(faulty, jnp.nan, jnp.maximum(inner.values, 0))
         return Answer(
-            policy=greedy(problem, inner.action_values),
+            policy=greedy(problem, inner.action_values.sum),
             values=lagrangian(problem).to_values(values),
-            status=jnp.where(complete, int(Status.OK), int(Status.UNCERTIFIED)),
+            status=self._status(problem, inner),
         )
+
+    def _status(self, mdp: MDP, phase: Phase) -> Array | int:
+        """With `epsilon`, ``OK`` claims the proof's bound."""
+        if self.epsilon is None:
+            return int(Status.OK)
+        proved = self.finished(mdp, phase) & ~phase.truncated
+        # A backup rounds a reward, and a value of up to H ranges; the errors add up over H steps.
+        horizon, ends = mdp.objective.scale, mdp.reward_range
+        rounded = horizon * (jnp.abs(ends).max() + horizon * jnp.ptp(ends))
+        stalled = too_small(jnp.asarray(self.epsilon, float), rounded)
+        status = jnp.where(proved, int(Status.OK), int(Status.UNCERTIFIED))
+        return jnp.where(stalled, int(Status.STALLED), status)
 
     def _schedule(self, mdp: MDP, phase: Phase) -> Schedule:
         return (self.published_schedule if self.published else self.fitted_schedule)(mdp, phase)
@@ -155,11 +187,14 @@ class Phased(Solver):
         )
         sizes = self._schedule(mdp, phase)
         size = jnp.where(next_phase, sizes.anchor, sizes.correction)
-        return phase.replace(batch=Moments.empty(mdp.pairs, size))
+        truncated = phase.truncated | (jnp.maximum(size, sizes.updates) > MAX_COUNT)
+        return phase.replace(batch=Moments.empty(mdp.pairs, size), truncated=truncated)
 
 
 def _end(planned: Array, number: Array) -> Array:
     """The iteration at which a default phase ends: ..., T/16, T/4, T, and if resumed 2T, 4T, ..."""
     beyond = number - 1 - jnp.floor(jnp.log2(planned) / 2)
     end = jnp.round(planned * jnp.where(beyond < 0, 4.0, 2.0) ** beyond)
-    return jnp.where(number == 0, 0, end)
+    # Where floats no longer hold every count, end a little early, so that the last batch closes.
+    spacing = jnp.finfo(end.dtype).eps * end
+    return jnp.where(number == 0, 0, jnp.where(spacing > 1, end - 8 * spacing, end))

@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_positive
 from smdjax._pytree import static
+from smdjax._sums import Tally, empty_tally
 from smdjax.baselines.options import check_published
 from smdjax.baselines.units import unit_sample
 from smdjax.loop.solver import Answer, Solver
@@ -19,32 +19,42 @@ from smdjax.sampling.access import read
 
 def rescaled_linear(mdp: MDP, count: Array, scale: ArrayLike) -> Array:
     """The step ``1 / (1 + (1 - gamma) k / scale)`` of update k. It never exceeds 1."""
-    return 1 / (1 + (1 - mdp.discount) * count / scale)
+    return 1 / (1 + mdp.objective.per_step * count / scale)
 
 
 class QLearning(Solver):
-    """Its inner state is Q [N], for rewards in [0, 1]."""
+    """Its inner state is Q [N], for rewards in [0, 1], as a tally of steps that shrink like 1 / k.
+
+    A checkpoint of format 1 holds a bare array, and goes on with one.
+    """
 
     scale: ArrayLike
     published: bool = static()
 
     name: ClassVar[str] = "q-learning"
     solves: ClassVar[tuple[str, ...]] = ("discounted",)
+    scaled_by_range: ClassVar[bool] = True
 
     def cost(self, problem: MDP) -> int:
         return problem.pairs
 
-    def init(self, key: Array, problem: MDP, iterations: Array) -> Array:
-        return jnp.zeros(problem.pairs)
+    def init(self, key: Array, problem: MDP, iterations: Array) -> Tally:
+        return empty_tally(problem.pairs)
 
-    def step(self, key: Array, problem: MDP, inner: Array, done: Array) -> Array:
-        reward, successor = unit_sample(problem, key)
-        target = reward + problem.discount * read(state_max(problem, inner), successor)
-        return inner + rescaled_linear(problem, done + 1, self.scale) * (target - inner)
+    def step(self, key: Array, problem: MDP, inner: Tally | Array, done: Array) -> Tally | Array:
+        if not isinstance(inner, Tally):
+            return self._update(key, problem, Tally(inner, None), done).sum
+        return self._update(key, problem, inner, done)
 
-    def answer(self, problem: MDP, inner: Array, done: Array) -> Answer:
-        values = lagrangian(problem).to_values(state_max(problem, inner))
-        return Answer(policy=greedy(problem, inner), values=values)
+    def answer(self, problem: MDP, inner: Tally | Array, done: Array) -> Answer:
+        q = inner.sum if isinstance(inner, Tally) else inner
+        values = lagrangian(problem).to_values(state_max(problem, q))
+        return Answer(policy=greedy(problem, q), values=values)
+
+    def _update(self, key: Array, mdp: MDP, q: Tally, done: Array) -> Tally:
+        reward, successor = unit_sample(mdp, key)
+        target = mdp.objective.backup(reward, read(state_max(mdp, q.sum), successor))
+        return q.add(rescaled_linear(mdp, done + 1, self.scale) * (target - q.sum))
 
 
 def q_learning(*, scale: ArrayLike = 1.0, published: bool = False) -> QLearning:
@@ -56,6 +66,20 @@ def q_learning(*, scale: ArrayLike = 1.0, published: bool = False) -> QLearning:
     Args:
         scale: a factor on the late steps.
         published: changes nothing, as the published step is the default. Its rivals take it too.
+
+    Returns:
+        A solver for `smdjax.solve`. Its policy is greedy for the last Q.
+
+    References:
+        Wainwright (2019), arXiv 1906.04697.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solver = smdjax.method("q-learning")
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, solver, 100_000)
+        >>> solution.policy.argmax(axis=1).tolist()
+        [0, 0, 0]
     """
     check_positive(scale=scale)
     check_published(published)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax.baselines.units import horizon
 from smdjax.baselines.value_based.moments import whole
 from smdjax.baselines.value_based.phases import Phase, Phased, Schedule
 from smdjax.baselines.value_based.q_learning import rescaled_linear
@@ -21,8 +20,8 @@ class VarianceReducedQLearning(Phased):
 
     def update(self, mdp: MDP, phase: Phase, estimate: Array) -> Phase:
         step = rescaled_linear(mdp, phase.updates + 1, 1 if self.published else self.scale)
-        action_values = phase.action_values + step * (estimate - phase.action_values)
-        return phase.replace(action_values=action_values, values=state_max(mdp, action_values))
+        q = phase.action_values.add(step * (estimate - phase.action_values.sum))
+        return phase.replace(action_values=q, values=state_max(mdp, q.sum))
 
     def fitted_schedule(self, mdp: MDP, phase: Phase) -> Schedule:
         batched = super().fitted_schedule(mdp, phase)
@@ -31,23 +30,23 @@ class VarianceReducedQLearning(Phased):
         )
 
     def halvings(self, mdp: MDP, error: ArrayLike) -> Array:
-        return _first_pass(mdp) + whole(jnp.log2(jnp.sqrt(horizon(mdp)) / error))
+        return _first_pass(mdp) + whole(jnp.log2(jnp.sqrt(mdp.objective.scale) / error))
 
     def published_schedule(self, mdp: MDP, phase: Phase) -> Schedule:
-        steps, first = horizon(mdp), _first_pass(mdp)
+        horizon, first = mdp.objective.scale, _first_pass(mdp)
         events = 8 * self.phases(mdp, phase) * mdp.pairs / self.delta
         # Once the error is sqrt(H) the batches start small again, which saves a factor H.
         level = jnp.where(phase.number > first, phase.number - first, phase.number).astype(float)
         return Schedule(
-            anchor=self.scale * 4**level * steps**2 * jnp.log(events),
-            updates=self.scale * steps**3 * jnp.log(events * steps),
+            anchor=self.scale * 4**level * horizon**2 * jnp.log(events),
+            updates=self.scale * horizon**3 * jnp.log(events * horizon),
             correction=jnp.ones(()),
         )
 
 
 def _first_pass(mdp: MDP) -> Array:
     """The epochs that bring the error from H down to sqrt(H)."""
-    return whole(jnp.log2(horizon(mdp)) / 2)
+    return whole(jnp.log2(mdp.objective.scale) / 2)
 
 
 def vr_q_learning(
@@ -69,5 +68,19 @@ def vr_q_learning(
         published: take the epochs of the proof, whatever the budget.
         epsilon: with `published`, stop after the epochs that bring Q within this of Q*.
         delta: with `published`, the probability that the bound may fail.
+
+    Returns:
+        A solver for `smdjax.solve`. Its policy is greedy for the last Q.
+
+    References:
+        Wainwright (2019), arXiv 1906.04697.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solver = smdjax.method("vr-q-learning")
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, solver, 100_000)
+        >>> solution.policy.argmax(axis=1).tolist()
+        [0, 0, 0]
     """
     return VarianceReducedQLearning.checked(scale, published, epsilon, delta)
