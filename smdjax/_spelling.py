@@ -7,7 +7,7 @@ _MOST_LISTED = 20  # choices that a message lists, to keep it to a few lines
 
 
 def nearest(word: object, choices: Iterable[str]) -> str | None:
-    """The choice that a misspelt word most likely meant, whatever its case; None if none is near."""
+    """The choice that a misspelt word most likely meant, in any case; None if none is near."""
     folded = {choice.casefold(): choice for choice in choices}
     typed = str(word).casefold()
     near = difflib.get_close_matches(typed, folded, n=1)

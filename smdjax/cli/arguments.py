@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import decimal
 import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -54,6 +55,31 @@ def _number(text: str, expected: str, allowed: Any) -> float:
     raise argparse.ArgumentTypeError(f"must be {expected}, not {text!r}")
 
 
+def _terminal_reward(text: str) -> Any:
+    """``win=1,lose=-1`` as a dict, or ``0,-1,1`` as a number for each state."""
+    entries = [entry.rpartition("=") for entry in text.strip("[] ").split(",")]
+    expected = "ID=REWARD,... or a number for each state"
+    rewards = [_number(reward, expected, math.isfinite) for _, _, reward in entries]
+    ids = [state.strip() for state, equals, _ in entries if equals]
+    if not ids:
+        return rewards if len(rewards) > 1 else rewards[0]
+    if len(set(ids)) < len(entries):
+        raise argparse.ArgumentTypeError(f"must give each reward its own state, not {text!r}")
+    return dict(zip(ids, rewards, strict=True))
+
+
+# The flags that become a source's options of the same name. One that is not given must be None.
+_PROBLEM_FLAGS: dict[str, dict[str, Any]] = {
+    "start": {"metavar": "ID", "help": "the start state (default: the source's own, or uniform)"},
+    "mixing_time": {"type": positive, "metavar": "T", "help": "a bound on it, for --average"},
+    "terminal_reward": {
+        "type": _terminal_reward,
+        "metavar": "ID=R,...",
+        "help": "paid once, on arrival in a terminal state",
+    },
+}
+
+
 def add_problem(parser: argparse.ArgumentParser) -> None:
     """SOURCE, and what completes it to a problem."""
     parser.add_argument(
@@ -66,19 +92,19 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     criterion = group.add_mutually_exclusive_group().add_argument
     criterion("--discount", type=_discount, metavar="G", help="maximise the discounted reward")
     criterion("--average", action="store_true", help="maximise the long-run average reward")
-    add("--start", metavar="ID", help="the start state (default: the source's law, or uniform)")
+    for name, declaration in _PROBLEM_FLAGS.items():
+        add(f"--{name.replace('_', '-')}", **declaration)
     add(
         "--constraint",
         action="append",
         default=[],
-        metavar='"COLUMN<=LIMIT"',
-        help="limit a cost, with <= or >=, in the units of value; repeatable",
+        metavar='"COST<=NUMBER"',
+        help="bound a cost, with <= or >=, in the units of value; repeatable",
     )
-    add("--mixing-time", type=positive, metavar="T", help="a bound on it, for --average")
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
-    """What settles a file that is ambiguous, or that does not stand alone."""
+    """What is needed for a file that is ambiguous, or that does not stand alone."""
     add = (group := parser.add_argument_group("reading a file")).add_argument
     add("--rewards", metavar="FILE", help="a second CSV file, of state,action,reward")
     add("--model", metavar="ID", help="which of the models stacked by idoutcome")
@@ -111,19 +137,16 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
 def load_problem(args: argparse.Namespace) -> Problem:
     """The problem that the arguments describe. Its summary goes to standard error."""
     from smdjax.cli.printing import describe
-    from smdjax.running.sources import load_source, parse_source
+    from smdjax.running.sources import File, find_source
 
-    options = {name: getattr(args, name) for name in _FILE_OPTIONS}
-    given = [name for name, value in options.items() if value is not None]
-    if given and parse_source(args.source)[0] != "file":
+    source = find_source(args.source)
+    given = [name for name in _FILE_OPTIONS if getattr(args, name) is not None]
+    if given and not isinstance(source, File):
         raise ValueError(f"--{given[0]} is for files, and {args.source} is not one")
-    problem = load_source(
-        args.source,
-        discount=1.0 if args.average else args.discount,
-        start=args.start,
-        mixing_time=args.mixing_time,
-        constraints=args.constraint,
-        **options,
-    )
-    describe(args.source, problem)
+    options = {name: getattr(args, name) for name in (*_PROBLEM_FLAGS, *_FILE_OPTIONS)}
+    discount = 1.0 if args.average else args.discount
+    # The notes are warnings in Python, and follow the summary here.
+    with warnings.catch_warnings(record=True) as caught:
+        problem = source.load(discount=discount, constraints=args.constraint or None, **options)
+    describe(args.source, problem, [str(warning.message) for warning in caught])
     return problem

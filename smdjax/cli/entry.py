@@ -5,6 +5,7 @@ It imports JAX and pandas only inside `run`, so that ``--help`` answers at once.
 """
 
 import argparse
+import functools
 import importlib
 import io
 import os
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             collect_garbage_rarely()
         _set_up_jax()
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             code = _module(args.command).run(args)
         sys.stdout.flush()
         return code
@@ -93,8 +94,10 @@ def _write_any_name() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _is_out_of_memory(error: BaseException) -> bool:

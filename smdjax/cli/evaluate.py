@@ -41,11 +41,11 @@ def run(args: argparse.Namespace) -> int:
     """Score the policy. The exit code is 1 unless the status is ok."""
     import numpy as np
 
-    from smdjax.cli import constraints as limits
-    from smdjax.cli import printing, scoring
+    from smdjax.cli import printing
     from smdjax.io.policies import read_policy
     from smdjax.loop.solver import Answer, Status
     from smdjax.problems import MDP
+    from smdjax.running import scoring, verdicts
 
     mdp = arguments.load_problem(args)
     if not isinstance(mdp, MDP):
@@ -53,20 +53,22 @@ def run(args: argparse.Namespace) -> int:
     answer = Answer(policy=(policy := read_policy(args.policy, mdp, args.encoding)))
     wait = math.inf if args.exact_time is None else args.exact_time
     exact = scoring.exact_figures(mdp, answer, wait)
-    levels = exact.get("levels")
-    status = Status.OK
+    status, message = verdicts.status_of(Status.OK)
+    ends = None
     bounds: dict[str, Any] = {}
     if args.samples or not mdp.has_table:
         found = _certificate(mdp, policy, args)
-        status, bounds = Status(int(found.status)), {"samples": int(found.samples)}
-        bounds |= {name: float(getattr(found, name)) for name in ("value_lower", "optimum_upper")}
+        status, message = verdicts.status_of(found.status)
+        bounds = {name: float(getattr(found, name)) for name in ("value_lower", "optimum_upper")}
+        bounds = {"samples": int(found.samples)} | bounds
         ends = np.array([found.level_lower, found.level_upper])
         answer = answer.replace(loss_bound=found.loss_bound, delta=found.delta, levels=ends.mean(0))
-        if levels is None:  # A limit is broken only if the whole interval is past it.
-            levels = np.clip(np.asarray(mdp.constraint_set.threshold), *ends)
-    message = status.message
-    if levels is not None and (broken := limits.broken_limits(mdp, levels)).any():
-        status, message = Status.INFEASIBLE, f"this policy breaks {limits.listed(mdp, broken)}"
+    if "levels" in exact:
+        ends = np.array([exact["levels"]] * 2)
+    if mdp.constraints and ends is None:
+        status, message = Status.UNCERTIFIED, "the constraints were not checked; give --samples"
+    elif ends is not None and (judged := verdicts.judge_policy(mdp, *ends))[0] != Status.OK:
+        status, message = judged
     result = printing.verdict(status, message) | bounds | printing.figures(mdp, answer, exact)
     printing.show(result, mdp, None, as_json=args.json)
     return int(status != Status.OK)
@@ -76,9 +78,10 @@ def _certificate(mdp: MDP, policy: Array, args: argparse.Namespace) -> Any:
     import jax
 
     from smdjax.certificates.certify import certify
-    from smdjax.cli.planning import default_budget
-    from smdjax.running.sources import seed_key
+    from smdjax.running.jobs import defaults
+    from smdjax.running.options import seed_key
 
     # The bounds need other samples than those that `solve` drew with the same seed.
     key = jax.random.fold_in(seed_key(args.seed), 1)
-    return certify(key, mdp, policy, samples=args.samples or default_budget(mdp), delta=args.delta)
+    samples = args.samples or defaults(mdp).samples
+    return certify(key, mdp, policy, samples=samples, delta=args.delta)

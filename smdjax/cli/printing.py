@@ -1,42 +1,100 @@
 """Showing a problem and a result, as text or as JSON."""
 
+import functools
 import json
 import math
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from smdjax.io.csv.ids import some
-from smdjax.io.policies import policy_dict
+from smdjax.io.policies import policy_dict, write_policy, write_strategies
 from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP, Game, Problem
 
 _STATES_SHOWN = 24
-_EXACT = ("value", "optimal_value", "relative_loss", "gap", "mixing_time_estimate")
+_LEAST_SHOWN = 0.005  # a rarer action would print as 0%
+_ROUNDING = 1e-14  # a loss below this share of the optimum is float64's, and prints as 0
+_EXACT = ("value", "optimal_value", "loss", "relative_loss", "gap", "mixing_time_estimate")
 
 
-def describe(source: str, problem: Problem) -> None:
-    """Say on standard error what was loaded."""
-    if isinstance(problem, Game):
-        print(f"{source}: a game of {problem.rows:,} x {problem.columns:,}", file=sys.stderr)
-        return
-    sizes = {"state": problem.states, "action": problem.actions, "pair": problem.pairs}
-    sink = problem.labels.sink
-    sizes.update(state=problem.states - sink, pair=problem.pairs - int(np.sum(problem.terminal)))
-    parts = [f"{size:,} {name}{'s' * (size != 1)}" for name, size in sizes.items()]
-    average = problem.discount == 1
-    parts.append("average reward" if average else f"discount {float(problem.discount)}")
-    notes = list(problem.labels.notes)
-    if ends := _terminal_states(problem):
-        which = f"state {ends[0]} is" if len(ends) == 1 else f"states {some(ends)} are"
-        notes.append(f"{which} terminal: there is no action there, and no more reward")
-    if average and (ends or sink):
-        notes.append("an episode that ends has an average reward of 0; --discount may suit better")
-    print(
-        f"{source}: {', '.join(parts)}", *(f"note: {n}" for n in notes), sep="\n", file=sys.stderr
-    )
+class GameView:
+    """How a game and its answers are shown."""
+
+    answer_name = "strategies"
+
+    def __init__(self, game: Game) -> None:
+        self.game = game
+
+    def summary(self) -> tuple[str, list[str]]:
+        """The problem in a line, and the notes on it."""
+        return f"a game of {self.game.rows:,} x {self.game.columns:,}", []
+
+    def details(self, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
+        """The fields of a result that only this kind of problem has."""
+        return {}
+
+    def choices(self, answer: Any) -> dict[str, Any]:
+        """The answer itself, for the JSON."""
+        return {"x": np.asarray(answer.x).tolist(), "y": np.asarray(answer.y).tolist()}
+
+    def is_short(self) -> bool:
+        """Whether the text is short enough to end with the answer."""
+        return False
+
+    def save(self, path: str, answer: Any) -> None:
+        """Write the answer to a file."""
+        write_strategies(path, answer.x, answer.y)
+
+
+class MDPView:
+    """As `GameView`, for an MDP."""
+
+    answer_name = "policy"
+
+    def __init__(self, mdp: MDP) -> None:
+        self.mdp = mdp
+
+    def summary(self) -> tuple[str, list[str]]:
+        mdp = self.mdp
+        pairs = mdp.pairs - int(np.sum(mdp.terminal))
+        sizes = {"state": mdp.states - mdp.labels.sink, "action": mdp.actions, "pair": pairs}
+        parts = [f"{size:,} {name}{'s' * (size != 1)}" for name, size in sizes.items()]
+        notes = list(mdp.labels.notes)
+        if ends := _terminal_states(mdp):
+            which = f"state {ends[0]} is" if len(ends) == 1 else f"states {some(ends)} are"
+            notes.append(f"{which} terminal: there is no action there, and no more reward")
+        return ", ".join([*parts, str(mdp.objective)]), notes
+
+    def details(self, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
+        constraints = [_constraint(self.mdp, answer, exact, k) for k in range(self.mdp.constraints)]
+        found = {"constraints": constraints, "terminal_states": _terminal_states(self.mdp)}
+        return {name: items for name, items in found.items() if items}
+
+    def choices(self, answer: Any) -> dict[str, Any]:
+        return {"policy": policy_dict(self.mdp, answer.policy)}
+
+    def is_short(self) -> bool:
+        return self.mdp.states <= _STATES_SHOWN
+
+    def save(self, path: str, answer: Any) -> None:
+        write_policy(path, self.mdp, answer.policy)
+
+
+view: Any = functools.singledispatch(MDPView)
+view.register(Game, GameView)
+
+
+def describe(source: str, problem: Problem, warned: Sequence[str]) -> None:
+    """Say on standard error what was loaded, and what was `warned` of then, each thing once."""
+    line, notes = view(problem).summary()
+    print(f"{source}: {line}", *(f"note: {note}" for note in notes), sep="\n", file=sys.stderr)
+    for text in warned:
+        if not any(note in text for note in notes):
+            warnings.warn(text, stacklevel=1)
 
 
 def verdict(status: Status, message: str) -> dict[str, Any]:
@@ -49,13 +107,7 @@ def figures(problem: Problem, answer: Answer, exact: dict[str, Any]) -> dict[str
     found: dict[str, Any] = {name: float(exact[name]) for name in _EXACT if name in exact}
     if answer.loss_bound is not None and answer.delta is not None:
         found.update(loss_bound=float(answer.loss_bound), delta=float(answer.delta))
-    if isinstance(problem, MDP):
-        if problem.constraints:
-            limits = range(problem.constraints)
-            found["constraints"] = [_constraint(problem, answer, exact, k) for k in limits]
-        if ends := _terminal_states(problem):
-            found["terminal_states"] = ends
-    return found
+    return found | view(problem).details(answer, exact)
 
 
 def show(
@@ -72,20 +124,17 @@ def show(
     """
     if "message" in result:
         print(f"smdjax: {result['status']}: {result['message']}", file=sys.stderr)
+    shown = view(problem)
     if as_json:
-        print(json.dumps(_strict(result | _choices(problem, answer)), allow_nan=False))
+        choices = {} if answer is None else shown.choices(answer)
+        print(json.dumps(_strict(result | choices), allow_nan=False))
         return
     rows = [row for name, value in result.items() for row in _rows(name, value, result)]
     print(*aligned([*rows, *footer]), sep="\n")
-    if answer is not None and lists_policy(problem) and np.isfinite(answer.policy).all():
-        policy = _choices(problem, answer)["policy"]
+    if answer is not None and shown.is_short() and np.isfinite(answer.policy).all():
+        policy = shown.choices(answer)["policy"]
         rows = [(state, _actions(chances)) for state, chances in policy.items()]
         print("", *aligned([("state", "action"), *rows]), sep="\n")
-
-
-def lists_policy(problem: Problem) -> bool:
-    """Whether the text is short enough to end with the policy."""
-    return isinstance(problem, MDP) and problem.states <= _STATES_SHOWN
 
 
 def _terminal_states(mdp: MDP) -> list[str]:
@@ -108,14 +157,6 @@ def _constraint(mdp: MDP, answer: Answer, exact: dict[str, Any], k: int) -> dict
     }
 
 
-def _choices(problem: Problem, answer: Any) -> dict[str, Any]:
-    if answer is None:
-        return {}
-    if isinstance(problem, MDP):
-        return {"policy": policy_dict(problem, answer.policy)}
-    return {"x": np.asarray(answer.x).tolist(), "y": np.asarray(answer.y).tolist()}
-
-
 def _strict(value: Any) -> Any:
     """JSON has no NaN or infinity; they become null."""
     if isinstance(value, dict):
@@ -127,15 +168,17 @@ def _strict(value: Any) -> Any:
 
 def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]]:
     label = name.replace("_", " ")
+    if name in ("loss", "relative_loss") and _is_rounding(result):
+        value = 0.0
     match name:
         case "message" | "delta":
             return []
         case "constraints":
-            return [("constraint", _limit(**limit)) for limit in value]
+            return [("constraint", _constraint_text(**entry)) for entry in value]
         case "terminal_states":
             return [(label, some(value))]
         case "relative_loss":
-            return [(label, f"{round(value, 6) + 0.0:.3%} of the uniform policy's loss")]
+            return [(label, f"{100 * value + 0.0:.4g}% of the uniform policy's loss")]
         case "loss_bound":
             return [(label, f"{value:.7g}, with probability {1 - result['delta']:.10g}")]
         case "mixing_time_estimate":
@@ -148,7 +191,11 @@ def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]
     return [(label, f"{value + 0.0:.7g}" if isinstance(value, float) else str(value))]
 
 
-def _limit(
+def _is_rounding(result: dict[str, Any]) -> bool:
+    return abs(result["loss"]) <= _ROUNDING * abs(result["optimal_value"])
+
+
+def _constraint_text(
     name: str, relation: str, limit: float, level: Any, level_is_exact: bool, multiplier: Any
 ) -> str:
     known = {"level" if level_is_exact else "estimated level": level, "multiplier": multiplier}
@@ -158,9 +205,9 @@ def _limit(
 
 def _actions(chances: dict[str, float]) -> str:
     likely = sorted(chances.items(), key=lambda item: -item[1])
-    if likely[0][1] >= 0.995:
+    if likely[0][1] >= 1 - _LEAST_SHOWN:
         return likely[0][0]
-    shown = [f"{action} ({chance:.0%})" for action, chance in likely if chance >= 0.005]
+    shown = [f"{action} ({chance:.0%})" for action, chance in likely if chance >= _LEAST_SHOWN]
     return some(shown) if shown else f"any of {len(likely):,}"
 
 

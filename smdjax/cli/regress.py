@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--radius",
         type=arguments.positive,
         metavar="R",
-        help="the largest size of a coefficient, in the table's units (default: no limit)",
+        help="the largest size of a coefficient, in the table's units (default: any)",
     )
     add("--seed", type=int, default=0, metavar="K", help="for smd and coordinate (default: 0)")
     add("--json", action="store_true", help="print one JSON object")
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     from smdjax.io.csv.observations import read_observations
     from smdjax.io.csv.tables import DIALECT_OPTIONS
     from smdjax.regression.fit import regress
-    from smdjax.running.sources import seed_key
+    from smdjax.running.options import seed_key
 
     dialect = {name: getattr(args, name) for name in DIALECT_OPTIONS}
     table = read_observations(args.data, args.target, args.features, **dialect)

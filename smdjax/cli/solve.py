@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import os
+import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,10 @@ from smdjax.io.output import check_writable
 from smdjax.methods import METHODS
 
 if TYPE_CHECKING:
-    from smdjax.cli.planning import Plan
-    from smdjax.loop.solver import Answer
     from smdjax.problems import Problem
+    from smdjax.running.jobs import Job
+
+_HOUR = 3600.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,52 +62,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Solve, score and print. The exit code is 1 unless the status is ok."""
     _check_outputs(args)
-    from smdjax.cli import constraints as limits
-    from smdjax.cli import printing, scoring
-    from smdjax.cli.driver import drive
-    from smdjax.cli.planning import choose
+    from smdjax.cli import printing
     from smdjax.loop.solver import Status
-    from smdjax.problems import MDP
-    from smdjax.running.sources import seed_key
+    from smdjax.running import scoring, verdicts
+    from smdjax.running.driver import drive
+    from smdjax.running.options import seed_key
 
     key = seed_key(args.seed)
     problem = arguments.load_problem(args)
-    plan = choose(problem, args)
-    solution, seconds = drive(key, problem, plan, args.checkpoint)
-    # Under limits, rounding can move even the exact solver's policy off the optimum.
-    optimal = plan.method == "exact" and not args.deterministic
-    if args.deterministic:
-        solution, plan = _rounded(solution, plan, args.epsilon)
-    status = Status(int(solution.status))
+    method, job = _job(problem, args)
+    found, seconds = drive(key, problem, job, method, args.checkpoint)
+    solution = verdicts.rounded(found) if args.deterministic else found
     exact: dict[str, Any] = {}
-    if status != Status.NON_FINITE:
+    if int(solution.status) != Status.NON_FINITE:
         wait = max(scoring.LEAST_WAIT, seconds) if args.exact_time is None else args.exact_time
+        optimal = method == "exact" and solution is found
         exact = scoring.exact_figures(problem, solution, wait, optimal=optimal)
-    message = status.message
-    if isinstance(problem, MDP) and problem.constraints and status != Status.NON_FINITE:
-        status, message = limits.judge_limits(problem, solution, exact, status)
-    if (
-        status == Status.OK
-        and plan.shortfall
-        and not (args.deterministic and _within(exact, args.epsilon))
-    ):
-        status, message = Status.UNCERTIFIED, plan.shortfall
+    status, message = verdicts.status_of(solution.status, job.shortfall)
+    if status == Status.OK and solution is not found:
+        status, message = verdicts.judge_rounding(problem, exact, args.epsilon)
+    message = verdicts.explained(problem, solution, exact, status, message)
 
-    result = {"method": plan.method, **printing.verdict(status, message)}
+    result = {"method": method, **printing.verdict(status, message)}
     result["samples"] = int(solution.samples)
     result |= printing.figures(problem, solution, exact)
-    if status == Status.OK:
-        result |= plan.promise
-    footer = [("time", f"{seconds:.1f} s")]
-    chosen = "policy" if isinstance(problem, MDP) else "strategies"
+    if status == Status.OK and solution is found:
+        result |= job.promise
+    view, footer = printing.view(problem), [("time", f"{seconds:.1f} s")]
     try:
         if args.out and status in (Status.NON_FINITE, Status.INFEASIBLE):
             warnings.warn(f"{args.out} was not written", stacklevel=1)
         elif args.out:
-            _save(args.out, problem, solution)
-            footer.append((chosen, f"saved in {args.out}"))
-        elif not printing.lists_policy(problem):
-            footer.append((chosen, "not shown; add --out FILE.csv or --json"))
+            view.save(args.out, solution)
+            footer.append((view.answer_name, f"saved in {args.out}"))
+        elif not view.is_short():
+            footer.append((view.answer_name, "not shown; add --out FILE.csv or --json"))
     finally:
         printing.show(result, problem, solution, as_json=args.json, footer=footer)
     return int(status != Status.OK)
@@ -121,30 +111,40 @@ def _check_outputs(args: argparse.Namespace) -> None:
                 raise ValueError(f"{flag} {path} would overwrite {use}; choose another name")
 
 
-def _rounded(solution: Any, plan: Plan, epsilon: float | None) -> tuple[Any, Plan]:
-    """The solution with a deterministic policy, and without what held only for the old one."""
-    from smdjax.problems.policies import deterministic
+def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
+    """The method's name, and the run that the arguments ask for."""
+    from smdjax.running import jobs
+    from smdjax.running.options import parse_settings
+    from smdjax.running.solvers import find_method
 
-    policy = deterministic(solution.policy)
-    if (policy == solution.policy).all():
-        return solution, plan
-    if solution.levels is not None and len(solution.levels):
-        warnings.warn("rounding by --deterministic can break a limit", stacklevel=1)
-    if epsilon is not None and plan.method != "exact":
-        lost = "the bound held only before --deterministic rounded the policy; use --method guided"
-        plan = dataclasses.replace(plan, promise={}, shortfall=plan.shortfall or lost)
-    return solution.replace(policy=policy, loss_bound=None, delta=None, levels=None), plan
+    usual = jobs.defaults(problem)
+    method = find_method((args.method or usual.method).lower().replace("_", "-"))
+    options = parse_settings(",".join(args.option))
+    steps = {"step_primal": args.step_primal, "step_dual": args.step_dual}
+    options |= {option: value for option, value in steps.items() if value is not None}
+    if args.deterministic and "game" in problem.kinds:
+        raise ValueError("--deterministic rounds a policy, and a game has none")
+    if args.delta is not None and args.epsilon is None and method.name != "exact":
+        raise ValueError("--delta is the chance of missing --epsilon; give that too")
+    solver = jobs.load_solver(method, options, args.epsilon)
+    job = jobs.make_job(problem, method, solver, args.samples, args.epsilon, args.delta)
+    if job.needed is not None:
+        need = f"for epsilon {args.epsilon:g} the theorem needs {job.needed:.3g} samples"
+        hours = jobs.seconds_for(problem, job.needed) / _HOUR
+        long = f"{need}, which would take about {_duration(hours)}. Instead, {usual.instead}"
+        if job.shortfall or hours <= 1:
+            print(need, file=sys.stderr)
+        elif args.allow_long or args.samples:
+            warnings.warn(long, stacklevel=1)
+        else:
+            raise ValueError(
+                f"{long}. To run smd anyway, cap it with --samples or insist with --allow-long"
+            )
+    return method.name, job
 
 
-def _within(exact: dict[str, Any], epsilon: float) -> bool:
-    return "optimal_value" in exact and exact["optimal_value"] - exact["value"] <= epsilon
-
-
-def _save(path: str, problem: Problem, answer: Answer) -> None:
-    from smdjax.io.policies import write_policy, write_strategies
-    from smdjax.problems import MDP
-
-    if isinstance(problem, MDP):
-        write_policy(path, problem, answer.policy)
-    else:
-        write_strategies(path, answer.x, answer.y)
+def _duration(hours: float) -> str:
+    for unit, length in (("years", 24 * 365), ("days", 24)):
+        if hours >= 2 * length:
+            return f"{float(f'{hours / length:.2g}'):,.0f} {unit}"
+    return f"{hours:.2g} hours"

@@ -9,11 +9,17 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
-from smdjax._spelling import nearest
+from smdjax._spelling import hint
 from smdjax.io.sizes import MAX_TEXT_BYTES
 from smdjax.io.text import check_file
 
 T = TypeVar("T")
+
+
+def script_of(address: str) -> Path | None:
+    """The file of ``FILE.py:NAME``, or None for ``module:NAME``."""
+    place = address.rpartition(":")[0]
+    return Path(place) if place.lower().endswith(".py") else None
 
 
 def load_object(address: str) -> Any:
@@ -21,7 +27,7 @@ def load_object(address: str) -> Any:
     place, _, name = address.rpartition(":")
     if not place or not name.isidentifier():
         raise ValueError(f"cannot read py:{address}; write py:FILE.py:NAME or py:MODULE:NAME")
-    is_file = place.lower().endswith(".py")
+    is_file = script_of(address) is not None
     if is_file:
         check_file(place, MAX_TEXT_BYTES)
     # As Python itself does, so that the code can import its neighbours.
@@ -32,7 +38,8 @@ def load_object(address: str) -> Any:
         address, lambda: _run(place) if is_file else importlib.import_module(place)
     )
     if not hasattr(module, name):
-        raise ValueError(f"{place} has no {name!r}; did you mean {nearest(name, dir(module))!r}?")
+        public = [known for known in dir(module) if not known.startswith("_")]
+        raise ValueError(f"{place} has no {name!r}; {hint(name, public)}")
     return getattr(module, name)
 
 
@@ -42,7 +49,7 @@ def call_script(address: str, call: Callable[[], T]) -> T:
         return call()
     except Exception as error:
         place = address.rpartition(":")[0]
-        stem = Path(place).stem if place.lower().endswith(".py") else place.rpartition(".")[2]
+        stem = Path(place).stem if script_of(address) else place.rpartition(".")[2]
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if Path(frame.filename).stem == stem]
         raise ValueError(

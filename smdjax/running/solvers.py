@@ -1,50 +1,53 @@
 """A solver from the settings that name it, on the command line or in a sweep's config."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from smdjax import theory
+from smdjax import methods
+from smdjax._spelling import hint
 from smdjax.loop.solver import Solver
-from smdjax.methods import method
-from smdjax.problems import Game, Problem
-from smdjax.solvers.wrappers import until_certified
-
-# The options of `smd` that describe the problem. The theorem sets all the others.
-_THEOREMS_OPTIONS = ("mixing_time", "slack")
+from smdjax.running.options import Options
 
 
-def load_solver(name: str, options: Mapping[str, Any], *, has_epsilon: bool) -> Solver:
-    """`smdjax.method`, for options that a user typed. None stands for an option's default."""
-    options = {option: value for option, value in options.items() if value is not None}
-    for option, value in options.items():
-        if not isinstance(value, bool | int | float | str):
-            raise ValueError(f"{option} must be one value, not {value!r}")
-    try:
-        solver = method(name, **options)
-    except TypeError as error:
-        raise ValueError(f"{name} cannot take the options {options}: {error}") from None
-    fixed = [option for option in options if option not in _THEOREMS_OPTIONS]
-    if name == "smd" and has_epsilon and fixed:
-        raise ValueError(f"with an epsilon, the theorem sets the steps; drop {fixed[0]}")
-    return solver
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A `name`, and its `maker`: a solver or a function that returns one, perhaps the user's."""
+
+    name: str
+    maker: Any
+    is_own: bool = False
+
+    @property
+    def built_in(self) -> str | None:
+        """The name, unless it is the user's: their "smd" is not the theorem's."""
+        return None if self.is_own else self.name
+
+    @property
+    def options(self) -> Options:
+        """The options that `load` takes."""
+        return Options.of(None if isinstance(self.maker, Solver) else self.maker)
+
+    def load(self, options: Mapping[str, Any]) -> Solver:
+        """The solver, for options that a user typed. None stands for an option's default."""
+        options = {option: value for option, value in options.items() if value is not None}
+        for option, value in options.items():
+            if not (self.is_own or isinstance(value, bool | int | float | str)):
+                raise ValueError(f"{option} must be one value, not {value!r}")
+        arguments = self.options.arguments(self.name, options)
+        try:
+            solver = self.maker if isinstance(self.maker, Solver) else self.maker(**arguments)
+        except TypeError as error:
+            raise ValueError(f"{self.name} cannot take the options {options}: {error}") from error
+        if not isinstance(solver, Solver):
+            raise ValueError(f"{self.name} gives a {type(solver).__name__}, not a solver")
+        return solver
 
 
-def aimed(
-    name: str, solver: Any, problem: Problem, epsilon: float, delta: float | None
-) -> tuple[Solver, int | None]:
-    """The solver with which the method `name` reaches a loss of `epsilon`, and its samples.
-
-    `smd` takes the theorem's steps and budget, which bound the mean loss, so `delta` plays no
-    part. Any other method stops on a certificate, after samples that are not known: None.
-    """
-    if name == "exact":
-        return solver, None
-    if name == "smd":
-        given = {option: getattr(solver, option) for option in _THEOREMS_OPTIONS}
-        return theory.plan(problem, epsilon, **given)
-    if isinstance(problem, Game):
-        raise ValueError(f"on a game, only smd takes an epsilon; give {name} a number of samples")
-    target: dict[str, Any] = {"epsilon": epsilon} | ({} if delta is None else {"delta": delta})
-    if name == "guided":
-        return solver.replace(**target), None
-    return until_certified(solver, **target), None
+def find_method(name: str, own: Mapping[str, Any] | None = None) -> Method:
+    """The method of that name, which is first looked for among the user's `own`."""
+    if own and name in own:
+        return Method(name, own[name], is_own=True)
+    if name not in methods.METHODS:
+        raise ValueError(f"unknown method {name!r}; {hint(name, [*(own or ()), *methods.METHODS])}")
+    return Method(name, methods.factory(name))

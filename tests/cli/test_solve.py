@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 import subprocess
@@ -9,8 +10,8 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.cli import driver, entry, planning, scoring
 from smdjax.io.policies import policy_dict
+from smdjax.running import driver, scoring
 from tests.cli.running import smdjax_command
 
 # From NA, driving earns 1 for 1 of fuel and resting nothing. At discount 0.5 the optimum is 2.
@@ -93,7 +94,7 @@ def test_the_sources_code_page_also_serves_a_policy_that_needs_it(encoding):
     assert smdjax_command("evaluate", *PROBLEM, *flags).json["value"] == pytest.approx(2)
 
 
-def test_evaluate_fails_a_policy_that_breaks_a_limit():
+def test_evaluate_fails_a_policy_that_breaks_a_constraint():
     Path("policy.csv").write_text("state,action\nNA,=SUM(A1)\n007,rest\nZürich,rest\n", "utf-8")
     for limit, code in ((1.5, 0), (0.5, 1)):
         flags = "--policy", "policy.csv", "--constraint", f"fuel<={limit}", "--json"
@@ -103,7 +104,7 @@ def test_evaluate_fails_a_policy_that_breaks_a_limit():
 
 
 @pytest.mark.parametrize("method", ["smd-sync", "exact"])
-def test_a_binding_limit_reports_its_level_and_multiplier(method):
+def test_a_binding_constraint_reports_its_level_and_multiplier(method):
     ran = solve("--method", method, "--constraint", "Fuel<=1.5", "--json")
     (limit,) = ran.json["constraints"]
     assert (ran.code, ran.json["optimal_value"]) == (0, pytest.approx(1.5))
@@ -113,7 +114,7 @@ def test_a_binding_limit_reports_its_level_and_multiplier(method):
 
 
 @pytest.mark.parametrize("flags", [(), ("--method", "exact"), ("--exact-time", 0)])
-def test_limits_that_cannot_be_met_never_pass(flags):
+def test_constraints_that_cannot_be_met_never_pass(flags):
     ran = solve("--constraint", "fuel<=-1", "--json", "--out", "policy.csv", *flags)
     assert (ran.code, ran.json["status"]) == (1, "infeasible")
     assert "fuel <= -1" in ran.json["message"]
@@ -122,9 +123,49 @@ def test_limits_that_cannot_be_met_never_pass(flags):
     assert not Path("policy.csv").exists()
 
 
-def test_a_policy_that_breaks_a_limit_that_can_be_met_gets_a_warning():
+def test_a_policy_that_breaks_a_constraint_that_can_be_met_is_not_infeasible():
     ran = smdjax_command("solve", *PROBLEM, "--constraint", "fuel<=0.01", "--samples", 7)
-    assert "warning: this policy breaks fuel <= 0.01" in ran.err
+    assert "this policy breaks fuel <= 0.01, which another policy meets" in ran.err
+    assert "status           infeasible" not in ran.out
+
+
+def test_rounding_that_breaks_a_constraint_is_not_ok():
+    ran = solve("--method", "exact", "--constraint", "fuel<=1.5", "--deterministic", "--json")
+    assert ran.json["constraints"][0]["level"] == pytest.approx(2)
+    assert (ran.code, ran.json["status"]) == (1, "uncertified")
+
+
+def test_a_loss_beside_a_ruinous_action_is_plain_to_see():
+    rows = "idle,cash,idle,1,1 idle,invest,rich,1,0 rich,cash,rich,1,2 rich,invest,rich,1,-1e9"
+    Path("ruin.csv").write_text("\n".join(["state,action,next_state,p,reward", *rows.split()]))
+    command = "solve", "ruin.csv", "--discount", 0.9, "--start", "idle", "--samples", "1e6"
+    result, text = smdjax_command(*command, "--json").json, smdjax_command(*command)
+    assert result["loss"] == pytest.approx(18 - result["value"])
+    assert result["loss"] > 2
+    assert result["relative_loss"] > 0.1
+    assert f"loss {result['loss']:.7g}" in " ".join(text.out.split())
+    assert "range" in text.err
+    assert "--method exact" in text.err
+    lines = text.err.splitlines()
+    assert len(lines) == len(set(lines))
+
+
+@pytest.mark.parametrize("rewards", ["win=1,lose=-1", "-1,0,1"])
+def test_terminal_rewards_go_by_id_or_by_position(rewards):
+    rows = "state,action,next_state,p,reward\ns,up,win,1,-0.04\ns,down,lose,1,0\n"
+    Path("ends.csv").write_text(rows)
+    flags = "--discount", 0.9, "--start", "s", "--method", "exact", f"--terminal-reward={rewards}"
+    assert smdjax_command("solve", "ends.csv", *flags, "--json").json["value"] == pytest.approx(
+        0.86
+    )
+
+
+def test_a_note_is_printed_once():
+    Path("log.csv").write_text("state,action,next_state,reward\na,go,a,1\na,go,b,0\nb,go,a,0\n")
+    ran = smdjax_command("solve", "log.csv", "--discount", 0.5, "--method", "exact")
+    said = [line.partition(": ")[2] for line in ran.err.splitlines()]
+    assert "observed" in ran.err
+    assert not any(one in other for one, other in itertools.permutations(said, 2))
 
 
 def test_a_chain_that_does_not_mix_gets_a_warning():
@@ -170,24 +211,6 @@ def test_the_theorems_budget_is_run_capped_or_refused():
     assert (capped.code, capped.json["status"], capped.json["samples"]) == (1, "uncertified", 1000)
 
 
-def test_delta_gives_each_of_several_runs_the_theorems_budget():
-    args = entry._parse(["solve", "-", "--method", "smd", "--epsilon", "40", "--delta", "0.25"])
-    plan = planning.choose(trip(), args)
-    assert (plan.solver.runs, plan.promise) == (3, {"loss_bound": 40, "delta": 0.25})
-    assert plan.samples > 3 * smdjax.theory.plan(trip(), epsilon=10)[1]
-
-
-def test_an_estimated_mixing_time_promises_nothing():
-    args = entry._parse(["solve", "-", "--method", "smd", "--epsilon", "40"])
-    forest = smdjax.instances.forest(discount=1)
-    with pytest.warns(UserWarning, match="lower estimate"):
-        assert planning.choose(forest, args).promise == {}
-    assert planning.choose(forest.with_mixing_time(3), args).promise == {"expected_loss_bound": 40}
-    args.delta = 0.1
-    with pytest.raises(ValueError, match="needs --mixing-time"):
-        planning.choose(forest, args)
-
-
 @pytest.mark.parametrize("method", ["guided", "smd-sync", "q-learning"])
 def test_epsilon_stops_on_a_certificate(method):
     ran = smdjax_command("solve", *PROBLEM, "--method", method, "--epsilon", 0.1, "--json")
@@ -231,7 +254,7 @@ def test_a_checkpoint_serves_only_its_own_run():
 
 def test_exact_figures_of_a_large_table_have_a_time_limit(monkeypatch):
     whole = solve("--json").json
-    monkeypatch.setattr(scoring, "_is_small", lambda problem: False)
+    monkeypatch.setattr(scoring.MDPScorer, "is_small", lambda self: False)
     assert solve("--json", "--exact-time", 600).json == whole
     hurried = solve("--json", "--exact-time", 0.001)
     assert (hurried.code, hurried.json["policy"]) == (0, whole["policy"])
@@ -255,7 +278,10 @@ def test_exact_figures_of_a_large_table_have_a_time_limit(monkeypatch):
         (("--option", "step_primel=1"), "did you mean 'step_primal'"),
         (("--option", "step_primal=big"), "step_primal must be"),
         (("--delta", 0.1), "--epsilon"),
-        (("--method=smd", "--epsilon=9", "--delta=0.1", "--constraint=fuel<=1"), "under limits"),
+        (
+            ("--method=smd", "--epsilon=9", "--delta=0.1", "--constraint=fuel<=1"),
+            "under constraints",
+        ),
         (("--seed", -1), "seed must be"),
         (("--constraint", "feul<=5"), "did you mean 'fuel'"),
         (("--constraint", "note<=5"), "trip.csv, line 2: note is 'drive'"),
@@ -286,13 +312,15 @@ print(json.dumps(sorted({"jax", "numpy", "pandas"} & set(sys.modules))))
     assert json.loads(printed.splitlines()[-1]) == []
 
 
+@pytest.mark.x64
 def test_ctrl_c_saves_the_run_and_gives_no_traceback():
     flags = [*map(str, PROBLEM), "--samples", "1e11", "--checkpoint", "run.npz"]
     script = """
 import signal, sys
-from smdjax.cli import driver, main
+from smdjax.cli import main
+from smdjax.running import progress
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
-driver._LOG_SECONDS = 0
+progress._LOG_SECONDS = 0
 sys.exit(main())
 """
     command = [sys.executable, "-c", script, "solve", *flags]

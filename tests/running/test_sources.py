@@ -21,6 +21,9 @@ mdp = make()
 
 def broken():
     return 1 / 0
+
+def switch(large=True, country="se", **rest):
+    return make(states=2 + large + (country == "no"))
 """
 
 
@@ -66,10 +69,31 @@ def test_a_script_gives_an_mdp_or_a_function(saved, monkeypatch):
             load_source(f"py:{path}:{name}")
 
 
+@pytest.mark.parametrize("word", ["no", "Off", "false", "0"])
+def test_a_word_for_false_is_false_for_every_kind_of_source(word, saved, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    assert load_source(f"py:{saved(SCRIPT, 'switched.py')}:switch:large={word}").states == 2
+    assert not load_source(f"inventory:tabular={word}", discount=0.9).has_table
+    lake = load_source(f"gym:FrozenLake-v1:is_slippery={word}", discount=0.5)
+    assert smdjax.optimum(lake).value == pytest.approx(0.5**5)
+
+
+def test_text_stays_text_where_no_boolean_is_declared(saved, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    source = f"py:{saved(SCRIPT, 'switched.py')}:switch"
+    assert load_source(f"{source}:country=no").states == 4
+    with pytest.warns(UserWarning, match="counts as true"):
+        load_source(f"{source}:other=no")
+
+
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
         ("garnett:states=3", {}, "did you mean 'garnet'"),
+        ("GARNET", {}, "did you mean 'garnet'"),
+        ("TAXI", {}, r"did you mean 'gym:Taxi-v\d'"),
+        ("zebra", {}, r"neither a file nor a built-in\. A source"),
+        ("inventory:tabular=perhaps", {}, "tabular must be true or false"),
         ("Taxi-v4", {}, "did you mean 'gym:Taxi-v4'"),
         ("missing.csv", {}, "missing.csv: there is no such file"),
         (".", {}, "is a folder"),

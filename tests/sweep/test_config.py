@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import smdjax
 from smdjax.cli import main
 from smdjax.sweep.execution.run import Execution, Sweep
 
@@ -159,6 +160,39 @@ def test_an_environment_that_cannot_be_found_is_not_blamed_on_its_options(monkey
     monkeypatch.setitem(sys.modules, "gymnasium", None)
     with pytest.raises(ModuleNotFoundError, match="pip install"):
         cells(lake("gym:FrozenLake-v1"))
+
+
+def test_a_random_environment_has_a_map_for_each_seed_and_a_fixed_one_has_no_seed():
+    def lakes(**problem):
+        problem = {"source": "gym:FrozenLake-v1", "discount": 0.9, "seed": [0, 5]} | problem
+        return [cell for cell, _ in cells({"problem": problem, "run": {"samples": 9}})]
+
+    drawn = [cell.inputs for cell in lakes(map_name="none")]
+    assert len(set(drawn)) == 2
+    assert drawn == [cell.inputs for cell in lakes(map_name="none")]
+    assert {(cell.inputs, "seed" in cell.problem) for cell in lakes()} == {("", False)}
+
+
+def test_a_factory_with_open_options_takes_any_key(config, sweep):
+    heard = []
+
+    def mine(**options):
+        heard.append(options)
+        return smdjax.method("q-learning", **options)
+
+    runs = sweep(
+        config(solver={"method": "mine", "scale": [1, 2]}, seeds=1), solvers={"mine": mine}
+    )
+    assert list(runs.status) == ["ok"] * 2
+    assert {options["scale"] for options in heard} == {1, 2}
+
+
+def test_terminal_rewards_are_swept_by_state(tmp_path, sweep):
+    (tmp_path / "m.csv").write_text("state,action,next_state,p,reward\ns,go,end,1,1\n")
+    problem = {"source": str(tmp_path / "m.csv"), "discount": 0.5, "start": "s"}
+    problem["terminal_reward"] = {"end": [2, 6]}
+    runs = sweep({"problem": problem, "solver": {"method": "exact"}, "run": {"samples": 1}})
+    assert sorted(runs.value) == pytest.approx([2, 4])
 
 
 def test_bad_toml_exits_with_its_line(tmp_path, capsys):

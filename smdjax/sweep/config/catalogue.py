@@ -1,42 +1,34 @@
-"""The problems that a config's sources name, and the solvers that its methods name."""
+"""A sweep's problems and solvers: each built when it is needed, and identified by its content."""
 
 import contextlib
 import dataclasses
 import functools
-import inspect
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from smdjax import instances, methods
-from smdjax._spelling import nearest
-from smdjax.io.files import read_mdp
-from smdjax.io.gym import environment_class
-from smdjax.loop import run as loop
-from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
-from smdjax.problems import MDP, Game, Problem
-from smdjax.problems.constraints import constrain
-from smdjax.problems.python_simulator import PythonSimulator
-from smdjax.running import sources
-from smdjax.running.scripts import load_object
-from smdjax.running.solvers import aimed, load_solver
-from smdjax.running.sources import option_names
+from smdjax.problems import Problem
+from smdjax.running import jobs, sources
+from smdjax.running.options import FALSE_WORDS
+from smdjax.running.solvers import Method, find_method
 from smdjax.sweep.config import fingerprints
 from smdjax.sweep.config.cell import Cell, digest, listed
-from smdjax.sweep.execution.batch import start
 
-MDP_KEYS = ("discount", "start", "mixing_time", "constraints")
-# With an epsilon and no budget, a certified run gives up after this many samples. That is
-# sooner than on the command line, since a sweep repeats a hopeless run for every seed.
-CERTIFIED_BUDGET = 10**9
+RELATIONS = ("at_most", "at_least")
+# The keys of [problem] that hold a table by name, each of whose entries is an axis.
+TABLES = (*RELATIONS, "terminal_reward")
 # Past this, a problem is built again when its batch is due.
 _KEPT_BYTES = 2**29
+# The budget that a user's solver is prepared with for its digest, if the cell has none.
+_DIGEST_BUDGET = 10**9
+# An environment is random if one of these changes its table. A small one may repeat by chance.
+_PROBING_SEEDS = (0, 1, 2)
 
 
 class Catalogue:
@@ -49,38 +41,21 @@ class Catalogue:
         solvers: Mapping[str, Any] | None = None,
     ) -> None:
         self.base = base
-        self.problems = _named("problems", problems, (MDP, Game))
-        self.solvers = _named("solvers", solvers, (Solver,))
+        self.problems = _named("problems", problems, Problem)
+        self.solvers = _named("solvers", solvers, Solver)
         self._kept: dict[str, Problem] = {}
         self._kept_bytes = 0
         self._digests: dict[Any, str] = {}
-        self._located = functools.cache(self._locate)
+        self.source = functools.cache(self._source)
 
-    def problem_keys(self, source: str) -> list[str]:
-        """The options that a source takes."""
-        kind, place = self._located(source)
-        name = sources.parse_source(place)[1] if kind != "own" else place
-        if kind == "file":
-            return [*option_names(read_mdp)[1:], "constraints"]
-        if kind == "gym":
-            return [*MDP_KEYS, *option_names(environment_class(name))]
-        if kind == "built-in":
-            keys = option_names(instances.BUILT_INS[name])
-            return [*keys, *MDP_KEYS] if "discount" in keys else keys
-        found = self.problems[name] if kind == "own" else load_object(name)
-        return [] if isinstance(found, Game) else [*option_names(found), *MDP_KEYS]
-
-    def solver_keys(self, method: str) -> list[str]:
-        """The options that a method takes."""
-        if method not in self.solvers and method not in methods.METHODS and self.solvers:
-            hint = nearest(method, [*self.solvers, *methods.METHODS])
-            raise ValueError(f"unknown method {method!r}; did you mean {hint!r}?")
-        return option_names(self.solvers.get(method) or methods.factory(method))
+    def method(self, name: str) -> Method:
+        """The method of that name."""
+        return find_method(name, self.solvers)
 
     def models(self, source: str, dialect: Mapping[str, Any]) -> list[Any]:
         """The ids in a file's ``idoutcome`` column. `dialect` has options of `read_table`."""
-        with _in_problem({"source": source, **dialect}):
-            ids = sources.list_models(self._located(source)[1], **dialect)
+        with _in_block("problem", {"source": source, **dialect}):
+            ids = sources.list_models(self.source(source).name, **dialect)
         if not ids:
             raise ValueError(f'problem.model is "all", but {source} has no idoutcome column')
         return [int(name) if name.isdecimal() and str(int(name)) == name else name for name in ids]
@@ -88,28 +63,34 @@ class Catalogue:
     def dtype(self, source: str) -> str:
         """The default precision: float64, but a problem that the user built keeps its own."""
         own = self.problems.get(source)
-        if isinstance(own, MDP | Game):
-            return str((own.discount if isinstance(own, MDP) else own.radius).dtype)
-        return "float64"
+        leaves = jax.tree.leaves(own) if isinstance(own, Problem) else ()
+        single = any(fingerprints.dtype_of(leaf) == np.float32 for leaf in leaves)
+        double = any(fingerprints.dtype_of(leaf) == np.float64 for leaf in leaves)
+        return "float32" if single and not double else "float64"
 
     def identified(self, cell: Cell) -> Cell:
         """The cell with the digest of its inputs."""
-        source, parts = cell.problem["source"], []
-        for path in self._files(cell):
-            parts.append(self._once(path, fingerprints.of_file, path))
-        if self._located(source)[0] in ("own", "py"):
-            parts.append(self._once(cell.problem_name, self._problem_digest, cell))
-        if cell.solver["method"] in self.solvers:
-            parts.append(self._solver_digest(cell))
+        source = self.source(cell.problem["source"])
+        parts = [self._once(p, fingerprints.of_file, p) for p in source.files(cell.problem)]
+        if isinstance(source, sources.Gym):
+            cell, varies = self._seeded(cell, source)
+        else:
+            varies = isinstance(source, sources.Script | sources.Given)
+        with jax.enable_x64(cell.dtype == "float64"):
+            if varies:
+                parts.append(self._problem_digest(cell))
+            if self.method(cell.solver["method"]).is_own:
+                parts.append(self._solver_digest(cell))
+            elif self._departs_from_theorem(cell):
+                parts.append("not the theorem's plain run")
         return dataclasses.replace(cell, inputs=digest(" ".join(parts))) if parts else cell
 
     def problem(self, cell: Cell) -> Problem:
         """A cell's problem, without its names."""
         if cell.problem_name in self._kept:
             return self._kept[cell.problem_name]
-        with _in_problem(cell.problem), jax.enable_x64(cell.dtype == "float64"):
-            problem = self._build(dict(cell.problem)).unlabelled()
-        for path in self._files(cell):
+        problem = self._built(cell)
+        for path in self.source(cell.problem["source"]).files(cell.problem):
             if self._digests[path] != fingerprints.of_file(path):
                 raise ValueError(f"{path} changed during the sweep; run the same command again")
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
@@ -121,143 +102,111 @@ class Catalogue:
     def solver(self, cell: Cell) -> Solver:
         """A cell's solver, before it has met its problem."""
         options = dict(cell.solver)
-        method = options.pop("method")
-        try:
-            if method not in self.solvers:
-                return load_solver(method, options, has_epsilon="epsilon" in cell.run)
-            own = self.solvers[method]
-            solver = own if isinstance(own, Solver) else own(**options)
-            if not isinstance(solver, Solver):
-                raise ValueError(f"it gives a {type(solver).__name__}, not a solver")
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"in [solver], with {listed(cell.solver)}: {error}") from error
-        return solver
+        with _in_block("solver", cell.solver):
+            method = self.method(options.pop("method"))
+            return jobs.load_solver(method, options, cell.run.get("epsilon"))
 
-    def aimed(self, cell: Cell, solver: Solver, problem: Problem) -> tuple[Solver, int]:
-        """The solver and the budget that ``epsilon`` calls for, with ``samples`` as a cap."""
-        samples, method = cell.run.get("samples"), cell.solver["method"]
-        if "epsilon" not in cell.run:
-            return solver, cell.run["samples"]
-        name = "your own method" if method in self.solvers else method
-        solver, needed = aimed(name, solver, problem, cell.run["epsilon"], cell.run.get("delta"))
-        if needed is None:
-            return solver, samples or CERTIFIED_BUDGET
-        return solver, min(needed, samples or needed)
+    def job(self, cell: Cell, solver: Solver, problem: Problem) -> jobs.Job:
+        """The run that a cell asks for."""
+        return jobs.make_job(problem, self.method(cell.solver["method"]), solver, **cell.run)
 
-    def _locate(self, source: str) -> tuple[str, Any]:
-        """A source's kind, and the source itself with its path made absolute."""
-        if source in self.problems:
-            return "own", source
-        path = self.base / Path(source).expanduser()
-        if path.is_file():
-            return "file", path
-        kind, name, _ = sources.parse_source(source)
-        if kind == "py" and (script := name.rpartition(":")[0]).lower().endswith(".py"):
-            return kind, source.replace(script, str(self.base / script), 1)
-        if kind == "file":
-            raise ValueError(f"problem.source: there is no file {path}; paths start at the config")
-        return kind, source
+    def _source(self, text: str) -> sources.Source:
+        if text in self.problems:
+            return sources.Given(text, found=self.problems[text])
+        source = sources.find_source(text, self.base)
+        if isinstance(source, sources.File) and not Path(source.name).is_file():
+            raise ValueError(
+                f"problem.source: there is no file {source.name}; paths start at the config"
+            )
+        return source
 
-    def _files(self, cell: Cell) -> list[Path]:
-        kind, place = self._located(cell.problem["source"])
-        if kind == "py":
-            script = Path(sources.parse_source(place)[1].rpartition(":")[0])
-            return [script] if script.is_file() else []
-        rewards = [self.base / str(cell.problem["rewards"])] if "rewards" in cell.problem else []
-        return [place, *rewards] if kind == "file" else []
-
-    def _build(self, options: dict[str, Any]) -> Problem:
-        kind, place = self._located(options.pop("source"))
-        limits: list[Any] = [
-            (*reversed(key.split(".", 1)), options.pop(key))
-            for key in list(options)
-            if key.startswith(("at_most.", "at_least."))
-        ]
-        given = options.pop("constraints", [])
-        texts = given if isinstance(given, list) else [given]
-        if kind != "own":
-            texts = texts + [
-                f"{c}{'<=' if how == 'at_most' else '>='}{x!r}" for c, how, x in limits
-            ]
-            if kind == "file" and "rewards" in options:
-                options["rewards"] = self.base / str(options["rewards"])
-            return sources.load_source(place, constraints=texts, **options)
-        problem = _own_problem(self.problems[place], options)
-        for cost, relation, limit in [*map(sources.parse_constraint, texts), *limits]:
-            problem = constrain(problem, cost, **{relation: limit})
-        return problem
+    def _built(self, cell: Cell) -> Problem:
+        source = self.source(cell.problem["source"])
+        with _in_block("problem", cell.problem), jax.enable_x64(cell.dtype == "float64"):
+            return _load(source, cell.problem).unlabelled()
 
     def _once(self, key: Any, compute: Callable[..., str], *args: Any) -> str:
         if key not in self._digests:
             self._digests[key] = compute(*args)
         return self._digests[key]
 
+    def _seeded(self, cell: Cell, source: sources.Gym) -> tuple[Cell, bool]:
+        """An environment's cell, with no idle seed, and whether its settings leave its table open.
+
+        They do if it is random, or if a word such as "no" stands for false: a folder may hold
+        runs for which that word was passed on as text, and so as true.
+        """
+
+        def table(seed: int) -> str:
+            other = dataclasses.replace(cell, problem=cell.problem | {"seed": seed})
+            with warnings.catch_warnings(action="ignore"):  # The cell's own problem gives them.
+                return self._once(
+                    ("table", other.problem_name),
+                    lambda: fingerprints.of_numbers(self._built(other)),
+                )
+
+        given = source.written | cell.problem
+        seed = given.get("seed", 0)
+        is_random = any(table(other) != table(seed) for other in _PROBING_SEEDS)
+        if not is_random and "seed" not in source.written:
+            rest = {key: value for key, value in cell.problem.items() if key != "seed"}
+            cell = dataclasses.replace(cell, problem=rest)
+        words = [value.lower() for value in given.values() if isinstance(value, str)]
+        return cell, is_random or any(word in FALSE_WORDS for word in words)
+
+    def _departs_from_theorem(self, cell: Cell) -> bool:
+        """Whether `smd` is cut short or has a delta. A folder may hold it as a plain run."""
+        if cell.solver["method"] != "smd" or "epsilon" not in cell.run:
+            return False
+        solver, problem = self.solver(cell), self.problem(cell)
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            return "delta" in cell.run or bool(self.job(cell, solver, problem).shortfall)
+        return False
+
     def _problem_digest(self, cell: Cell) -> str:
-        problem = self.problem(cell)
-        numbers = fingerprints.of_numbers(problem)
-        if isinstance(problem, Game):
-            return f"{numbers} {problem.mirrored}"
-        code = "table"
-        if isinstance(problem.dynamics, PythonSimulator):
-            code = fingerprints.of_python(problem.dynamics.step.func)
-        elif not problem.has_table:
-            with jax.enable_x64(cell.dtype == "float64"):
-                shape, key = fingerprints.shape_of(problem), jax.random.key(0)
-                code = self._once(shape, fingerprints.of_program, MDP.sample, problem, key)
-        return f"{numbers} {code} {problem.constraint_set.columns} {problem.constraint_set.signs}"
+        return self._once(
+            cell.problem_name, lambda: fingerprints.of_problem(self.problem(cell), self._once)
+        )
 
     def _solver_digest(self, cell: Cell) -> str:
-        problem = self.problem(cell)
+        problem, solver = self.problem(cell), self.solver(cell)
+        try:
+            solver = solver.prepare(problem, cell.run.get("samples", _DIGEST_BUDGET))
+        except ValueError as error:
+            return str(error)
+        return fingerprints.of_solver(problem, solver, self._once)
 
-        def run(problem: Problem, solver: Solver, key: jax.Array) -> Any:
-            clock = Clock(1, 0, solver.block(problem), solver.cost(problem))  # type: ignore
-            return loop.result(problem, loop.step(problem, start(problem, key, solver, clock)))
 
-        with jax.enable_x64(cell.dtype == "float64"):
-            solver = self.solver(cell)
-            try:
-                solver = solver.prepare(problem, cell.run.get("samples", CERTIFIED_BUDGET))
-            except ValueError as error:
-                return str(error)
-            shape, key = fingerprints.shape_of((problem, solver)), np.zeros(2, np.uint32)
-            code = self._once(shape, fingerprints.of_program, run, problem, solver, key)
-        return f"{fingerprints.of_numbers(solver)} {code}"
+def _load(source: sources.Source, settings: Mapping[str, Any]) -> Problem:
+    options: dict[str, Any] = {}
+    constraints = []
+    for key, value in settings.items():
+        table, dot, entry = key.partition(".")
+        if dot and table in RELATIONS:
+            constraints.append((entry, table, value))
+        elif dot and table in TABLES:
+            options.setdefault(table, {})[entry] = value
+        elif key != "source":
+            options[key] = value
+    return source.load(constraints, **options)
 
 
 @contextlib.contextmanager
-def _in_problem(settings: dict[str, Any]) -> Iterator[None]:
+def _in_block(block: str, settings: dict[str, Any]) -> Iterator[None]:
     """Say which settings an error is about. The readers' advice names flags, not keys."""
     try:
         yield
     except (ValueError, TypeError) as error:
-        flag = re.search(r" --([a-z]+)\b", str(error))
-        hint = f". In a config, --{flag[1]} is the key {flag[1]} of [problem]" if flag else ""
-        raise ValueError(f"in [problem], with {listed(settings)}: {error}{hint}") from error
+        flag = re.search(r" --([a-z-]+)\b", str(error))
+        key = flag and flag[1].replace("-", "_")
+        hint = f". In a config, --{flag[1]} is the key {key} of [{block}]" if flag else ""
+        raise ValueError(f"in [{block}], with {listed(settings)}: {error}{hint}") from error
 
 
-def _own_problem(found: Any, options: dict[str, Any]) -> Any:
-    taken = option_names(found)
-    later = {key: options.pop(key) for key in MDP_KEYS if key in options and key not in taken}
-    if callable(found):
-        if "key" in inspect.signature(found).parameters:
-            options["key"] = sources.seed_key(options.pop("seed", 0))
-        found = found(**options)
-    if not isinstance(found, MDP | Game):
-        raise ValueError(f"it gives a {type(found).__name__}, not an MDP or a game")
-    if later and isinstance(found, Game):
-        raise ValueError(f"a game has no {' or '.join(later)}")
-    found = jax.tree.map(
-        lambda x: jnp.asarray(x, float) if fingerprints.dtype_of(x).kind == "f" else x, found
-    )
-    for key, value in later.items():
-        found = getattr(found, f"with_{key}")(value)
-    return found
-
-
-def _named(argument: str, given: Any, kinds: tuple[type, ...]) -> dict[str, Any]:
+def _named(argument: str, given: Any, kind: type) -> dict[str, Any]:
     given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(
-        isinstance(name, str) and (isinstance(value, kinds) or callable(value))
+        isinstance(name, str) and (isinstance(value, kind) or callable(value))
         for name, value in given.items()
     ):
         raise ValueError(f"{argument} must be a dict from names to {argument}, or to functions")

@@ -11,7 +11,15 @@ import jax
 import numpy as np
 
 from smdjax.io.text import check_file
+from smdjax.loop import run as loop
+from smdjax.loop.solution import Clock
+from smdjax.loop.solver import Solver
+from smdjax.problems import MDP, Game, Problem
+from smdjax.problems.python_simulator import PythonSimulator
 from smdjax.sweep.config.cell import digest
+from smdjax.sweep.execution.batch import start
+
+Once = Callable[..., str]  # ``once(key, function, *args)`` calls the function once for each key
 
 
 def shape_of(tree: Any) -> Any:
@@ -61,3 +69,30 @@ def of_program(function: Callable[..., Any], *args: Any) -> str:
         return digest(jax.jit(lambda *args: function(*args)).lower(*args).as_text())
     except Exception as error:  # its runs will meet the same error, and make rows of it
         return type(error).__name__
+
+
+@functools.singledispatch
+def of_problem(mdp: MDP, once: Once) -> str:
+    """A digest of a problem's numbers, and of its simulator's code."""
+    code = "table"
+    if isinstance(mdp.dynamics, PythonSimulator):
+        code = of_python(mdp.dynamics.step.func)
+    elif not mdp.has_table:
+        code = once(shape_of(mdp), of_program, MDP.sample, mdp, jax.random.key(0))
+    return f"{of_numbers(mdp)} {code} {mdp.constraint_set.columns} {mdp.constraint_set.signs}"
+
+
+@of_problem.register
+def _(game: Game, once: Once) -> str:
+    return f"{of_numbers(game)} {game.mirrored}"
+
+
+def of_solver(problem: Problem, solver: Solver, once: Once) -> str:
+    """A digest of a prepared solver's numbers, and of what it computes."""
+
+    def run(problem: Problem, solver: Solver, key: jax.Array) -> Any:
+        clock = Clock(1, 0, solver.block(problem), solver.cost(problem))  # type: ignore
+        return loop.result(problem, loop.step(problem, start(problem, key, solver, clock)))
+
+    shape, key = shape_of((problem, solver)), np.zeros(2, np.uint32)
+    return f"{of_numbers(solver)} {once(shape, of_program, run, problem, solver, key)}"

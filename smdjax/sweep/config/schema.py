@@ -12,7 +12,7 @@ from smdjax._checks import check_between, whole_number
 from smdjax.io.csv.tables import DIALECT_OPTIONS
 from smdjax.io.text import read_text
 from smdjax.sweep.config import axes
-from smdjax.sweep.config.catalogue import Catalogue
+from smdjax.sweep.config.catalogue import RELATIONS, TABLES, Catalogue
 from smdjax.sweep.config.cell import Cell
 from smdjax.sweep.config.report_options import POOLED, report_options
 
@@ -109,23 +109,28 @@ def _problem_block(block: Block, catalogue: Catalogue) -> Block:
     if catalogue.problems:
         block.setdefault("source", list(catalogue.problems))
     if "source" not in block:
-        axes.refuse_unknown(block, ("source", *catalogue.problem_keys("garnet")), "[problem]")
+        axes.refuse_unknown(block, ("source", *catalogue.source("garnet").keys()), "[problem]")
         raise ValueError('[problem] needs a source, such as "garnet", "gym:Taxi-v4" or a file')
-    for relation in ("at_most", "at_least"):
-        limits = block.pop(relation, {})
-        if not isinstance(limits, Mapping):
-            raise ValueError(f"problem.{relation} must name a cost, as in {relation}.fuel = [4, 5]")
-        block |= {f"{relation}.{cost}": limit for cost, limit in limits.items()}
+    for name in TABLES:
+        if isinstance(block.get(name), Mapping):
+            block |= {f"{name}.{entry}": value for entry, value in block.pop(name).items()}
+        elif name in block and name in RELATIONS:
+            raise ValueError(f"problem.{name} must name a cost, as in {name}.fuel = [4, 5]")
     block = _axes("problem", block)
-    known = ["source", "zip"]
+    known = ["source", "zip", *RELATIONS]
     for source in block["source"]:
-        known += catalogue.problem_keys(_text("problem.source", source))
-    limited = [key for key in block if key.startswith(("at_most.", "at_least."))]
-    for key in limited:
-        for limit in block[key]:
-            check_between(f"problem.{key}", limit, -float("inf"))
-    axes.refuse_unknown(block, [*known, "at_most", "at_least", *limited], "[problem]")
+        known += catalogue.source(_text("problem.source", source)).keys(block)
+    for key in block:
+        for value in block[key] if _table(key) != key else ():
+            check_between(f"problem.{key}", value, -float("inf"))
+    axes.refuse_unknown(map(_table, block), known, "[problem]")
     return block
+
+
+def _table(key: str) -> str:
+    """The table that a key such as ``at_most.fuel`` is an entry of, or else the key."""
+    name = key.partition(".")[0]
+    return name if name in TABLES else key
 
 
 def _solver_block(block: Block, catalogue: Catalogue) -> Block:
@@ -133,7 +138,7 @@ def _solver_block(block: Block, catalogue: Catalogue) -> Block:
     block = _axes("solver", block)
     known = ["method", "zip"]
     for method in block["method"]:
-        known += catalogue.solver_keys(_text("solver.method", method))
+        known += catalogue.method(_text("solver.method", method)).options.keys(block)
     axes.refuse_unknown(block, known, f"[solver], with {' and '.join(block['method'])},")
     return block
 
@@ -200,12 +205,15 @@ def _grids(
     leading = [group for group in groups if {"problem.source", "solver.method"} & set(group)]
     for fixed in axes.points(values, leading):
         source, method = fixed["problem.source"], fixed["solver.method"]
-        taken = {f"problem.{key}" for key in ("source", *catalogue.problem_keys(source))}
-        taken |= {f"solver.{key}" for key in ("method", *catalogue.solver_keys(method))}
+        taken = {
+            "problem": ["source", *RELATIONS, *catalogue.source(source).keys(blocks["problem"])],
+            "solver": ["method", *catalogue.method(method).options.keys(blocks["solver"])],
+            "run": list(RUN_KEYS),
+        }
         own = {
             key: [fixed[key]] if key in fixed else axis
             for key, axis in values.items()
-            if key in taken or key.startswith(("run.", "problem.at_most.", "problem.at_least."))
+            if _table(key.partition(".")[2]) in taken[key.partition(".")[0]]
         }
         if own.get("problem.model") == ["all"]:
             dialect = {n: own[key][0] for n in DIALECT_OPTIONS if (key := f"problem.{n}") in own}

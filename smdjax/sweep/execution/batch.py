@@ -22,7 +22,7 @@ from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Problem
 from smdjax.problems.python_simulator import with_simulator_errors
-from smdjax.sweep import score
+from smdjax.running import scoring
 from smdjax.sweep.execution import messages
 from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
@@ -145,7 +145,7 @@ class _Running:
             "recorded": np.zeros(self.count, np.int64),
             "status": np.zeros(self.count, np.int64),
             "samples": np.zeros(self.targets.shape, np.int64),
-            **{name: np.full(self.targets.shape, np.nan) for name in score.SCORES},
+            **{name: np.full(self.targets.shape, np.nan) for name in scoring.SCORES},
         }
         if batch.saved:
             self._restore(device)
@@ -194,7 +194,7 @@ class _Running:
             self.unscored = []
             for slot in np.unique(self.slot[lanes]):
                 own = self.slot[lanes] == slot
-                for name, values in score.of_policies(self._problem(slot), policies[own]).items():
+                for name, values in scoring.of_policies(self._problem(slot), policies[own]).items():
                     self.arrays[name][lanes[own], points[own]] = values
 
     def _problem(self, slot: int) -> Any:
@@ -203,7 +203,9 @@ class _Running:
     def columns(self) -> dict[str, np.ndarray]:
         """The finished runs' statuses and optima, [runs], and their curves, [runs, points]."""
         self._score()
-        found = [score.reference(name, self._problem(i)) for i, name in enumerate(self.batch.names)]
+        found = [
+            scoring.reference(name, self._problem(i)) for i, name in enumerate(self.batch.names)
+        ]
         optimal, sign, divisor = np.array(found)[self.batch.slot].T[..., None]
         loss = sign * (optimal - self.arrays["value"])
         derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": loss / divisor}
@@ -270,4 +272,4 @@ def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State
 def _report(problem: Problem, state: State) -> tuple[Answer, dict[str, Array]]:
     solution = loop.result(problem, state)
     policy = solution.policy if problem.has_table else None
-    return Answer(policy=policy, status=jnp.asarray(solution.status)), score.of(problem, solution)
+    return Answer(policy=policy, status=jnp.asarray(solution.status)), scoring.of(problem, solution)

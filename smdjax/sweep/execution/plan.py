@@ -11,7 +11,7 @@ import numpy as np
 
 from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
-from smdjax.problems import Game, Problem
+from smdjax.problems import Problem
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.cell import Cell, Run, digest
 from smdjax.sweep.config.fingerprints import shape_of
@@ -48,6 +48,7 @@ class Setup:
     iterations: int = 0
     status: str = ""
     message: str = ""
+    shortfall: str = ""  # see `Job`
 
 
 @dataclasses.dataclass
@@ -211,19 +212,19 @@ def _stored(folder: Folder, repair: bool) -> dict[str, dict[int, int]]:
 
 
 def _setup(catalogue: Catalogue, cell: Cell, problem: Problem) -> Setup:
-    names = ("rows", "columns") if isinstance(problem, Game) else ("states", "pairs")
-    sizes = {name: getattr(problem, name) for name in names}
+    sizes = problem.sizes
     solver, budget = catalogue.solver(cell), cell.run.get("samples")
     try:
-        solver, budget = catalogue.aimed(cell, solver, problem)
-        solver = solver.prepare(problem, budget)
+        job = catalogue.job(cell, solver, problem)
+        budget = job.samples
+        solver = job.solver.prepare(problem, budget)
         cost = solver.cost(problem)
     except ValueError as error:
         return Setup(sizes, budget, status=NOT_APPLICABLE, message=str(error))
     if budget < cost:
         message = f"one iteration of {solver.name} draws {cost} samples here"
         return Setup(sizes, budget, status=TOO_FEW, message=message)
-    return Setup(sizes, budget, solver, budget // cost if cost else 1)
+    return Setup(sizes, budget, solver, budget // cost if cost else 1, shortfall=job.shortfall)
 
 
 def _state_bytes(problem: Problem, solver: Solver, length: int, cost: int) -> int:

@@ -1,9 +1,6 @@
 """The line that shows the runs done and the time left."""
 
-import sys
-
-from tqdm import tqdm
-
+from smdjax.running.progress import Meter
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.plan import Plan
 
@@ -15,15 +12,7 @@ class Progress:
         self._plan = plan
         self._runs, self._samples = plan.total - plan.missing + len(plan.refused), 0
         self._under_way: dict[Run, float] = {}
-        self._bar = tqdm(
-            desc=self._count(),
-            total=float(plan.samples()),
-            bar_format="{desc} |{bar}| {elapsed} gone, {remaining} left",
-            disable=not shown,
-            smoothing=0,
-            miniters=0,
-            mininterval=0.2 if sys.stderr.isatty() else 10,
-        )
+        self._meter = Meter(self._count(), float(plan.samples()), shown=shown)
 
     def advanced(self, runs: list[Run], share: float) -> None:
         """Hear, from any thread, the share of a batch that is done."""
@@ -34,20 +23,18 @@ class Progress:
         self._under_way.pop(runs[0], None)
         self._runs += len(runs)
         self._samples += self._plan.samples(runs)
+        self._meter.label = self._count()
 
     def show(self) -> None:
         """Redraw the line, if it is time to."""
-        drawn = self._samples + sum(list(self._under_way.values()))
-        # The first seconds go to compiling, and say nothing of the time left.
-        if drawn < 0.01 * self._bar.total and self._bar.format_dict["elapsed"] < 60:
-            drawn = 0
-        self._bar.set_description_str(self._count(), refresh=False)
-        self._bar.update(min(drawn, self._bar.total) - self._bar.n)
+        self._meter.show(self._drawn())
 
     def close(self) -> None:
         """Leave the line as it ends."""
-        self.show()
-        self._bar.close()
+        self._meter.close(self._drawn())
+
+    def _drawn(self) -> float:
+        return self._samples + sum(list(self._under_way.values()))
 
     def _count(self) -> str:
         return f"{self._runs:,}/{self._plan.total:,} runs"

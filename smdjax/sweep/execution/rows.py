@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from smdjax.loop.solver import Status
+from smdjax.running.verdicts import status_of
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.batch import Outcome
 from smdjax.sweep.execution.plan import Setup
@@ -17,8 +17,6 @@ from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Folder
 
 # Rows gather for this long, so that a sweep of small runs does not write a file for each.
 _GATHER_SECONDS = 2.0
-_LABELS = {int(status): status.label for status in Status}
-_MESSAGES = {int(status): status.message if status else "" for status in Status}
 
 
 def rows(runs: Sequence[Run], setups: Sequence[Setup], outcome: Outcome) -> pa.Table:
@@ -41,8 +39,9 @@ def rows(runs: Sequence[Run], setups: Sequence[Setup], outcome: Outcome) -> pa.T
         columns["message"] = [outcome.error or setup.message for setup in setups]
         columns["samples"] = [0] * len(runs)
     else:
-        columns["status"] = [_LABELS[code] for code in found["status"].tolist()]
-        columns["message"] = [_MESSAGES[code] for code in found["status"].tolist()]
+        ends = list(map(status_of, found["status"].tolist(), (s.shortfall for s in setups)))
+        columns["status"] = [status.label for status, _ in ends]
+        columns["message"] = [message for _, message in ends]
         columns["optimal_value"] = found["optimal_value"]
         # A run that stopped early, or had few iterations, repeats a point.
         kept = np.diff(found["samples"], append=-1) != 0

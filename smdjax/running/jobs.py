@@ -1,0 +1,182 @@
+"""From a method and a target, which is samples or an epsilon, to a solver and its budget."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from smdjax import theory
+from smdjax.loop.solver import Solver
+from smdjax.problems import MDP, Game, Problem
+from smdjax.running.solvers import Method
+from smdjax.solvers.wrappers import best_of, until_certified
+
+# The default budget, in round numbers: so many samples for each pair or entry, kept between a
+# moment's work and a few minutes', but never too few for a synchronous solver to iterate.
+_SAMPLES_EACH, _FEWEST_EACH = 1000, 20
+_SMALLEST_BUDGET, _LARGEST_BUDGET = 10**7, 10**9
+# Without a budget, a certified run gives up after this many samples a pair, within these ends.
+_CAP_EACH, _SMALLEST_CAP, _LARGEST_CAP = 10**6, 10**9, 10**12
+# Rough times of one of `smd`'s samples on one core, to tell minutes from days. A compiled sample
+# slows as the cube root of the problem's size, once that is past the cache.
+_PYTHON_SECONDS, _COMPILED_SECONDS, _CACHED_SIZE = 1e-4, 1e-7, 1000
+# The options of `smd` that describe the problem. The theorem sets all the others.
+_THEOREMS_OPTIONS = ("mixing_time", "slack")
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The arguments of `smdjax.solve`, and what its result will be worth.
+
+    Attributes:
+        stops_early: whether `samples` is only a cap.
+        needed: the samples that the theorem asks for, if it was asked.
+        promise: what the theorem says of the result, by the names that the output uses.
+        shortfall: why the run cannot reach the epsilon asked for, if it cannot.
+    """
+
+    solver: Solver
+    samples: int
+    stops_early: bool = False
+    needed: int | None = None
+    promise: dict[str, float] = dataclasses.field(default_factory=dict)
+    shortfall: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Defaults:
+    """What differs between an MDP's run and a game's.
+
+    Attributes:
+        method, samples: those of a run that names none.
+        size: how many numbers `smd` keeps.
+        bound: the name of what the theorem bounds in expectation.
+        has_theorem: False if the theorem needs a mixing time that the problem does not give.
+        cap: the samples after which a certified run gives up; None if there is no certificate.
+        instead: what to do when the theorem's budget is out of reach.
+    """
+
+    method: str
+    samples: int
+    size: int
+    bound: str
+    has_theorem: bool
+    cap: int | None
+    instead: str
+
+
+@functools.singledispatch
+def defaults(mdp: MDP) -> Defaults:
+    """The defaults for a problem."""
+    return Defaults(
+        method="smd-sync",
+        samples=_budget(mdp.pairs, 0 if mdp.calls_python else _SMALLEST_BUDGET),
+        size=mdp.pairs,
+        bound="expected_loss_bound",
+        has_theorem="average-reward" not in mdp.kinds or not math.isnan(mdp.mixing_time),
+        cap=min(max(_CAP_EACH * mdp.pairs, _SMALLEST_CAP), _LARGEST_CAP),
+        instead="use --method guided or --method smd-sync, which stop once samples certify epsilon",
+    )
+
+
+@defaults.register
+def _(game: Game) -> Defaults:
+    size = game.rows + game.columns
+    return Defaults(
+        method="smd",
+        samples=_budget(game.entries if game.has_table else size, _SMALLEST_BUDGET),
+        size=size,
+        bound="expected_gap_bound",
+        has_theorem=True,
+        cap=None,
+        instead="give samples in place of epsilon, and read the exact gap in the result",
+    )
+
+
+def _budget(size: int, least: int) -> int:
+    return max(least, min(_SAMPLES_EACH * size, _LARGEST_BUDGET), _FEWEST_EACH * size)
+
+
+def load_solver(method: Method, options: Mapping[str, Any], epsilon: float | None) -> Solver:
+    """The solver for `make_job`. What this refuses is wrong for every problem."""
+    solver = method.load(options)
+    fixed = [k for k, value in options.items() if value is not None and k not in _THEOREMS_OPTIONS]
+    if method.built_in == "smd" and epsilon is not None and fixed:
+        raise ValueError(f"with an epsilon, the theorem sets the steps; drop {fixed[0]}")
+    return solver
+
+
+def make_job(
+    problem: Problem,
+    method: Method,
+    solver: Any,
+    samples: int | None = None,
+    epsilon: float | None = None,
+    delta: float | None = None,
+) -> Job:
+    """The run that draws `samples`, or that aims at `epsilon` with `samples` as its cap.
+
+    `delta` is the chance of missing `epsilon`. `smd` takes the theorem's steps and budget, and
+    any other method that samples stops on a certificate.
+    """
+    usual = defaults(problem)
+    if epsilon is None or method.built_in == "exact":
+        return Job(solver, samples or usual.samples)
+    if method.built_in == "smd":
+        job = _by_theorem(problem, solver, epsilon, delta)
+        if samples is None or samples >= job.samples:
+            return job
+        # The theorem's steps are so small that they would get nowhere in fewer samples.
+        shortfall = (
+            f"for epsilon {epsilon:g} the theorem needs {job.samples:.3g} samples, so the default "
+            f"steps are used and nothing is guaranteed; {usual.instead}"
+        )
+        return Job(solver, samples, needed=job.samples, shortfall=shortfall)
+    if usual.cap is None:
+        raise ValueError(
+            f"on a game, only smd takes an epsilon; give {method.name} a number of samples"
+        )
+    target: dict[str, Any] = {"epsilon": epsilon} | ({} if delta is None else {"delta": delta})
+    guided = method.built_in == "guided"
+    solver = solver.replace(**target) if guided else until_certified(solver, **target)
+    return Job(solver, samples or usual.cap, stops_early=True)
+
+
+def seconds_for(problem: Problem, samples: int) -> float:
+    """A rough time for `smd`. Timing the problem itself would draw uncounted samples."""
+    if problem.calls_python:
+        return samples * _PYTHON_SECONDS
+    return samples * _COMPILED_SECONDS * max(1, defaults(problem).size / _CACHED_SIZE) ** (1 / 3)
+
+
+def _by_theorem(problem: Any, asked: Any, epsilon: float, delta: float | None) -> Job:
+    """With `delta`, the best of several runs, which loses at most `epsilon` but for that chance.
+
+    Each run's mean loss is epsilon / 4, so one loses at most epsilon / 2, except with probability
+    delta / 2. The choice costs at most the other half. A policy's estimated value errs by at most
+    the horizon times the largest error in a pair's mean of ``r + gamma v[successor]``, where v is
+    its true value or bias. With the remaining delta / 2, Hoeffding's bound keeps that within
+    epsilon / 8 for every run and pair, which leaves room for the planner's own error.
+    """
+    usual, given = defaults(problem), {name: getattr(asked, name) for name in _THEOREMS_OPTIONS}
+    # Without a bound on the mixing time the theorem runs on an estimate, and proves nothing.
+    proved = usual.has_theorem or asked.mixing_time is not None
+    if delta is None:
+        one, needed = theory.plan(problem, epsilon, **given)
+        return Job(one, needed, needed=needed, promise={usual.bound: epsilon} if proved else {})
+    if usual.cap is None:
+        raise ValueError("delta is for MDPs; a game's result has its exact gap")
+    if problem.constraints:  # A loss can then be negative, and Markov's inequality fails.
+        raise ValueError(f"smd has no bound with a delta under constraints; {usual.instead}")
+    if not proved:
+        raise ValueError(f"smd's bound with a delta needs --mixing-time; or {usual.instead}")
+    one, needed = theory.plan(problem, epsilon / 4, **given)
+    solver, saddle = best_of(one, delta=delta), asked.saddle(problem)
+    width = float(saddle.reward_unit * saddle.horizon * (1 + saddle.radius))
+    to_choose = 32 * (width / epsilon) ** 2 * math.log(4 * problem.pairs * solver.runs / delta)
+    # An iteration draws once from each pair for the choice, and shares the rest among the runs.
+    cost = solver.cost(problem)
+    each = (cost - problem.pairs) // solver.runs
+    needed = max(-(-needed // each), math.ceil(to_choose)) * cost
+    return Job(solver, needed, needed=needed, promise={"loss_bound": epsilon, "delta": delta})

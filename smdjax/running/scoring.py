@@ -1,0 +1,201 @@
+"""The exact measures of answers. None depends on which other answers are scored with it."""
+
+import functools
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from smdjax.evaluation.games import game_gap, game_optimum, primal_value
+from smdjax.evaluation.gap import duality_gap
+from smdjax.evaluation.host import as_model, without_samplers
+from smdjax.evaluation.mixing import mixing_time
+from smdjax.evaluation.optima import loss_divisor, loss_reference, optimum
+from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batches, start_value
+from smdjax.loop.solution import Solution
+from smdjax.loop.solver import Answer
+from smdjax.problems import MDP, Game, Problem
+from smdjax.running.child import in_child
+
+SCORES = ("value", "gap", "violation", "loss_bound")
+LEAST_WAIT = 30.0  # seconds for one answer's exact figures, however short its run was
+# Up to these sizes, an exact answer surely takes seconds at most.
+_SMALL_PAIRS, _SMALL_ENTRIES = 5000, 10**5
+
+Figures = dict[str, Any]
+
+
+class Scorer:
+    """The measures of one kind of problem, given its table. `sign` makes a loss positive."""
+
+    sign: ClassVar[int]
+
+    def __init__(self, problem: Any) -> None:
+        self.problem = problem
+
+    def is_small(self) -> bool:
+        """Whether the optimum comes quickly."""
+        raise NotImplementedError
+
+    def lean(self) -> Problem:
+        """The problem without what only sampling needs."""
+        return self.problem
+
+    def traced(self, solution: Solution) -> dict[str, Array]:
+        """The measures that compiled code can take."""
+        raise NotImplementedError
+
+    def reference(self) -> tuple[float, float]:
+        """The optimal value, and the relative loss's divisor."""
+        raise NotImplementedError
+
+    def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
+        """All of one answer's figures, cheapest and most needed first."""
+        raise NotImplementedError
+
+    def loss(self, optimal_value: Any, value: Any) -> Figures:
+        """The optimal value, and the loss against it in the problem's own units."""
+        return {"optimal_value": optimal_value, "loss": self.sign * (optimal_value - value) + 0.0}
+
+    def gap(self, solution: Solution, *players: Any) -> dict[str, Array]:
+        """The duality gap, if the solution has all the players."""
+        if any(player is None for player in players):
+            return {}
+        slack = getattr(solution.state.solver, "slack", None)
+        return {"gap": duality_gap(self.problem, solution, slack=slack)}
+
+
+class MDPScorer(Scorer):
+    """Scores policies."""
+
+    sign = 1
+
+    def is_small(self) -> bool:
+        mdp = self.problem
+        return mdp.pairs <= _SMALL_PAIRS and len(mdp.table.successor) <= _SMALL_ENTRIES
+
+    def lean(self) -> Problem:
+        return without_samplers(self.problem)
+
+    def traced(self, solution: Solution) -> dict[str, Array]:
+        multipliers = [solution.multipliers] * self.problem.constraints
+        return self.gap(solution, solution.values, solution.occupancy, *multipliers)
+
+    def reference(self) -> tuple[float, float]:
+        return loss_reference(as_model(self.problem))
+
+    def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
+        mdp = self.problem
+        own = evaluate(mdp, answer.policy)
+        yield {"value": own.value, "levels": own.levels}
+        best = answer if optimal else optimum(mdp)
+        if mdp.constraints:
+            yield {"unmet": np.asarray(best.unmet), "multipliers": np.asarray(best.multipliers)}
+        if not np.any(best.unmet):
+            yield (found := self.loss(own.value if optimal else best.value, own.value))
+            divisor = 1.0 if optimal else loss_divisor(as_model(mdp), best.value)
+            yield {"relative_loss": found["loss"] / divisor}
+        if "average-reward" in mdp.kinds:
+            yield {"mixing_time_estimate": float(mixing_time(mdp))}
+
+
+class GameScorer(Scorer):
+    """Scores strategies. A game's value is the worst case for x."""
+
+    sign = -1
+
+    def is_small(self) -> bool:
+        return self.problem.entries <= _SMALL_ENTRIES
+
+    def traced(self, solution: Solution) -> dict[str, Array]:
+        value = {} if solution.x is None else {"value": primal_value(self.problem, solution.x)}
+        return value | self.gap(solution, solution.x, solution.y)
+
+    def reference(self) -> tuple[float, float]:
+        if not self.is_small():  # Its linear program would outlast its runs, which have their gaps.
+            return np.nan, np.nan
+        optimal = float(game_optimum(jax.device_put(self.problem)).value)
+        # At x = 0, which stands in for the uniform policy, the value is max(-c).
+        centre = -float(np.min(self.problem.c))
+        return optimal, centre - optimal if centre > optimal else np.nan
+
+    def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
+        game = self.problem
+        value = float(primal_value(game, answer.x))
+        yield {"value": value, "gap": float(game_gap(game, answer.x, answer.y))}
+        yield self.loss(value if optimal else float(game_optimum(game).value), value)
+
+
+scorer = functools.singledispatch(Scorer)
+scorer.register(MDP, MDPScorer)
+scorer.register(Game, GameScorer)
+
+_references: dict[str, tuple[float, float, float]] = {}
+
+
+def of(problem: Problem, solution: Solution) -> dict[str, Array]:
+    """The measures that compiled code can take."""
+    found = {} if solution.loss_bound is None else {"loss_bound": solution.loss_bound}
+    return found | scorer(problem).traced(solution) if problem.has_table else found
+
+
+def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
+    """The value of each policy [B, S, actions], and the most by which it breaks a constraint."""
+    finite = np.isfinite(policies).all(axis=(1, 2), keepdims=True)
+    policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_model(mdp)
+    if not mdp.constraints:
+        return {"value": in_batches(start_value, model, policies)}
+    found, constraints = in_batches(assess, model, policies), mdp.constraint_set
+    excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))
+    return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}
+
+
+def reference(name: str, problem: Problem) -> tuple[float, float, float]:
+    """The optimal value, the sign and the divisor of a loss, found once for each `name`."""
+    if name not in _references:
+        own = scorer(problem)
+        optimal, divisor = own.reference() if problem.has_table else (np.nan, np.nan)
+        _references[name] = optimal, own.sign, divisor
+    return _references[name]
+
+
+def exact_figures(
+    problem: Problem, answer: Answer, wait: float, *, optimal: bool = False
+) -> Figures:
+    """What the table says of an answer, as far as `wait` seconds allow.
+
+    `optimal` says that the answer is the exact solver's, so the optimum need not be found again.
+    """
+    if not problem.has_table or wait == 0:
+        return {}
+    fields = {name: getattr(answer, name) for name in ("policy", "x", "y", "multipliers", "unmet")}
+    own, answer = scorer(problem.unlabelled()), Answer(**fields)
+    if own.is_small() or wait == math.inf:
+        stages = own.stages(answer, optimal)
+    else:
+        print(f"evaluating exactly, for up to {wait:.0f} s; Ctrl-C skips this", file=sys.stderr)
+        stages = in_child(_stages, (own.lean(), answer, optimal), wait)
+    found: Figures = {}
+    try:
+        for stage in stages:
+            found |= stage
+    except KeyboardInterrupt:
+        _left_out("they were interrupted")
+    except TimeoutError:
+        _left_out(f"they take over {wait:g} s; allow longer with --exact-time")
+    except (ValueError, ArithmeticError, MemoryError, RuntimeError) as error:
+        _left_out(str(error) or "there is not enough memory")
+    return found
+
+
+def _stages(problem: Problem, answer: Answer, optimal: bool) -> Iterator[Figures]:
+    return scorer(problem).stages(answer, optimal)
+
+
+def _left_out(why: str) -> None:
+    warnings.warn(f"some exact figures are left out: {why}", stacklevel=1)

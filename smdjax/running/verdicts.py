@@ -1,0 +1,111 @@
+"""A result's status, and what to say of it.
+
+The solver's status stands, so that a command, a sweep and `smdjax.solve` agree. What the table
+shows beyond it goes in the message, or in a warning.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from smdjax.loop.solver import Answer, Status
+from smdjax.problems import MDP
+from smdjax.problems.policies import deterministic
+from smdjax.running.scoring import Figures
+
+# A sampled policy never sits exactly on a threshold, so it may pass one by this share.
+# For a threshold of 0, the second share is taken of the nearer end of the cost's range.
+_TOLERANCE, _TOLERANCE_AT_ZERO = 0.01, 0.001
+# The relative error allowed for in an exact level: float64's, times the longest usual horizon.
+_ROUNDING = 1e-10
+# A policy that keeps this share of the uniform policy's loss is worth a remedy.
+_LARGE_LOSS = 0.1
+
+
+def status_of(code: Any, shortfall: str = "") -> tuple[Status, str]:
+    """A run's status and message, from its solver's code and its job's `shortfall`."""
+    status = Status(int(code))
+    if status == Status.OK:
+        return (Status.UNCERTIFIED, shortfall) if shortfall else (status, "")
+    return status, status.message
+
+
+def explained(problem: Any, answer: Answer, exact: Figures, status: Status, message: str) -> str:
+    """The message, with what else is known of the answer. For the status ok, that is a warning."""
+    remarks = []
+    if "constrained" in problem.kinds and status != Status.NON_FINITE:
+        remarks += _on_constraints(problem, answer, exact)
+    if exact.get("relative_loss", 0) > _LARGE_LOSS:
+        remarks.append(
+            f"this policy loses {exact['loss']:.3g} against the optimum, which --method exact "
+            "finds from the table; from samples, try --method plugin, or more of them"
+        )
+    if status != Status.OK:
+        return "; ".join([message, *remarks])
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=1)
+    return message
+
+
+def _on_constraints(mdp: MDP, answer: Answer, exact: Figures) -> list[str]:
+    if np.any(exact.get("unmet", False)):
+        return [f"no policy can meet {_listed(mdp, exact['unmet'])}"]
+    if "levels" in exact and (found := broken(mdp, exact["levels"])).any():
+        known = ", which another policy meets" * ("unmet" in exact)
+        return [
+            f"this policy breaks {_listed(mdp, found)}{known}; draw more samples, keep the policy "
+            "randomised, or use --method exact"
+        ]
+    if answer.unmet is None or not np.any(answer.unmet):
+        return []
+    if "levels" in exact:
+        return [f"by the table, this policy is within tolerance of {_listed(mdp, answer.unmet)}"]
+    return [f"that concerns {_listed(mdp, answer.unmet)}"]
+
+
+def rounded(solution: Any) -> Any:
+    """The solution with a deterministic policy, and without what held only for the old one."""
+    policy = deterministic(solution.policy)
+    if (policy == solution.policy).all():
+        return solution
+    return solution.replace(policy=policy, loss_bound=None, delta=None, levels=None)
+
+
+def judge_rounding(mdp: Any, exact: Figures, epsilon: float | None) -> tuple[Status, str]:
+    """The status of a `rounded` policy: only the table can show that the run's claims hold."""
+    if epsilon is not None and not exact.get("loss", np.inf) <= epsilon:
+        return Status.UNCERTIFIED, "the bound held only before the rounding; use --method guided"
+    if mdp.constraints and ("levels" not in exact or broken(mdp, exact["levels"]).any()):
+        return Status.UNCERTIFIED, "rounding the policy can break a constraint"
+    return Status.OK, ""
+
+
+def judge_policy(mdp: MDP, low: Any, high: Any) -> tuple[Status, str]:
+    """The status of a given policy whose levels [K] are known to lie from `low` to `high`."""
+    threshold = np.asarray(mdp.constraint_set.threshold)
+    if (found := broken(mdp, np.clip(threshold, low, high))).any():
+        return Status.INFEASIBLE, f"this policy breaks {_listed(mdp, found)}"
+    if (found := broken(mdp, (np.asarray(low) + high) / 2)).any():
+        return Status.UNCERTIFIED, f"this policy may break {_listed(mdp, found)}; draw more samples"
+    return Status.OK, ""
+
+
+def broken(mdp: MDP, levels: Any) -> np.ndarray:
+    """[K], bool: the constraints that these levels clearly break.
+
+    The tolerance is a share of the threshold, or of its distance from the best level that the
+    cost's range allows if that is less. So neither an offset nor an outlier can widen it.
+    """
+    threshold = np.asarray(mdp.constraint_set.threshold, float)
+    sign = np.array(mdp.constraint_set.signs)
+    ends = np.asarray(mdp.constraint_cost_range, float) * float(mdp.objective.scale)
+    room = np.abs(threshold - np.where(sign > 0, ends[:, 0], ends[:, 1]))
+    size = np.abs(threshold)
+    margin = np.maximum(_TOLERANCE * np.minimum(size, room), _ROUNDING * size)
+    margin = np.where(threshold == 0, _TOLERANCE_AT_ZERO * np.abs(ends).min(axis=1), margin)
+    return sign * (np.asarray(levels) - threshold) > margin
+
+
+def _listed(mdp: MDP, which: Any) -> str:
+    return " and ".join(mdp.describe_constraint(int(k)) for k in np.flatnonzero(which))
