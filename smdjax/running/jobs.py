@@ -8,7 +8,7 @@ from typing import Any
 
 from smdjax import theory
 from smdjax.loop.solver import Solver
-from smdjax.problems import MDP, Game, Problem
+from smdjax.problems import Game, Problem
 from smdjax.running.solvers import Method
 from smdjax.solvers.wrappers import best_of, until_certified
 
@@ -67,8 +67,8 @@ class Defaults:
 
 
 @functools.singledispatch
-def defaults(mdp: MDP) -> Defaults:
-    """The defaults for a problem."""
+def defaults(mdp: Any) -> Defaults:
+    """The defaults for an MDP, or for any other kind of problem that is registered."""
     return Defaults(
         method="smd-sync",
         samples=_budget(mdp.pairs, 0 if mdp.calls_python else _SMALLEST_BUDGET),

@@ -72,7 +72,7 @@ def of_program(function: Callable[..., Any], *args: Any) -> str:
 
 
 @functools.singledispatch
-def of_problem(mdp: MDP, once: Once) -> str:
+def of_problem(mdp: Any, once: Once) -> str:
     """A digest of a problem's numbers, and of its simulator's code."""
     code = "table"
     if isinstance(mdp.dynamics, PythonSimulator):
