@@ -61,5 +61,18 @@ def test_a_run_that_is_high_all_along_adds_no_doubt_to_a_curves_slope():
     assert statistics.curve_slope(x, np.outer([1, 5, 25], x**2)) == pytest.approx((2, 2, 2))
 
 
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_no_statistic_assumes_a_scale(scale):
+    x, values = [1, 10, 100], np.random.default_rng(3).lognormal(size=(9, 3))
+    for of in (statistics.mean, statistics.median):
+        np.testing.assert_allclose(of(scale * values[:, 0]), scale * np.array(of(values[:, 0])))
+    np.testing.assert_allclose(*(statistics.curve_slope(x, s * values) for s in (scale, 1)))
+
+
+def test_a_slope_refuses_points_that_do_not_match():
+    with pytest.raises(ValueError, match="3 points"):
+        statistics.curve_slope([1, 2], [[1, 2, 3]])
+
+
 def test_a_slope_through_infinity_is_not_a_number():
     assert np.isnan(statistics.slope([1, 2], [[1, 1], [np.inf] * 2], of="median")).all()

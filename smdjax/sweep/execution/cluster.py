@@ -44,7 +44,7 @@ class Cluster:
             threads, devices = self._client.nthreads(), self._client.run(local_devices)
             used = [own[0] for name, own in devices.items() for _ in range(threads.get(name, 1))]
             self.platform, self.memory = used[0].platform, memory_share(used)
-            lacking = self._client.run(transport.lacking, transport.users_modules())
+            lacking = self._client.run(transport.lacking, transport.users_modules(sys.modules))
             self._sent_modules = set().union(*lacking.values())
             self._executor = self._client.get_executor(pure=False)
             self._close = stack.pop_all().close

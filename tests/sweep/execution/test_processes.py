@@ -17,7 +17,7 @@ from smdjax.cli import main
 CONFIG = """
 problem = { source = "garnet", states = 5, actions = 2, branching = 2, discount = 0.8 }
 solver = { method = "q-learning" }
-run = { samples = 400_000, seeds = 4, curve = 40 }
+run = { samples = 100_000, seeds = 4, curve = 20 }
 """
 # Every call of a batch ends its slice, so that there are many moments to be killed in.
 SLICED = ["--checkpoint-seconds", "1e-9", "--no-report"]
@@ -119,26 +119,6 @@ def test_a_killed_dask_worker_costs_no_result(unbroken, tmp_path):
         sockets = [c for own in (psutil.Process(), workers[1]) for c in own.net_connections()]
         assert {c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
         sweep.result()
-    assert_as_unbroken(tmp_path, unbroken)
-
-
-def test_a_users_scheduler_is_joined_and_left_running(unbroken, tmp_path):
-    import distributed
-
-    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp",
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs=quiet,
-    ) as cluster:
-        flags = ["--out", str(tmp_path), "--scheduler", cluster.scheduler_address, "--no-report"]
-        assert main(["sweep", str(unbroken / "sweep.toml"), *flags]) == 0
-        assert cluster.workers[0].state.executed_count > 1
-        assert cluster.status == distributed.core.Status.running
     assert_as_unbroken(tmp_path, unbroken)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import smdjax
 from smdjax.cli import main
+from smdjax.sweep.report import figures, page, series
 
 NAME = "=<script>alert(1)</script> $\\nope$ & Zürich"
 
@@ -69,14 +70,15 @@ def folder(tmp_path_factory):
     }
     out = tmp_path_factory.mktemp("report")
     own = {"problems": {NAME: bandit}, "solvers": {"known": Known}}
-    smdjax.run_sweep(config, out, report=True, progress=False, **own)
+    with pytest.warns(UserWarning, match="6 of the runs are non-finite"):
+        smdjax.run_sweep(config, out, report=True, progress=False, **own)
     return out
 
 
 def test_the_page_stands_alone_and_names_stay_text(folder):
-    page = Page(folder / "report.html")
-    assert "script" not in page.tags and NAME in page.text
-    assert len(page.links) == 3 and all(link.startswith("data:image/png") for link in page.links)
+    shown = Page(folder / "report.html")
+    assert "script" not in shown.tags and NAME in shown.text
+    assert len(shown.links) == 3 and all(link.startswith("data:image/png") for link in shown.links)
     assert set(pd.read_csv(folder / "summary.csv").source) == {f"'{NAME}"}
 
 
@@ -99,9 +101,9 @@ def test_the_summary_counts_runs_that_diverged_or_never_got_there(folder):
     np.testing.assert_allclose(best["samples_to_0.025"], [640_000, np.inf, np.inf])
     assert list(best["never_0.025"]) == [0, 2, 2]
     assert summary.loc[(10, 1, 2), ["runs", "ok", "never_0.1"]].tolist() == [2, 0, 2]
-    page = Page(folder / "report.html")
-    assert sum("2 of 2 never" in row for row in page.rows) == 2
-    assert any("non-finite" in row for row in page.rows)
+    shown = Page(folder / "report.html")
+    assert sum("2 of 2 never" in row for row in shown.rows) == 2
+    assert any("non-finite" in row for row in shown.rows)
 
 
 def test_the_slopes_are_the_known_ones(folder):
@@ -110,6 +112,34 @@ def test_the_slopes_are_the_known_ones(folder):
     assert sum("relative loss samples -0.50 [-0.50, -0.50]" in row for row in rows) == 3
 
 
+def test_a_report_is_the_same_at_any_scale_of_rewards(tmp_path, monkeypatch):
+    def scaled(scale):
+        P = np.ones((1, 2, 1))
+        return smdjax.from_arrays(P, np.array([[scale, 0]]), layout="sas", discount=0.5)
+
+    drawn = []
+    monkeypatch.setattr(figures, "rendered", lambda figure: drawn.append(figure) or {"png": b""})
+    config = {"problem": {"scale": [1e-20, 1e20]}, "run": {"samples": 10**6}}
+    own = {"problems": {"scaled": scaled}, "solvers": {"known": Known()}}
+    smdjax.run_sweep(config, tmp_path, progress=False, threads=1, **own)
+    rows = Page(page.write_report(tmp_path, measure="loss")).rows
+    assert sum("loss samples -0.50" in row for row in rows) == 2
+    small, large = (np.array(axes.get_ylim()) for axes in drawn[0].axes)
+    np.testing.assert_allclose(small * 1e40, large)
+
+
+def test_only_a_loss_within_its_own_problems_rounding_is_zero():
+    table = pd.DataFrame({"optimal_value": [1e9, 1e-9, 18], "loss": [1e-7, 1e-15, 3], "gap": 1.0})
+    table["relative_loss"] = [1e-16, 1e-6, 3e-15]
+    page._zero_rounding(table)
+    assert list(table.relative_loss) == [0, 1e-6, 3e-15] and list(table.loss) == [0, 1e-15, 3]
+
+
+def test_a_discount_near_1_is_not_labelled_1():
+    assert series.shown(0.9999999) == "0.9999999"
+
+
+@pytest.mark.filterwarnings("ignore:.*not-applicable")
 def test_a_mixed_sweep_gets_a_measure_for_each_kind_of_problem(config, sweep, tmp_path):
     made = config(solver={"method": ["q-learning", "mirror-prox"]}, seeds=1)
     made["problem"] = [

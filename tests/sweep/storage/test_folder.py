@@ -13,17 +13,19 @@ import pytest
 import smdjax
 from smdjax.sweep.execution import batch, workers
 from smdjax.sweep.report.page import write_report
-from smdjax.sweep.storage import folder as store
+from smdjax.sweep.storage import folder
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
+WITH_INPUTS = FORMAT_1.with_name("format_1_inputs")
+FULL_DISK = r"out/checkpoints/\w+\.npz: No space left"
 
 
 def same(one, other):
     pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
-def stored_rows(folder):
-    return sum(pq.read_metadata(part).num_rows for part in folder.glob("runs/*.parquet"))
+def stored_rows(out):
+    return sum(pq.read_metadata(part).num_rows for part in out.glob("runs/*.parquet"))
 
 
 @pytest.fixture
@@ -115,7 +117,7 @@ def fill_disk(monkeypatch, writes):
 def test_after_a_full_disk_a_batch_goes_on_from_its_checkpoint(
     config, sweep, tmp_path, monkeypatch, slices, damaged
 ):
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=FULL_DISK):
         fill_disk(patch, writes=4)
         sweep(config(), tmp_path / "out", checkpoint_seconds=1e-9)
     (checkpoint,) = tmp_path.glob("out/checkpoints/*")
@@ -133,7 +135,7 @@ def test_after_a_full_disk_a_batch_goes_on_from_its_checkpoint(
 
 
 def test_what_failed_is_tried_again(config, sweep, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="ZeroDivisionError"):
         patch.setattr(batch._Running, "run", lambda *_: 1 / 0)
         assert set(sweep(config(), tmp_path).status) == {"failed"}
     same(sweep(config(), tmp_path), sweep(config()))
@@ -164,6 +166,7 @@ def test_format_1_always_opens(tmp_path):
     assert "q-learning" in write_report(tmp_path / "old").read_text("utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:.*not-applicable")
 def test_format_1_runs_are_still_recognised(tmp_path, sweep, slices):
     shutil.copytree(FORMAT_1, tmp_path / "old")
     runs = sweep(FORMAT_1 / "sweep.toml", tmp_path / "old")
@@ -171,9 +174,31 @@ def test_format_1_runs_are_still_recognised(tmp_path, sweep, slices):
     assert list(runs.key) == list(sweep(FORMAT_1 / "sweep.toml").key)
 
 
+def test_format_1_extends_on_files_and_simulators(tmp_path, sweep, slices):
+    shutil.copytree(WITH_INPUTS, tmp_path, dirs_exist_ok=True)
+    before = smdjax.load_sweep(tmp_path)
+    path = tmp_path / "sweep.toml"
+    path.write_text(path.read_text().replace("seeds = 2", "seeds = 3"))
+    after = sweep(path, tmp_path)
+    if before.versions[0].partition(",")[2] != folder.versions().partition(",")[2]:
+        # A simulator is known by its compiled code, which each Python and JAX writes otherwise.
+        before, after = (runs[~runs.source.str.startswith("py:")] for runs in (before, after))
+    else:
+        assert sum(len(own.keys) for own in slices) == 4
+    same(after[after.seed < 2].reset_index(drop=True), before)
+    assert list(after.status) == ["ok"] * (len(before) * 3 // 2)
+
+
+def test_format_1s_unfinished_batch_ends_as_an_unbroken_one(config, sweep, tmp_path):
+    shutil.copytree(WITH_INPUTS, tmp_path / "old")
+    ended = sweep(config(), tmp_path / "old").query("source == 'garnet'")
+    np.testing.assert_allclose(ended.value, sweep(config()).value, rtol=1e-12)
+    assert list(ended.samples) == [2000] * 4 and not list(tmp_path.glob("old/checkpoints/*"))
+
+
 def test_a_later_format_is_refused_and_left_alone(config, sweep, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(store, "FORMAT", 2)
+        patch.setattr(folder, "FORMAT", 2)
         sweep(config(), tmp_path)
     with pytest.raises(ValueError, match="upgrade smdjax"):
         sweep(config(), tmp_path)

@@ -1,3 +1,7 @@
+import time
+import types
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +51,7 @@ def assert_same_bits(one, other):
     pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
+@pytest.mark.x64
 def test_a_row_is_what_solve_gives(config, sweep, tmp_path):
     runs = sweep(config({"seed": [0, 1]}, {"method": "smd"}, seeds=2), tmp_path)
     assert list(zip(runs.problem_seed, runs.seed, strict=True)) == [(0, 0), (0, 1), (1, 0), (1, 1)]
@@ -104,9 +109,14 @@ def test_batches_keep_within_the_memory_cap(config):
 def test_every_trouble_is_a_row_and_the_rest_go_on(config, sweep):
     made = config(samples=5, seeds=1)
     made["solver"] = {"method": ["fixed", "broken", "mirror-prox", "q-learning"], "share": [1.0, 2]}
-    runs = sweep(made, solvers={"fixed": Fixed, "broken": Broken()})
+    with pytest.warns(UserWarning) as heard:
+        runs = sweep(made, solvers={"fixed": Fixed, "broken": Broken()})
+    line = Broken.step.__code__.co_firstlineno + 1
+    assert runs.message[0] == f"{__file__}, line {line}: RuntimeError: out of order"
+    assert str(heard[0].message) == f"a run of broken failed: {runs.message[0]}"
+    assert len(heard) == 4 and all(any(m in str(w.message) for w in heard) for m in runs.message)
     assert list(runs.status) == ["failed", "ok", "non-finite", "not-applicable", "too-few-samples"]
-    assert "out of order" in runs.message[0] and "does not apply" in runs.message[3]
+    assert "does not apply" in runs.message[3]
     assert list(runs.value.notna()) == [False, True, False, False, False]
     assert runs.value[1] == pytest.approx(smdjax.evaluate(garnet(), np.eye(2)[[0] * 5]).value)
 
@@ -114,13 +124,14 @@ def test_every_trouble_is_a_row_and_the_rest_go_on(config, sweep):
 def test_a_run_that_raises_does_not_take_its_batch_with_it(config, sweep):
     made = config(samples=5, seeds=1)
     made["solver"] = {"share": [-1.0, 0.2, 0.4, 0.6, 0.8]}
-    runs = sweep(made, solvers={"fixed": Fixed})
+    with pytest.warns(UserWarning, match="negative"):
+        runs = sweep(made, solvers={"fixed": Fixed})
     assert list(runs.status) == ["failed"] + ["ok"] * 4 and "negative" in runs.message[0]
     policies = [np.tile([share, 1 - share], (5, 1)) for share in runs.share[1:]]
     np.testing.assert_allclose(runs.value[1:], smdjax.evaluate(garnet(), policies).value)
 
 
-def test_limits_are_an_axis(sweep, tmp_path, write_machine):
+def test_thresholds_are_an_axis(sweep, tmp_path, write_machine):
     problem = {"source": str(write_machine(tmp_path / "m.csv")), "discount": 0.5}
     problem["at_most"] = {"fuel": [-1, 1, 4]}
     made = {"problem": problem, "solver": {"share": 1.0}, "run": {"samples": 1}}
@@ -151,6 +162,7 @@ def test_games_sweep(sweep):
     assert runs.gap[1] < runs.gap[0] / 10
 
 
+@pytest.mark.x64
 def test_epsilon_is_the_theorems_plan_for_smd_and_a_target_for_guided(config):
     made = config(solver={"method": ["smd", "guided"]}, epsilon=2.0, samples=10**11, delta=0.2)
     smd, guided = Sweep(made, None, Execution()).plan().setups.values()
@@ -197,7 +209,70 @@ def test_a_simulator_sweeps_and_a_change_in_its_code_is_seen(sweep, tmp_path, in
 
 
 def test_precision_is_the_configs_and_not_the_callers(config, sweep):
-    with jax.enable_x64(False):
-        runs = sweep(config(dtype=["float32", "float64"]))
+    runs = sweep(config(dtype=["float32", "float64"]))
     assert (runs.status == "ok").all()
-    assert_same_bits(runs[runs["dtype"] == "float64"], sweep(config()))
+    with jax.enable_x64(True):
+        assert_same_bits(runs[runs["dtype"] == "float64"], sweep(config()))
+
+
+def python_simulator(step):
+    return lambda: smdjax.from_python_simulator(
+        step, states=2, actions=2, reward_range=(0, 1), discount=0.5
+    )
+
+
+def test_no_callback_fails_in_a_program_without_x64(config, sweep):
+    coin = python_simulator(lambda rng, state, action: (rng.integers(2), rng.random()))
+    made = {"solver": {"method": "q-learning"}, "run": {"samples": 40, "seeds": 200, "curve": 2}}
+    runs = sweep(made, problems={"coin": coin}, threads=2, memory=2e4)
+    assert list(runs.status) == ["ok"] * 200 and set(runs["dtype"]) == {"float64"}
+    runs = sweep(config(solver={"method": "exact"}, seeds=20), threads=2, memory=1)
+    assert list(runs.status) == ["ok"] * 20 and runs.loss.abs().max() < 1e-12
+
+
+def test_threads_never_share_a_python_simulator(sweep):
+    inside = []
+
+    def step(rng, state, action):
+        inside.append(None)
+        time.sleep(0.001)
+        assert len(inside) == 1
+        return inside.pop() or 0, 0.0
+
+    made = {"solver": {"method": "q-learning"}, "run": {"samples": 40, "seeds": 4}}
+    assert set(sweep(made, problems={"slow": python_simulator(step)}, threads=4).status) == {"ok"}
+
+
+def test_a_python_simulator_that_raises_is_named_by_its_line(sweep):
+    def step(rng, state, action):
+        raise KeyError("no such part")
+
+    made = {"solver": {"method": "q-learning"}, "run": {"samples": 40, "seeds": 2}}
+    with pytest.warns(UserWarning, match="no such part") as heard:
+        runs = sweep(made, problems={"faulty": python_simulator(step)})
+    place = f"{__file__}, line {step.__code__.co_firstlineno + 1}: "
+    assert len(heard) == 1 and runs.message.str.startswith(place).all()
+
+
+def test_a_warning_from_building_or_running_is_given_once(config, sweep):
+    def build(seed):
+        warnings.warn("building", stacklevel=1)
+        return garnet(seed)
+
+    class Loud(Fixed):
+        def init(self, key, problem, iterations):
+            warnings.warn("running", stacklevel=1)
+            return jnp.zeros(())
+
+    made = {"problem": {"seed": [0, 1]}, "run": {"samples": 5}}
+    with pytest.warns(UserWarning) as heard:
+        sweep(made, problems={"own": build}, solvers={"loud": Loud()})
+    assert [str(warning.message) for warning in heard] == ["building", "running"]
+
+
+@pytest.mark.parametrize(("gpus", "threads", "share"), [(1, None, 2), (1, 4, 8), (2, 3, 4)])
+def test_threads_divide_a_gpus_memory(config, monkeypatch, gpus, threads, share):
+    sweep = Sweep(config(), None, Execution(threads=threads))
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu] * gpus)
+    assert sweep.local_machine().memory == 16e9 / share
