@@ -31,7 +31,12 @@ def users_modules(names: Iterable[str]) -> dict[str, str]:
     """A digest of each top-level module among `names` that is the user's own."""
     tops = [name for name in names if "." not in name and name not in ("__main__", "smdjax")]
     places = {name: _place(name) for name in tops}
-    return {name: _digest(at) for name, at in places.items() if at and messages.is_users(at)}
+    return {
+        name: _digest(at)
+        for name, at in places.items()
+        # The module of a `py:` file has a name that no worker can import, wherever the file is.
+        if at and (messages.is_users(at) or name.startswith("_smdjax_source_"))
+    }
 
 
 def lacking(modules: dict[str, str]) -> list[str]:
