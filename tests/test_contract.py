@@ -1,9 +1,8 @@
 """What every method owes its users, checked in one way for all of them.
 
-Compiling takes most of the time here, so the cases share their shapes and budgets.
+Compiling takes most of the time here, so the cases share their shapes: a method is compiled once
+in each precision, and once for each use of `vmap`.
 """
-
-import functools
 
 import chex
 import jax
@@ -27,7 +26,6 @@ _random = np.random.default_rng(0)
 M, B, C = _random.uniform(-1, 1, (6, 4)), *(_random.uniform(-0.3, 0.3, n) for n in (4, 6))
 
 
-@functools.cache
 def problem_of(kind):
     if kind == "game":
         return smdjax.box_simplex_game(M, B, C)
@@ -55,74 +53,81 @@ def outcome(solution):
     return *strategies, solution.status, solution.samples
 
 
-def assert_same(first, second):
+def assert_same(first, second, tolerance=0.0):
     for one, other in zip(outcome(first), outcome(second), strict=True):
-        np.testing.assert_allclose(one, other, atol=1e-8)
+        np.testing.assert_allclose(one, other, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize(("name", "kind"), cases("discounted", "average-reward"))
-def test_policy_approaches_the_best_of_all_deterministic_policies(name, kind):
+def test_policy_approaches_the_best_of_all_deterministic_policies(name, kind, precision):
     samples, bound = (400_000, 0.15) if name in SINGLE_DRAW else (150_000, 0.02)
     for seed in (0, 1):
         garnet = dense.garnet(seed, 0.7 if kind == "discounted" else 1)
         solution = smdjax.solve(KEY, garnet.mdp, smdjax.method(name), samples)
         assert solution.status == smdjax.Status.OK
-        np.testing.assert_allclose(solution.policy.sum(axis=1), 1)
+        np.testing.assert_allclose(solution.policy.sum(axis=1), 1, rtol=1e-6)
+        assert solution.policy.dtype == precision
         assert solution.policy.min() >= 0
         assert garnet.relative_loss(solution.policy) <= bound
 
 
 @pytest.mark.parametrize(("name", "kind"), cases("game"))
-def test_strategies_approach_the_value_of_the_linear_program(name, kind):
+def test_strategies_approach_the_value_of_the_linear_program(name, kind, precision):
     program = scipy.optimize.linprog(
         np.append(B, 1), np.c_[M, -np.ones(6)], C, bounds=[(-1, 1)] * 4 + [(None, None)]
     )
 
     def gap(x, y):
         upper, lower = (M @ x - C).max() + B @ x, -np.abs(M.T @ y + B).sum() - C @ y
-        assert lower - 1e-9 <= program.fun <= upper + 1e-9
+        assert lower - 1e-6 <= program.fun <= upper + 1e-6
         return upper - lower
 
     solution = smdjax.solve(KEY, problem_of(kind), smdjax.method(name), 500_000)
-    x, y = np.asarray(solution.x), np.asarray(solution.y)
+    x, y = np.float64(solution.x), np.float64(solution.y)
+    assert solution.x.dtype == solution.y.dtype == precision
     assert solution.status == smdjax.Status.OK
-    assert np.abs(x).max() <= 1 + 1e-9 and y.min() >= 0 and y.sum() == pytest.approx(1)
+    assert np.abs(x).max() <= 1 + 1e-6 and y.min() >= 0 and y.sum() == pytest.approx(1)
     assert gap(x, y) <= 0.1 * gap(np.zeros(4), np.ones(6) / 6)
 
 
 @every_method
-def test_budget_is_used_and_never_overspent(name):
+def test_budget_is_used_and_never_overspent(name, precision):
     solution = smdjax.solve(KEY, *case(name), SHORT)
     cost = solution.state.clock.cost
     assert SHORT - cost < solution.samples <= SHORT if cost else solution.samples == 0
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if kinds(name) != ["game"]])
-def test_samples_are_the_calls_of_a_ragged_float32_simulator(name):
-    calls = []
+def test_samples_are_a_python_simulators_calls_under_vmap_over_budgets(name):
+    ragged, calls = dense.ragged(1), []
 
-    def count(successor, reward):
-        calls.append(np.size(reward))
-        return successor, reward
+    def step(rng, state, action):
+        calls.append((state, action))
+        return rng.choice(6, p=ragged.transitions[state, action]), ragged.rewards[state, action]
 
-    def watch(*drawn):
-        types = tuple(map(jax.typeof, drawn))
-        return jax.pure_callback(count, types, *drawn, vmap_method="broadcast_all")
-
-    ragged = dense.ragged(0.7 if "discounted" in kinds(name) else 1)
-    with jax.enable_x64(False):
-        mdp, solver = dense.simulator(ragged, watch), smdjax.method(name)
-        if name == "exact":
-            with pytest.raises(ValueError, match="table"):
-                smdjax.solve(KEY, mdp, solver, 701)
-            return
-        first = jax.block_until_ready(smdjax.solve(KEY, mdp, solver, 701))
-        assert 0 < sum(calls) == first.samples <= 701
-        second = jax.block_until_ready(smdjax.resume(mdp, first, 101))
-        assert sum(calls) == second.samples <= first.samples + 101
-    assert second.status == smdjax.Status.OK and second.policy.dtype == jnp.float32
-    assert not np.asarray(second.policy)[~ragged.available].any()
-    np.testing.assert_allclose(second.policy.sum(axis=1), 1, rtol=1e-5)
+    mdp = smdjax.from_python_simulator(
+        step,
+        states=6,
+        actions=3,
+        reward_range=(-30, 50),
+        discount=0.7 if "discounted" in kinds(name) else 1,
+        available=ragged.available,
+    )
+    solver, budgets = smdjax.method(name), jnp.array([61, 211])
+    if name == "exact":
+        with pytest.raises(ValueError, match="table"):
+            smdjax.solve(KEY, mdp, solver, 211)
+        return
+    first = jax.block_until_ready(jax.vmap(lambda n: smdjax.solve(KEY, mdp, solver, n))(budgets))
+    assert len(calls) == first.samples.sum()
+    assert np.all((first.samples > 0) & (first.samples <= budgets))
+    more = jax.vmap(lambda run, n: smdjax.resume(mdp, run, n))
+    second = jax.block_until_ready(more(first, budgets[::-1]))
+    assert len(calls) == second.samples.sum() and second.samples.max() <= budgets.sum()
+    assert np.all(second.status == smdjax.Status.OK)
+    assert all(ragged.available[pair] for pair in calls)
+    assert not np.asarray(second.policy)[:, ~ragged.available].any()
+    np.testing.assert_allclose(second.policy.sum(axis=2), 1, rtol=1e-5)
 
 
 def test_no_two_methods_can_be_mistaken_in_a_compilation_cache():
@@ -131,7 +136,7 @@ def test_no_two_methods_can_be_mistaken_in_a_compilation_cache():
 
 
 @every_method
-def test_same_key_gives_the_same_run(name):
+def test_same_key_gives_the_same_run(name, precision):
     first, second = (smdjax.solve(KEY, *case(name), SHORT) for _ in range(2))
     for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_array_equal(one, other)
@@ -151,11 +156,11 @@ def test_jit_of_vmap_traces_once_and_agrees_with_separate_runs(name):
         runs = batch(keys, problem, solver)
     for index, key in enumerate(keys):
         run = jax.tree.map(lambda leaf, index=index: leaf[index], runs)
-        assert_same(run, smdjax.solve(key, problem, solver, SHORT))
+        assert_same(run, smdjax.solve(key, problem, solver, SHORT), 1e-5)
 
 
 @every_method
-def test_step_preserves_shapes_and_dtypes(name):
+def test_step_preserves_shapes_and_dtypes(name, precision):
     problem, solver = case(name)
     before = smdjax.init(KEY, problem, solver, SHORT)
     after = smdjax.step(problem, before)
@@ -166,12 +171,12 @@ def test_step_preserves_shapes_and_dtypes(name):
 
 
 @every_method
-def test_resumed_run_equals_an_unbroken_one(name):
+def test_resumed_run_equals_an_unbroken_one(name, precision):
     problem, solver = case(name)
     state = smdjax.init(KEY, problem, solver, SHORT)
     part = smdjax.resume(problem, state, SHORT // 3)
     whole = smdjax.resume(problem, part, SHORT - part.samples)
-    assert_same(whole, smdjax.solve(KEY, problem, solver, SHORT))
+    assert_same(whole, smdjax.solve(KEY, problem, solver, SHORT), 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,9 @@ class Dense:
     rewards: np.ndarray  # [S, A]
     discount: float
 
-    @functools.cached_property
+    @property
     def mdp(self):
+        """Built anew, so that it is in the precision of the test that asks."""
         state, action, successor = entries = np.nonzero(self.transitions)
         states, actions = self.rewards.shape
         return from_transitions(
@@ -38,7 +39,7 @@ class Dense:
         return self.transitions.any(axis=2)
 
     def values(self, policy):
-        """[..., S]: discounted values, or the gain as their limit times 1 - discount."""
+        """[..., S]: discounted values, or the gain as those near discount 1 times 1 - discount."""
         discount, policy = min(self.discount, 1 - 1e-8), np.asarray(policy, float)
         policy = policy / policy.sum(axis=-1, keepdims=True)
         chain = np.einsum("...sa,saj->...sj", policy, self.transitions)
@@ -53,7 +54,7 @@ class Dense:
         return self.values(np.eye(self.rewards.shape[1])[list(choices)]).max(axis=0)
 
     def relative_loss(self, policy):
-        """From the uniform start law: 0 for an optimal policy, and 1 for the uniform one."""
+        """From the uniform start: 0 for an optimal policy, and 1 for the uniform one."""
         best = self.optimal_values.mean()
         uniform = self.values(self.available).mean()
         return (best - self.values(policy).mean(axis=-1)) / (best - uniform)
@@ -80,15 +81,15 @@ def ragged(discount):
     return Dense(transitions, rewards, discount)
 
 
-def simulator(dense, watch=lambda *drawn: drawn):
-    """The same MDP as a simulator, with noisy rewards. Its samples pass through `watch`."""
+def simulator(dense):
+    """The same MDP as a simulator, with noisy rewards."""
     noise = np.ptp(dense.rewards) / 8
 
     def step(key, state, action):
         first, second = jax.random.uniform(key, (2,))
         edges = jnp.asarray(dense.transitions.cumsum(axis=2))[state, action]
         reward = jnp.asarray(dense.rewards)[state, action] + noise * (2 * second - 1)
-        return watch(jnp.sum(first * edges[-1] >= edges), reward)
+        return jnp.sum(first * edges[-1] >= edges), reward
 
     states, actions = dense.rewards.shape
     return smdjax.from_simulator(

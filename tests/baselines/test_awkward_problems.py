@@ -17,12 +17,6 @@ PRIMAL_DUAL = ("pi-learning", "wang-lp", "online-reduction")
 pytestmark = pytest.mark.parametrize("name", SYNCHRONOUS + PRIMAL_DUAL)
 
 
-@pytest.fixture(autouse=True)
-def float32():
-    with jax.enable_x64(False):
-        yield
-
-
 @functools.cache
 def problem(discount):
     ragged = dense.ragged(discount)

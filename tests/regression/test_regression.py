@@ -75,8 +75,7 @@ def test_a_short_run_is_never_worse_than_a_constant():
 
 def test_without_a_budget_an_iterative_method_stops_when_tight():
     X, y = table(signal=0.1)
-    with jax.enable_x64(False):
-        fit = smdjax.regress(X, y, method="smoothing")
+    fit = smdjax.regress(X, y, method="smoothing")
     assert fit.tight
     assert fit.max_error <= 1.001 * least_error(X, y)
 
@@ -89,6 +88,32 @@ def test_offsets_and_scales_change_only_the_units():
     assert fit.coefficients * scales / 1e20 == pytest.approx(plain.coefficients)
     assert fit.max_error / 1e20 == pytest.approx(plain.max_error, rel=1e-6)
     assert fit.tight
+
+
+@pytest.mark.parametrize("size", [1e8, 1e11, 1e14, 1e17, 1e100])
+def test_one_huge_row_drops_no_column_and_excuses_no_error(size):
+    X, y = table(rows=60, columns=3)
+    # The huge row holds the sum of the coefficients at 0, which leaves two free.
+    best = least_error(X[:, :2] - X[:, 2:], y)
+    X = np.vstack([X, np.full(3, size)])
+    fit = smdjax.regress(np.column_stack([X, X[:, 0] + X[:, 1]]), np.append(y, 0))
+    assert fit.dropped == (3,)
+    assert fit.lower_bound <= best * (1 + 1e-7)
+    assert fit.tight == (size < 1e12)
+    if size < 1e15:
+        assert fit.max_error == pytest.approx(best, rel=1e-5 if fit.tight else 0.02)
+
+
+def test_an_offset_in_the_target_does_not_make_a_short_run_tight():
+    X, y = table(signal=0.1)
+    assert not smdjax.regress(X, y + 1e14, samples=3e4).tight
+
+
+def test_float32_arrays_are_fitted_in_float64():
+    X, y = (jax.numpy.asarray(part + 1e5) for part in table(columns=4))
+    fit, best = smdjax.regress(X, y), least_error(np.float64(X) - 1e5, np.float64(y) - 1e5)
+    assert fit.tight and fit.lower_bound == pytest.approx(best, rel=1e-9)
+    assert fit.max_error == pytest.approx(best, rel=1e-9)
 
 
 def test_constant_and_dependent_columns_are_dropped_and_the_earlier_kept():
@@ -125,15 +150,15 @@ def test_no_features_give_the_midrange_and_a_constant_target_itself():
     assert (fit.intercept, fit.max_error, fit.coefficients[0]) == (7, 0, 0)
 
 
-@pytest.mark.parametrize(("radius", "limits"), [(0.2, True), (50, False)])
-def test_a_radius_is_kept_and_the_bound_is_still_for_all_coefficients(radius, limits):
+@pytest.mark.parametrize(("radius", "binds"), [(0.2, True), (50, False)])
+def test_a_radius_is_kept_and_the_bound_is_still_for_all_coefficients(radius, binds):
     X, y = table(columns=4)
     X = X * [1, 10, 0.1, 2] + 5
     fit = smdjax.regress(X, y, radius=radius)
     assert np.abs(fit.coefficients).max() <= radius
     assert fit.max_error == pytest.approx(least_error(X, y, radius))
     assert fit.lower_bound == pytest.approx(least_error(X, y))
-    assert (fit.limited_by_radius, fit.tight) == (limits, True)
+    assert (fit.limited_by_radius, fit.tight) == (binds, True)
 
 
 @pytest.mark.parametrize(

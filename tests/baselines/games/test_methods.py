@@ -8,8 +8,8 @@ import scipy.sparse
 from scipy.special import logsumexp, softmax
 
 import smdjax
+from smdjax._sums import tally_of
 from smdjax.baselines.games.columns import index_columns
-from smdjax.evaluation.games import game_gap
 from smdjax.problems.matrix import as_matrix
 
 METHODS = ["smoothing", "mirror-prox", "dual-extrapolation", "area-convex", "coordinate"]
@@ -33,7 +33,19 @@ def run(problem, name, iterations, **options):
 def gap(problem, name, iterations, **options):
     solution = run(problem, name, iterations, **options)
     assert solution.status == smdjax.Status.OK
-    return float(game_gap(problem, solution.x, solution.y))
+    return dense_gap(problem, solution)
+
+
+def dense_gap(problem, solution):
+    """The duality gap, in float64."""
+    stored = problem.matrix
+    matrix = np.zeros((stored.rows, stored.columns))
+    at = np.divmod(np.arange(matrix.size), stored.columns)
+    matrix[at if stored.row is None else (stored.row, stored.column)] = stored.entries
+    matrix = np.vstack([matrix, -matrix]) if problem.mirrored else matrix
+    b, c, x, y = map(np.float64, (problem.b, problem.c, solution.x, solution.y))
+    c, slopes, radius = c - c.min(), y @ matrix + b, float(problem.radius)
+    return (matrix @ x - c).max() - y @ (matrix @ x - c) + (slopes * x + radius * abs(slopes)).sum()
 
 
 def clip(x):
@@ -58,10 +70,10 @@ def dense_smoothing(iterations):
     u, z, summed, y, total = *np.zeros((3, COLUMNS)), np.zeros(ROWS), 0
     for _ in range(iterations):
         a = np.roots([L2**2 / mu, -1, -total]).max()
-        law = softmax((M @ (total * u + a * z) / (total + a) - C) / mu)
-        summed = summed + a * (law @ M + B)
+        dual = softmax((M @ (total * u + a * z) / (total + a) - C) / mu)
+        summed = summed + a * (dual @ M + B)
         z = clip(-summed)
-        u, y = (total * u + a * z) / (total + a), (total * y + a * law) / (total + a)
+        u, y = (total * u + a * z) / (total + a), (total * y + a * dual) / (total + a)
         total += a
     return np.append(u, y)
 
@@ -101,20 +113,19 @@ def dense_proximal_point(iterations):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "dense", "tolerance"),
+    ("name", "options", "dense"),
     [
-        ("mirror-prox", {}, lambda t: dense_extragradient(t, False), 1e-10),
-        ("mirror-prox", {"scale": 0.3}, lambda t: dense_extragradient(t, False, 0.3), 1e-10),
-        ("dual-extrapolation", {}, lambda t: dense_extragradient(t, True), 1e-10),
-        ("smoothing", {}, dense_smoothing, 1e-10),
-        # Its alternations start from another point, and so leave another error.
-        ("area-convex", {}, dense_area_convex, 1e-6),
-        ("coordinate", {"passes": 400}, dense_proximal_point, 1e-6),
+        ("mirror-prox", {}, lambda t: dense_extragradient(t, False)),
+        ("mirror-prox", {"scale": 0.3}, lambda t: dense_extragradient(t, False, 0.3)),
+        ("dual-extrapolation", {}, lambda t: dense_extragradient(t, True)),
+        ("smoothing", {}, dense_smoothing),
+        ("area-convex", {}, dense_area_convex),
+        ("coordinate", {"passes": 400}, dense_proximal_point),
     ],
 )
-def test_the_published_form_matches_a_dense_version(name, options, dense, tolerance):
+def test_the_published_form_matches_a_dense_version(name, options, dense):
     solution = run(game(), name, 60, published=True, **options)
-    assert np.append(solution.x, solution.y) == pytest.approx(dense(60), abs=tolerance)
+    assert np.append(solution.x, solution.y) == pytest.approx(dense(60), abs=3e-6)
 
 
 def test_the_box_is_active_in_the_dense_comparison():
@@ -148,20 +159,41 @@ def test_the_published_bound_holds_and_the_default_does_better(name, constant):
         {"M": M * (np.arange(ROWS) > 1)[:, None] * (np.arange(COLUMNS) > 0)},
         {"M": 1e-30 * M},
         {"c": C + 1e6},
+        {"c": C + 1e15 * (np.arange(ROWS) == 2)},
+        {"c": C - 1e15 * (np.arange(ROWS) == 2)},
+        {"b": B + 1e15 * (np.arange(COLUMNS) == 2)},
     ],
-    ids=["M=0", "all=0", "b=c=0", "zero rows and column", "tiny M", "offset c"],
+    ids=["M=0", "all=0", "b=c=0", "zeros", "tiny M", "offset c", "high c", "low c", "huge b"],
 )
 def test_degenerate_games_are_solved(name, parts):
     assert gap(game(**parts), name, 1000) < 5e-3
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_a_sparse_mirrored_game_is_solved_in_float32_at_a_tiny_scale(name):
+def test_a_sparse_mirrored_game_is_solved_at_a_tiny_scale(name):
     sparse = M * (np.abs(M) > 0.4) * [0, 1, 1, 1]
     sparse[:, 1] = M[:, 1]
-    with jax.enable_x64(False):
-        problem = smdjax.linf_regression(scipy.sparse.csr_array(1e-25 * sparse), 1e-25 * C)
-        assert gap(problem, name, 2000) < 1e-25 * 2e-3
+    problem = smdjax.linf_regression(scipy.sparse.csr_array(1e-25 * sparse), 1e-25 * C)
+    assert gap(problem, name, 2000) < 1e-25 * 2e-3
+
+
+def test_the_mean_still_moves_when_a_trial_weighs_less_than_float32_resolves():
+    # With M = 0 every trial is x = -1.5, and all weigh the same.
+    problem, before, more = game(0 * M, b=1), 10**8, 10_000
+    state = smdjax.init(KEY, problem, smdjax.method("mirror-prox", published=True), 10**10)
+    x, weight = tally_of(state.inner.x.sum + 1), tally_of(before * state.inner.step)
+    late = state.replace(
+        clock=state.clock.at(before), inner=state.inner.replace(x=x, weight=weight)
+    )
+    late = smdjax.step(problem, late, more)
+    assert late.inner.weight.sum / weight.sum == pytest.approx(1 + more / before, rel=3e-7)
+    mean = RADIUS * (before - more) / (before + more)
+    np.testing.assert_allclose(smdjax.result(problem, late).x, mean, rtol=3e-7)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_long_run_ends_near_the_resolution_of_float32(name):
+    assert gap(game(), name, 100_000) < 5e-6
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import smdjax
+from smdjax._sums import tally_of
 from smdjax.baselines.primal_dual.online_reduction import shifted_gradient
 from smdjax.baselines.primal_dual.policy_player import policy_player
 from smdjax.saddle.estimators.base import Point
@@ -43,13 +44,14 @@ def recorded(solver, garnet):
     return solution, [(*ids, float(np.float32(reward))) for *ids, reward in samples]
 
 
-def assert_drawn_from(laws, samples):
-    """The pairs' counts are within four deviations of the sum of the laws that they came from."""
+def assert_drawn_from(distributions, samples):
+    """The pairs' counts are within four deviations of their expectations."""
     counts = np.bincount([3 * state + action for state, action, *_ in samples], minlength=18)
-    expected = np.sum(laws, axis=0).ravel()
+    expected = np.sum(distributions, axis=0).ravel()
     assert np.all(np.abs(counts - expected) <= 4 * np.sqrt(expected) + 1)
 
 
+@pytest.mark.x64
 def test_published_pi_learning_matches_numpy_with_the_floor_active():
     # A replay magnifies rounding errors by exp(beta B T), so it needs a small beta.
     options = {"tau": 1.2, "mixing_time": 1.5, "scale_primal": 5.0, "scale_dual": 0.1}
@@ -57,9 +59,10 @@ def test_published_pi_learning_matches_numpy_with_the_floor_active():
     solution, samples = recorded(solver, dense.garnet(0, 1))
 
     beta, floor = np.sqrt(np.log(18) / (2 * 18 * STEPS)) / 1.5, 1 / (np.sqrt(1.2) * 6)
-    h, mu, laws, policies, biases, lifts = np.zeros(6), np.full((6, 3), 1 / 18), [], [], [], 0
+    h, mu, lifts = np.zeros(6), np.full((6, 3), 1 / 18), 0
+    distributions, policies, biases = [], [], []
     for i, a, j, reward in samples:
-        laws.append(mu.copy())
+        distributions.append(mu.copy())
         mu[i, a] *= np.exp(0.1 * beta * (h[j] - h[i] + reward - 7) / mu[i, a])
         h = np.clip(h + 5 * 6 * 1.5**2 * beta * (np.eye(6)[i] - np.eye(6)[j]), -3, 3)
         mu /= mu.sum()
@@ -73,19 +76,20 @@ def test_published_pi_learning_matches_numpy_with_the_floor_active():
     np.testing.assert_allclose(solution.policy, np.mean(policies, axis=0), atol=1e-8)
     np.testing.assert_allclose(solution.values, np.mean(biases, axis=0), atol=1e-8)
     assert solution.state.inner.states.point.min() >= floor - 1e-12
-    assert_drawn_from(laws, samples)
+    assert_drawn_from(distributions, samples)
 
 
+@pytest.mark.x64
 def test_published_wang_lp_matches_numpy():
     solver = smdjax.method("wang-lp", published=True, tau=5.0)
     solution, samples = recorded(solver, dense.garnet(0, 0.75))
 
     beta, theta = 0.25 * np.sqrt(np.log(19) / (2 * 18 * STEPS)), 0.25 + 0.75 / 5
     v, xi, pi = np.zeros(6), np.full(6, 1 / 6), np.full((6, 3), 1 / 3)
-    laws, policies, values = [], [], []
+    distributions, policies, values = [], [], []
     for i, a, j, reward in samples:
         w = (1 - theta) * xi + theta / 6
-        laws.append(w[:, None] * pi)
+        distributions.append(w[:, None] * pi)
         factor = np.exp(beta * (reward + 0.75 * v[j] - v[i] - 4) / (w[i] * pi[i, a]))
         move = (1 - 0.25 / (6 * w[i])) * np.eye(6)[i] - 0.75 * np.eye(6)[j]
         v = np.clip(v + 6 * 16 * beta / 2 * move, 0, 4)
@@ -97,7 +101,7 @@ def test_published_wang_lp_matches_numpy():
 
     np.testing.assert_allclose(solution.policy, np.mean(policies, axis=0), atol=1e-8)
     np.testing.assert_allclose(solution.values, np.mean(values, axis=0), atol=1e-8)
-    assert_drawn_from(laws, samples)
+    assert_drawn_from(distributions, samples)
 
 
 def test_policy_player_draws_only_available_actions_in_proportion():
@@ -125,9 +129,21 @@ def test_online_reduction_takes_the_published_first_step():
     first = smdjax.resume(garnet.mdp, state, 2)
     eta, mu = 0.25 / np.sqrt(18 * 10_000), np.ravel(first.occupancy)
     expected = np.exp(-eta * 18 * (4 - garnet.rewards.flat[mu.argmin()]))
-    assert mu.min() / mu.max() == pytest.approx(expected, rel=1e-12)
+    assert mu.min() / mu.max() == pytest.approx(expected, rel=1e-5)
     # The drawn state rises by H eta S H, less its share as the start or the successor.
     assert np.isclose(first.values.max() / (4 * eta * 6 * 4), [1, 0.75, 0.25]).any()
+
+
+@pytest.mark.parametrize("name", ["pi-learning", "wang-lp"])
+def test_the_mean_policy_still_moves_after_a_billion_samples(name):
+    mdp = dense.garnet(0, 1 if name == "pi-learning" else 0.7).mdp
+    state = smdjax.init(KEY, mdp, smdjax.method(name), 10**9)
+    first_action = np.tile([2.0**30, 0, 0, 0], 6)
+    policy = state.inner.policy.replace(tally=tally_of(jnp.asarray(first_action)))
+    late = state.replace(clock=state.clock.at(2**30), inner=state.inner.replace(policy=policy))
+    tally = smdjax.step(mdp, late, 20_000).inner.policy.flush().tally
+    added = np.float64(tally.sum) + np.float64(tally.lost) - first_action
+    np.testing.assert_allclose(added.reshape(6, 4).sum(axis=1), 20_000, rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"tau": 4.0}, {"mixing_time": 2.0}])

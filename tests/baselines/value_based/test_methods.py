@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.baselines.value_based.moments import Moments
+from smdjax._sums import tally_of
+from smdjax.baselines.value_based.moments import MAX_COUNT, Moments
 from tests.baselines import dense
 
 KEY = jax.random.key(0)
@@ -22,10 +23,15 @@ def stepped(solver, mdp, iterations):
         done, key = step
         return solver.step(key, mdp, inner, done), mdp.sample(key)
 
-    steps = jnp.arange(iterations, dtype=float), jax.random.split(KEY, iterations)
-    inner, drawn = jax.lax.scan(step, solver.init(KEY, mdp, jnp.array(float(iterations))), steps)
+    @jax.jit
+    def run():
+        steps = jnp.arange(iterations, dtype=float), jax.random.split(KEY, iterations)
+        inner, drawn = jax.lax.scan(step, solver.init(KEY, mdp, jnp.array(1.0 * iterations)), steps)
+        return solver.answer(mdp, inner, iterations), drawn
+
+    answer, drawn = run()
     draws = (np.reshape(np.asarray(x), (-1, 6, 3)) for x in (drawn.reward, drawn.successor))
-    return solver.answer(mdp, inner, iterations), zip(*draws, strict=True)
+    return answer, zip(*draws, strict=True)
 
 
 def backups(draws, count, values, *, rewards):
@@ -39,7 +45,7 @@ def test_q_learning_matches_numpy():
     q = np.zeros((6, 3))
     for k, (reward, successor) in enumerate(draws, 1):
         q += (reward + 0.5 * q.max(axis=1)[successor] - q) / (1 + 0.5 * k / 2)
-    np.testing.assert_allclose(answer.values, q.max(axis=1))
+    np.testing.assert_allclose(answer.values, q.max(axis=1), rtol=3e-6)
     np.testing.assert_array_equal(answer.policy.argmax(axis=1), q.argmax(axis=1))
 
 
@@ -56,7 +62,7 @@ def test_published_vr_vi_matches_numpy():
             moved = v - anchor
             correction = backups(draws, count * (moved.max() / 2) ** 2, moved, rewards=False)
             v = np.maximum(v, (backup + correction.mean(axis=0)).max(axis=1) - 2 * error)
-    np.testing.assert_allclose(answer.values, v)
+    np.testing.assert_allclose(answer.values, v, rtol=3e-6)
 
 
 def test_published_vr_qvi_matches_numpy():
@@ -75,7 +81,7 @@ def test_published_vr_qvi_matches_numpy():
         for _ in range(updates - 1):
             correction = backups(draws, count, v - anchor, rewards=False).mean(axis=0)
             v = np.maximum(v, (backup + correction).max(axis=1) - 0.25 * error / 8)
-    np.testing.assert_allclose(answer.values, v)
+    np.testing.assert_allclose(answer.values, v, rtol=3e-6)
 
 
 def test_published_vr_q_learning_matches_numpy():
@@ -89,7 +95,7 @@ def test_published_vr_q_learning_matches_numpy():
         for k in range(2, 1 + int(np.ceil(8 * np.log(2 * events)))):
             (correction,) = backups(draws, 1, q.max(axis=1) - anchor, rewards=False)
             q += (backup + correction - q) / (1 + 0.5 * k)
-    np.testing.assert_allclose(answer.values, q.max(axis=1))
+    np.testing.assert_allclose(answer.values, q.max(axis=1), rtol=3e-6)
 
 
 def test_published_vr_vi_climbs_from_below_and_stops_within_epsilon():
@@ -147,14 +153,65 @@ def test_a_phase_ends_with_the_budget_and_another_with_twice_the_budget(name, it
     assert second.state.inner.number == first.state.inner.number + 1
 
 
-def test_batch_keeps_its_precision_in_float32():
-    with jax.enable_x64(False):
-        turns = jnp.array([[1000.1], [1000.7]])
-        batch = jax.lax.fori_loop(
-            0, 400_000, lambda i, batch: batch.add(turns[i % 2]), Moments.empty(1, 400_000)
+def test_a_batch_keeps_its_precision_past_a_billion_draws_with_an_offset():
+    turns, before, more = jnp.array([[1000.1], [1000.7]]), 10**9, 400_000
+    sums = tally_of(jnp.full((2, 1), 0.5 * before))  # half of them were 1 above the first
+    late = Moments(jnp.int32(MAX_COUNT), jnp.int32(before), jnp.array([990.0]), sums)
+    batch = jax.lax.fori_loop(0, more, lambda i, batch: batch.add(turns[i % 2]), late)
+    values, counts = np.append([990, 991], np.float64(turns)), [before, before, more, more]
+    assert batch.count == before + more
+    np.testing.assert_allclose(batch.mean, np.average(values, weights=counts), rtol=1e-7)
+    np.testing.assert_allclose(batch.variance, np.cov(values, aweights=counts, ddof=0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["q-learning", "vr-q-learning"])
+def test_steps_under_the_resolution_of_float32_still_add_up(name):
+    # Every pair pays 1 but one, so Q's target is 1 + 0.5 * 1.5, a quarter above it.
+    garnet, before, more = dense.garnet(0, 0.5), 10**8, 20_000
+    mdp = dense.Dense(garnet.transitions, np.sign(np.arange(18.0)).reshape(6, 3), 0.5).mdp
+    long_epochs = {"published": True, "scale": 1e7} if name in PHASED else {}
+    state = smdjax.init(KEY, mdp, smdjax.method(name, **long_epochs), 18 * 10**9)
+    inner = q = tally_of(jnp.full(18, 1.5, jnp.float32))
+    if name == "vr-q-learning":
+        v = jnp.full(6, 1.5, jnp.float32)
+        inner = state.inner.replace(
+            updates=jnp.int32(before),
+            batch=Moments.empty(18, 1),
+            anchor=v,
+            values=v,
+            backup=jnp.full(18, 1.75, jnp.float32),
+            action_values=q,
         )
-        np.testing.assert_allclose(batch.mean, turns.mean(), rtol=2e-7)
-        np.testing.assert_allclose(batch.variance, turns.var(), rtol=1e-5)
+    late = smdjax.step(mdp, state.replace(clock=state.clock.at(before), inner=inner), more)
+    rise = smdjax.result(mdp, late).values - 1.5
+    np.testing.assert_allclose(rise, 0.25 * more / (0.5 * before), rtol=2e-3)
+
+
+@pytest.mark.parametrize("name", PHASED)
+def test_the_last_batch_closes_within_a_budget_that_float32_rounds_up(name):
+    mdp, solver, planned = dense.garnet(0).mdp, smdjax.method(name), 2**30 - 31
+    phase = smdjax.init(KEY, mdp, solver, 18 * planned).inner
+    schedule = jax.vmap(lambda number: solver.fitted_schedule(mdp, phase.replace(number=number)))
+    anchor, updates, correction = np.float64(jax.tree.leaves(jax.jit(schedule)(jnp.arange(1, 20))))
+    ends = np.cumsum(anchor + (updates - 1) * correction)
+    assert ends[ends <= planned].max() > planned * (1 - 1e-5)
+
+
+@pytest.mark.parametrize("name", PHASED)
+def test_epsilon_is_claimed_only_where_the_proof_was_followed(name):
+    solver = smdjax.method(name, published=True, epsilon=0.01)
+
+    def finished(mdp, **changes):
+        state = smdjax.init(KEY, mdp, solver, 10**9)
+        inner = state.inner.replace(number=jnp.int32(99), **changes)
+        return smdjax.result(mdp, state.replace(inner=inner)).status
+
+    assert finished(SHORT_SIGHTED.mdp) == smdjax.Status.OK
+    # Float32 holds these rewards only to the nearest 0.06.
+    assert finished(dense.garnet(0, 0.5, (1e6, 1e6 + 1)).mdp) == smdjax.Status.STALLED
+    assert finished(SHORT_SIGHTED.mdp, truncated=jnp.array(True)) == smdjax.Status.UNCERTIFIED
+    vast = smdjax.init(KEY, SHORT_SIGHTED.mdp, solver.replace(scale=1e9), 10**9)
+    assert vast.inner.truncated and vast.inner.batch.size == MAX_COUNT
 
 
 def test_epsilon_needs_the_published_constants():
