@@ -62,15 +62,13 @@ class UnitGame(Record):
 
 def unit_game(game: Game) -> UnitGame:
     """Rescale a game, reading no entry of its matrix."""
-    unit, floats = game.radius * game.matrix.row_norms.max(), jnp.finfo(game.c.dtype)
-
-    def in_units(vector: Array) -> Array:
-        # An entry that M is lost in rounding beside has decided its own coordinate. Clipping it
-        # keeps all finite, where a larger unit would shorten the steps of the others.
-        return jnp.clip(vector / jnp.maximum(unit, floats.tiny), -1 / floats.eps, 1 / floats.eps)
-
-    factor = jnp.where(unit > 0, game.radius / unit, 0)
-    return UnitGame(game, factor, in_units(game.radius * game.b), in_units(game.c - game.c.min()))
+    norm, floats = game.radius * game.matrix.row_norms.max(), jnp.finfo(game.c.dtype)
+    unit = jnp.maximum(norm, floats.tiny)
+    # An entry of b or c that dwarfs M has decided its own coordinate. Clipping it keeps all
+    # finite, where a larger unit would shorten the steps of the others.
+    most = unit / floats.eps
+    b, c = jnp.clip(game.radius * game.b, -most, most), jnp.minimum(game.c - game.c.min(), most)
+    return UnitGame(game, jnp.where(norm > 0, game.radius, 0) / unit, b / unit, c / unit)
 
 
 class Trial(Record):
