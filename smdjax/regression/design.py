@@ -69,7 +69,7 @@ def whiten(features: Scaled) -> Design:
         even = matrix / np.append(1, features.bulk)
         even /= np.abs(even).max(axis=1, keepdims=True)
         even /= np.maximum(np.abs(even).max(axis=0), _FLOATS.tiny)
-        compared = np.linalg.qr(even, mode="r")
+        _, compared = np.linalg.qr(even)
     kept = _independent(compared / rows**0.5, np.append(0, features.rounding))
     if len(kept) < matrix.shape[1]:
         matrix = matrix[:, kept]

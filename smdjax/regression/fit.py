@@ -22,8 +22,8 @@ _ROUNDING = 8 * EPSILON
 # Where HiGHS stops being the fastest to a tight fit; benchmarks/regression.py measures it.
 _MOST_EXACT_COLUMNS = 200
 _ITERATIVE = "smoothing"
-# Where a search without a budget gives up: a fixed number of entries for `smd`, which would take
-# hours to be tight, and for the others this many for each entry of a working set.
+# Where a search without a budget gives up: a fixed number of entries for `smd`, the slowest to be
+# tight, and for the others so many products with a working set of about (n + 10)^2 entries.
 _SMD_SAMPLES, _MOST_PRODUCTS = 4 * 10**7, 10**6
 
 

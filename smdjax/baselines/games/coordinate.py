@@ -25,7 +25,7 @@ from smdjax.problems import Game
 from smdjax.sampling.access import read, write
 
 # Coordinate steps for each column. The published form needs its inner problem nearly solved; the
-# default tests each step, and so can stop sooner. Neither number is from the paper.
+# default tests each step, and so can stop sooner. No analysis fixes either number.
 _PUBLISHED_PASSES, _DEFAULT_PASSES = 10, 2
 
 

@@ -10,7 +10,7 @@ from smdjax.baselines.value_based.monotone import Monotone
 from smdjax.baselines.value_based.phases import Phase, Schedule
 from smdjax.problems import MDP
 
-# The proof's c1, c2 and c3. The other numbers of the published form are its Algorithm 1's.
+# The proof's c1, c2 and c3. The shift's and the margin's numbers are also the paper's.
 UPDATES, ANCHOR_DRAWS, CORRECTION_DRAWS = 4, 8192, 128
 
 
