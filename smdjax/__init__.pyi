@@ -1,5 +1,6 @@
 from . import instances as instances
 from . import theory as theory
+from ._warnings import InputWarning as InputWarning
 from .certificates.certify import certify as certify
 from .evaluation.gap import duality_gap as duality_gap
 from .evaluation.mixing import mixing_time as mixing_time

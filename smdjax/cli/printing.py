@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.io.csv.ids import some
 from smdjax.io.policies import policy_dict, write_policy, write_strategies
 from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP, Game, Problem
+from smdjax.problems.labels import some
 
 _STATES_SHOWN = 24
 _LEAST_SHOWN = 0.005  # a rarer action would print as 0%
@@ -60,7 +60,7 @@ class MDPView:
 
     def summary(self) -> tuple[str, list[str]]:
         mdp = self.mdp
-        pairs = mdp.pairs - int(np.sum(mdp.terminal))
+        pairs = mdp.pairs - int(np.sum(mdp.is_terminal))
         sizes = {"state": mdp.states - mdp.labels.sink, "action": mdp.actions, "pair": pairs}
         parts = [f"{size:,} {name}{'s' * (size != 1)}" for name, size in sizes.items()]
         notes = list(mdp.labels.notes)
@@ -138,7 +138,7 @@ def show(
 
 
 def _terminal_states(mdp: MDP) -> list[str]:
-    own = np.asarray(mdp.terminal)[: mdp.states - mdp.labels.sink]
+    own = np.asarray(mdp.is_terminal)[: mdp.states - mdp.labels.sink]
     return [mdp.labels.state(state) for state in np.flatnonzero(own).tolist()]
 
 

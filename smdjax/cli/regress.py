@@ -94,7 +94,7 @@ def _names(text: str) -> list[str]:
 
 
 def _warnings(table: Observations, fit: Fit) -> list[str]:
-    from smdjax.io.csv.ids import some
+    from smdjax.problems.labels import some
 
     names, rows = table.feature_names, len(table.target)
     dropped = some([names[j] for j in fit.dropped])

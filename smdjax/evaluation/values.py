@@ -96,7 +96,7 @@ def in_batches(
 
 def checked_policy(mdp: MDP, policy: Any) -> Any:
     """The policy with a valid row at each terminal state, and the leading axes of a stack."""
-    traced = is_traced(policy, mdp.terminal, mdp.state, mdp.action)
+    traced = is_traced(policy, mdp.is_terminal, mdp.state, mdp.action)
     numpy: Any = jnp if traced else np
     try:
         policy = numpy.asarray(policy)
@@ -119,7 +119,7 @@ def checked_policy(mdp: MDP, policy: Any) -> Any:
     if policy.shape[:-2][: len(stack)] != stack:
         raise ValueError(f"a stack {stack} of MDPs does not match policies of shape {policy.shape}")
     axes = stack + (1,) * (policy.ndim - 2 - len(stack))
-    terminal = numpy.asarray(mdp.terminal).reshape(*axes, mdp.states, 1)
+    terminal = numpy.asarray(mdp.is_terminal).reshape(*axes, mdp.states, 1)
     policy = numpy.where(terminal, np.arange(mdp.actions) == 0, policy)
     if not traced:
         _refuse_malformed(mdp, policy, axes)

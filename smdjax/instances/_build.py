@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from smdjax._checks import check_between
+from smdjax._host import call_host
 from smdjax._pytree import is_traced
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP
@@ -61,7 +62,7 @@ def drawn(key: Array, draw: Callable[..., Any], like: Sequence[Any], *given: Any
         return [np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
 
     if is_traced(seed, given):
-        return jax.pure_callback(run, forms, seed, *given, vmap_method="sequential")
+        return call_host(run, forms, seed, *given)
     return run(seed, *given)
 
 

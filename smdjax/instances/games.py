@@ -14,6 +14,19 @@ def game(key: Array, *, rows: int = 100, columns: int = 100, radius: ArrayLike =
 
     M has uniform entries, scaled so that each row has l1 norm 1. b is alike, with norm 1/2, and
     c is uniform on [-1/2, 1/2].
+
+    Args:
+        key: chooses the instance.
+        rows, columns: m and n.
+        radius: the half-width of the box.
+
+    Returns:
+        A `Game`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> smdjax.instances.game(jax.random.key(0), rows=5, columns=3)
+        Game(rows=5, columns=3, radius=1.0)
     """
     rows, columns = _sizes("game", rows, columns)
 
@@ -33,6 +46,20 @@ def regression(
 
     M is as in `game`, x is uniform on [-1, 1], and e is uniform on [-noise, noise]. The bound
     on the optimum holds for a radius of at least 1.
+
+    Args:
+        key: chooses the instance.
+        rows, columns: the shape of M.
+        noise: the largest error.
+        radius: the half-width of the box.
+
+    Returns:
+        A `Game`, as from `smdjax.linf_regression`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> smdjax.instances.regression(jax.random.key(0), rows=5, columns=3)
+        Game(rows=10, columns=3, radius=1.0)
     """
     rows, columns = _sizes("regression", rows, columns)
     noise = number("noise", noise, 0, closed="low")

@@ -13,6 +13,10 @@ from smdjax.problems.mdp import MDP
 
 Shape = tuple[int, int, int]  # states, actions, branching
 
+# The planted policy's occupancy is iterated to the rounding of a float64. A Garnet mixes in tens of
+# steps, so the maximum only guards against a loop without end.
+_CONVERGED, _MAX_SWEEPS = 1e-14, 100_000
+
 
 def garnet(
     key: Array,
@@ -29,6 +33,21 @@ def garnet(
     uniformly, with probabilities uniform on the simplex, and a reward uniform on [0, 1].
     `costs` adds that many costs like the reward, named ``cost0``, ``cost1``, ..., for
     `constrain`; they leave the rest of the instance as it is.
+
+    Args:
+        key: chooses the instance.
+        states, actions, branching: S, A, and the successors of each pair.
+        discount: in [0, 1]; 1 means average reward.
+        costs: how many cost columns to add.
+
+    Returns:
+        An `MDP` with a table, and a uniform start.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.garnet(jax.random.key(0), states=10, actions=3)
+        >>> mdp.pairs, len(mdp.table.successor)
+        (30, 240)
     """
     costs = whole_number("costs", costs, least=0)
     shape = _shape(states, actions, branching, costs)
@@ -45,17 +64,30 @@ def constrained_garnet(
     costs: int = 1,
     discount: ArrayLike = 0.9,
 ) -> MDP:
-    """A Garnet with K = `costs` upper limits that can be met, and that all bind.
+    """A Garnet with K = `costs` upper bounds that can be met, and that all bind.
 
-    A policy is planted that randomises in K states, and the limits are its levels. The reward
+    A policy is planted that randomises in K states, and the thresholds are its levels. The reward
     is ``sum_k c_k / sqrt(K) + v - gamma P v - shortfall``, for random v, with a shortfall that
     is zero only on the policy's pairs. By duality the policy is optimal, with each multiplier
     ``1 / sqrt(K)``. The costs are those of `garnet`.
+
+    Args:
+        key: chooses the instance.
+        states, actions, branching, discount: as in `garnet`.
+        costs: K, at most the number of states.
+
+    Returns:
+        An `MDP` with a table and K constraints.
+
+    Example:
+        >>> import jax, smdjax
+        >>> smdjax.instances.constrained_garnet(jax.random.key(0), costs=2).constraints
+        2
     """
     costs = whole_number("costs", costs)
     shape = _shape(states, whole_number("actions", actions, least=2), branching, costs)
     if costs > shape[0]:
-        raise ValueError(f"costs={costs} limits cannot all bind with only {shape[0]} states")
+        raise ValueError(f"costs={costs} constraints cannot all bind with only {shape[0]} states")
     check_between("discount (1 means average reward)", discount, 0, 1, closed="both")
     like = [*_like(shape, costs), ((costs,), float)]
     *arrays, levels = drawn(key, lambda random, g: _plant(random, shape, costs, g), like, discount)
@@ -114,13 +146,13 @@ def _plant(
     shaping = values[:, None] - gamma * np.sum(probability * values[successor], axis=-1)
     reward = cost.sum(axis=-1) / np.sqrt(costs) + shaping - (policy == 0) * noise / 2
 
-    law = np.full(states, 1 / states)
-    for _ in range(100_000):
-        flow = (law[:, None] * policy)[..., None] * probability
+    visits = np.full(states, 1 / states)
+    for _ in range(_MAX_SWEEPS):
+        flow = (visits[:, None] * policy)[..., None] * probability
         arriving = gamma * np.bincount(successor.ravel(), flow.ravel(), states)
-        change = arriving + (1 - gamma) / states - law
-        law += change / 2  # half a step, so that a periodic chain settles too
-        if not np.abs(change).sum() > 1e-14:
+        change = arriving + (1 - gamma) / states - visits
+        visits += change / 2  # half a step, so that a periodic chain converges too
+        if not np.abs(change).sum() > _CONVERGED:
             break
-    levels = np.einsum("s,sa,sak->k", law, policy, cost) / (1 if gamma == 1 else 1 - gamma)
+    levels = np.einsum("s,sa,sak->k", visits, policy, cost) / (1 if gamma == 1 else 1 - gamma)
     return successor, probability, reward, cost, levels

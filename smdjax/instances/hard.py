@@ -33,6 +33,20 @@ def hard_discounted(
     ``gamma / (1 - gamma p)``. One random action of each state has ``p + a`` instead, where
     ``a = 2 (1 - gamma p)^2 margin / gamma^2``, and is worth over ``2 margin`` more. `margin` is
     at most, and by default, ``3 gamma / (64 (1 - gamma))``, at which ``a = (1 - p) / 2``.
+
+    Args:
+        key: chooses the instance.
+        choices, actions: K and L.
+        margin: half of what the best action gains, at least.
+        discount: gamma.
+
+    Returns:
+        An `MDP` with a table of ``K + 2KL`` states.
+
+    Example:
+        >>> import jax, smdjax
+        >>> smdjax.instances.hard_discounted(jax.random.key(0), choices=2, actions=3).states
+        14
     """
     choices, actions = _sizes(choices, actions, successors=2)
     check_between("hard-discounted's discount", discount, 0.4, 1, closed="low")
@@ -41,8 +55,8 @@ def hard_discounted(
     largest = 3 * gamma / (64 * (1 - gamma))
     share = 1.0
     if margin is not None:
-        limit = np.inf if is_traced(largest) else float(np.min(largest))
-        share = number("margin", margin, 0, limit, closed="high") / largest
+        maximum = np.inf if is_traced(largest) else float(np.min(largest))
+        share = number("margin", margin, 0, maximum, closed="high") / largest
     best = chosen_actions(key, choices, actions)
     return _layers(fall * (1 - best * share / 2), 0.0, discount=discount)
 
@@ -52,6 +66,18 @@ def five_state(*, discount: ArrayLike = 0.9) -> MDP:
 
     The values are ``3 / (4 (1 - gamma))`` times (gamma, 1, 1, 0, 0). Every policy is optimal,
     so it tests a method's values and not its policy.
+
+    Args:
+        discount: gamma.
+
+    Returns:
+        An `MDP` with a table.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.five_state(discount=0.9)
+        >>> round(float(smdjax.optimum(mdp).value), 3)
+        6.75
     """
     check_between("five-state's discount", discount, 0.25, 1)
     gamma: Any = discount
@@ -73,6 +99,22 @@ def hard_average(
     gives the gain ``1 / ((2 - g) (1 + g - g k))``. One random action of each state has
     k = `margin`, and the others k = 0. The MDP carries the bound ``2 ceil(log 4 / (g (1 - g)))``
     as its mixing time.
+
+    Args:
+        key: chooses the instance.
+        choices, actions: K and L.
+        restart: in (0, 1/2].
+        margin: in (0, 1].
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with a table of ``K + 2KL`` states.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.hard_average(jax.random.key(0), restart=0.5, margin=1)
+        >>> round(float(smdjax.optimum(mdp).value), 3)
+        0.667
     """
     choices, actions = _sizes(choices, actions, successors=2 + whole_number("choices", choices))
     restart = number("restart", restart, 0, 0.5, closed="high")

@@ -38,9 +38,25 @@ def inventory(
     `price` a unit sold, less `unit_cost` a unit ordered, `order_cost` for any order, and
     `holding_cost` a unit left over.
 
-    Two costs can be limited: ``stockout`` is 1 when some demand goes unmet, and ``lost_sales``
+    Two costs can be constrained: ``stockout`` is 1 when some demand goes unmet, and ``lost_sales``
     counts the units. Under average reward, ``constrain(mdp, "stockout", at_most=0.05)`` asks for
     a service level of 95%. ``tabular=True`` gives the same model with its table.
+
+    Args:
+        capacity: the most units on the shelf.
+        demand: the mean units wanted in a day.
+        price, unit_cost, order_cost, holding_cost: as above.
+        tabular: whether to build the table.
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with ``capacity + 1`` states and actions.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.inventory(capacity=3)
+        >>> mdp.pairs, mdp.labels.costs
+        (10, ('stockout', 'lost_sales'))
     """
     capacity = whole_number("capacity", capacity)
     demand = number("demand", demand, 0)
@@ -52,22 +68,22 @@ def inventory(
     size = capacity + 1
     check_size("inventory", size**3 if tabular else size**2)
     units = np.arange(size)
-    law = np.exp(units * np.log(demand) - demand - special.gammaln(units + 1))
-    law[-1] = special.pdtrc(capacity - 1, demand)
+    pmf = np.exp(units * np.log(demand) - demand - special.gammaln(units + 1))
+    pmf[-1] = special.pdtrc(capacity - 1, demand)
     available = units[:, None] + units <= capacity
     settings: dict[str, Any] = {"states": size, "actions": size, "discount": discount, "start": 0}
 
     if tabular:
         stock, order, wanted = np.nonzero(np.broadcast_to(available[..., None], (size,) * 3))
         left, reward, costs = _day(prices, stock, order, wanted)
-        columns = stock, order, left, law[wanted], reward, np.stack(costs, axis=1)
+        columns = stock, order, left, pmf[wanted], reward, np.stack(costs, axis=1)
         return from_transitions(*columns, labels=Labels(costs=_COSTS), **settings)
 
     # The reward is linear apart from the order's fixed cost, so its extremes are at corners.
     lowest = _day(prices, 0, capacity, 0)[1]
     highest = _day(prices, capacity, 0, capacity)[1]
     return from_simulator(
-        Partial(_step, jnp.asarray(prices, float), alias_table(law)),
+        Partial(_step, jnp.asarray(prices, float), alias_table(pmf)),
         reward_range=(lowest, highest),
         available=available,
         cost_range=[(0, 1), (0, capacity)],

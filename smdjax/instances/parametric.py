@@ -35,6 +35,22 @@ def slow_mixing(
     ``1 / (2 - margin)`` and the uniform policy's ``1 / (2 - margin / actions)``, whatever the
     mixing time, but telling the actions apart takes of order ``mixing_time / margin^2`` samples
     a pair.
+
+    Args:
+        key: chooses the instance.
+        states, actions: S, which is even, and A.
+        mixing_time: t_mix, in steps.
+        margin: in (0, 1/2].
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with a table, which carries its mixing time.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.slow_mixing(jax.random.key(0), margin=0.5)
+        >>> round(float(smdjax.optimum(mdp).value), 3)
+        0.667
     """
     margin = number("margin", margin, 0, 0.5, closed="high")
     return _two_halves(key, states, actions, mixing_time, margin, 1.0, discount)
@@ -51,9 +67,23 @@ def skewed(
 ) -> MDP:
     """`slow_mixing` with a margin of 1/2, and with the ergodicity ratio `tau`, at least 2.25.
 
-    tau is the least number such that every policy's stationary law lies between
+    tau is the least number such that every policy's stationary distribution lies between
     ``1 / (sqrt(tau) S)`` and ``sqrt(tau) / S``. Here every other state is rarely landed on,
     which changes neither the mixing time nor the optimal and uniform policies' gains.
+
+    Args:
+        key: chooses the instance.
+        states, actions, mixing_time, discount: as in `slow_mixing`.
+        tau: the ergodicity ratio.
+
+    Returns:
+        An `MDP` with a table, which carries its mixing time.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.skewed(jax.random.key(0), tau=100)
+        >>> round(float(smdjax.optimum(mdp).value), 3)
+        0.667
     """
     # The optimal policy spends a third of its time in the second half, hence 2.25 = (3/2)^2.
     rarity = np.sqrt(2.25 / number("tau", tau, 2.25, closed="low"))
@@ -107,7 +137,23 @@ def feasibility(
     evenly between two actions in each state, has every level at ``1 + slack``. Each cost is
     paid on a random part of its pairs, so the uniform policy reaches only ``2 / actions`` of
     that. A step goes to a uniformly random state half the time, so the mixing time is at most
-    2, which the MDP carries. Under a discount, the limits are ``1 / (1 - discount)``.
+    2, which the MDP carries. Under a discount, the thresholds are ``1 / (1 - discount)``.
+
+    Args:
+        key: chooses the instance.
+        states, actions: S, and A of at least 3.
+        costs: K.
+        cost_bound: the paper's D, the largest cost.
+        slack: in [0, 1/4].
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with a table and K constraints.
+
+    Example:
+        >>> import jax, smdjax
+        >>> smdjax.instances.feasibility(jax.random.key(0)).describe_constraint(0)
+        'cost0 >= 1'
     """
     states, actions = whole_number("states", states), whole_number("actions", actions, least=3)
     costs = whole_number("costs", costs)
@@ -122,7 +168,7 @@ def feasibility(
     def draw(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         state = np.arange(states)[:, None]
         names = random.random((states, actions)).argsort(axis=1)
-        # Each move permutes the states, so both policies above have a uniform stationary law.
+        # Each move permutes the states, so both policies above visit them equally.
         moves = random.random((states, actions)).argsort(axis=0)
         probability = np.full((states, actions, states), 0.5 / states)
         probability[state, names, moves] += 0.5

@@ -23,6 +23,20 @@ def riverswim(
     ``left`` always moves down, and earns `small_reward` in the first state. ``right`` moves up
     with probability `forward`, down with probability `back`, and otherwise stays. In the last
     state it stays and earns `large_reward` with probability `forward`, and otherwise moves down.
+
+    Args:
+        states: the length of the chain.
+        forward, back, small_reward, large_reward: as above.
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with a table.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.riverswim()
+        >>> smdjax.optimum(mdp).policy.argmax(axis=1).tolist()  # always right
+        [1, 1, 1, 1, 1, 1]
     """
     states = whole_number("states", states, least=2)
     forward = number("forward", forward, 0, 1, closed="high")
@@ -62,6 +76,20 @@ def forest(
     ``wait`` ages it by one, unless it burns back to age 0, with probability `fire`. ``cut``
     returns it to age 0 and earns 1, or nothing at age 0. At the oldest age, the two actions
     earn `wait_reward` and `cut_reward`.
+
+    Args:
+        states: the number of ages.
+        fire, wait_reward, cut_reward: as above.
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with a table.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> round(float(smdjax.optimum(mdp).value), 3)
+        29.737
     """
     states = whole_number("states", states, least=2)
     fire = number("fire", fire, 0, 1, closed="both")
@@ -88,6 +116,20 @@ def gridworld(
     The actions are ``up``, ``right``, ``down`` and ``left``. A move goes sideways with
     probability `slip`, half to each side, and a wall stops it. In the goal cell every action
     earns 1 and returns to the start, so the problem also makes sense under average reward.
+
+    Args:
+        rows, columns: the size of the grid.
+        slip: the probability of going sideways.
+        discount: in [0, 1]; 1 means average reward.
+
+    Returns:
+        An `MDP` with a table.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.gridworld(rows=2, columns=3, slip=0, discount=1)
+        >>> round(float(smdjax.optimum(mdp).value), 3)
+        0.25
     """
     rows, columns = whole_number("rows", rows), whole_number("columns", columns)
     slip = number("slip", slip, 0, 1, closed="both")

@@ -10,17 +10,20 @@ import scipy.sparse
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
-from smdjax.io.csv.ids import find_ids, some
+from smdjax.io.actions import number_actions
+from smdjax.io.csv.ids import find_ids
 from smdjax.io.layouts import Rows, as_rows
-from smdjax.io.listing import start_by_id
+from smdjax.io.listing import settings_by_id
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
-from smdjax.problems.labels import Labels
-from smdjax.problems.simulator import terminal_mask
+from smdjax.problems.labels import Labels, some
+from smdjax.problems.rounding import check_sums
+from smdjax.problems.settings import settings_among, terminal_mask
 from smdjax.problems.tabular import from_rows, from_transitions
 
-# A traced row cannot be refused. One that is further than this from a law fails its run.
-_TRACED_TOLERANCE = 1e-3
+# A traced row cannot be refused. Its run fails if its sum is further from 1 than three entries
+# rounded to three decimals can be.
+_TRACED_TOLERANCE = 1.5e-3
 
 
 def from_arrays(
@@ -32,6 +35,7 @@ def from_arrays(
     start: Any = None,
     available: ArrayLike | None = None,
     terminal: Any = None,
+    terminal_reward: Any = None,
     state_indices: ArrayLike | None = None,
     action_indices: ArrayLike | None = None,
     state_names: Iterable[Any] | None = None,
@@ -41,9 +45,9 @@ def from_arrays(
 ) -> MDP:
     """An MDP from arrays, which are not changed. Sparse ones stay sparse.
 
-    Dense P, R and costs, the discount and the start may be traced. Traced numbers cannot be
-    checked, so a bad one shows as the status ``non-finite``, and only `available` and `terminal`
-    can remove actions.
+    Dense P, R and costs, the discount, the start and the terminal reward may be traced. Traced
+    numbers cannot be checked, so a bad one shows as the status ``non-finite``, and only
+    `available` and `terminal` can remove actions.
 
     Args:
         P: the probabilities: an array, a SciPy sparse array, or a list of matrices.
@@ -53,15 +57,33 @@ def from_arrays(
         layout: "sas" for ``P[state, action, next]``; "ass" for ``P[action, state, next]``;
             "as's" for ``P[action, next, state]``; "flat" for ``P[state * actions + action,
             next]``; "pairs" for ``P[pair, next]``. It can be left out where P fits only one.
-        start: a state's index or name, a law, or ``{name: probability}``; uniform by default.
+        start: a state's index or name, a distribution [states], or ``{name: probability}``;
+            uniform by default.
         available: a mask [states, actions]. A reward of ``-inf`` also removes an action, and so,
             if there is no mask, does a row of zeros.
-        terminal: the states that stay put and earn nothing, as indices, names or a mask.
+        terminal: the states that end an episode, as indices, names or a mask. Their rows of P,
+            R and the costs are not used.
+        terminal_reward: [states], or ``{name: reward}``: the value of each terminal state. It
+            is paid once, on arrival, and so is discounted by one step more than the last reward.
         state_indices, action_indices: each row's pair, in any order, for "pairs".
         state_names, action_names: the ids that outputs and messages use.
         costs: arrays in any form that R can have, by name, for `constrain`.
         mixing_time: a bound on every policy's mixing time, for average reward.
+
+    Returns:
+        An `MDP` with a table.
+
+    Example:
+        >>> import smdjax
+        >>> P = [[[0, 1, 0], [0, 0, 1]]] * 3  # from state 0, action a leads to state a + 1
+        >>> mdp = smdjax.from_arrays(
+        ...     P, [-0.04, 0, 0], layout="sas", discount=0.9,
+        ...     terminal=[1, 2], terminal_reward=[0, -1, 1],
+        ... )
+        >>> [round(value, 2) for value in smdjax.optimum(mdp).values.tolist()]
+        [0.86, -1.0, 1.0]
     """
+    settings = settings_among(locals())
     rows = as_rows(P, layout, state_indices, action_indices)
     if costs is not None and not isinstance(costs, Mapping):
         raise ValueError("costs must be {name: array}; smdjax.constrain takes a bare array")
@@ -74,14 +96,18 @@ def from_arrays(
     earnings = [rows.arrange(name, values) for name, values in [("R", R), *costs.items()]]
     ended = _terminal(terminal, labels, rows.states)
     row, successor = _entries(rows, earnings[0], available, ended, labels)
+    labels = _note_ignored(rows, earnings, row, ended, available, terminal_reward, labels)
     columns = [_gather(values, row, successor) for values in (rows.matrix, *earnings)]
-    if isinstance(start, str | Mapping):
-        start = start_by_id(start, labels, rows.states)
-    settings: dict[str, Any] = {"discount": discount, "start": start, "mixing_time": mixing_time}
-    settings.update(actions=rows.actions, labels=labels)
-    state, action = rows.state[row], rows.action[row]
+    if not isinstance(start, str | Mapping):
+        del settings["start"]  # An array's start is an index, even where the names are numbers.
+    settings = {"start": start} | settings_by_id(settings, labels, rows.states)
+    state = rows.state[row]
+    action, actions, labels = number_actions(
+        state, rows.action[row], rows.states, rows.actions, labels
+    )
+    settings.update(actions=actions, labels=labels)
     if is_traced(columns):
-        return _traced(state, action, successor, jnp.stack(columns, axis=1), ended, settings)
+        return _traced(state, action, successor, columns, ended, settings)
     probability, reward, *priced = columns
     if ended.all():
         raise ValueError("every state is terminal, so there is nothing to solve")
@@ -130,7 +156,7 @@ def _entries(
     else:
         sparse = scipy.sparse.issparse(rows.matrix)
         count = rows.matrix.nnz if sparse else np.count_nonzero(rows.matrix)
-        check_mdp_size(rows.states, rows.actions, int(count))
+        check_mdp_size(rows.states, 1, int(count))
         row, successor = rows.matrix.nonzero()
     if not is_traced(reward):
         by_pair = reward.ndim == 1
@@ -152,6 +178,47 @@ def _entries(
     return (row, successor) if kept.all() else (row[kept[row]], successor[kept[row]])
 
 
+def _note_ignored(
+    rows: Rows,
+    earnings: list[Any],
+    used: np.ndarray,
+    ended: np.ndarray,
+    available: Any,
+    terminal_reward: Any,
+    labels: Labels,
+) -> Labels:
+    """Note the rewards and costs that lie outside the `used` rows, unless a mask asked for it."""
+    unused = np.bincount(used, minlength=len(rows.state)) == 0
+    if not unused.any():
+        return labels
+    for k, values in enumerate(earnings):
+        if is_traced(values):
+            continue
+        row = np.flatnonzero(unused)
+        at = values[row].nonzero()
+        amount = values[row[at[0]]] if values.ndim == 1 else _gather(values, row[at[0]], at[1])
+        row = row[at[0]][np.isfinite(amount)]
+        what = f"cost {labels.cost(k - 1)!r}" if k else "reward"
+        ends = np.unique(rows.state[row][ended[rows.state[row]]])
+        # One array of rewards by state often serves as both R and terminal_reward.
+        if len(ends) and (k or terminal_reward is None):
+            remedy = "to pay it once, on arrival, give it in terminal_reward="
+            if k:
+                remedy = "terminal_reward= holds rewards only, so charge it on the steps there"
+            labels = labels.noting(
+                f"the {what} of terminal {labels.some_states(ends)} is ignored; {remedy}"
+            )
+        if k == 0 and available is None and values.ndim == 1:
+            idle = row[~ended[rows.state[row]]]
+            if len(idle):
+                labels = labels.noting(
+                    f"the reward of {labels.pair(rows.state[idle[0]], rows.action[idle[0]])} is "
+                    "ignored, as its row of P is zero; say that it is unavailable in available=, "
+                    "or lead it to a terminal state, which may have a terminal_reward="
+                )
+    return labels
+
+
 def _gather(values: Any, row: np.ndarray, successor: np.ndarray) -> Any:
     if not len(row):
         return np.zeros(0)
@@ -162,11 +229,20 @@ def _traced(
     state: np.ndarray,
     action: np.ndarray,
     successor: np.ndarray,
-    columns: jax.Array,
+    given: list[Any],
     ended: np.ndarray,
     settings: dict[str, Any],
 ) -> MDP:
-    """Build from `columns` [entries, probability + reward + costs], whose values are unknown."""
+    """Build from the probability, the reward and the costs of each entry, some of them traced."""
+    if not is_traced(given[0]):
+        # Probabilities that are known may be rounded as coarsely as outside jit.
+        _, owner, sizes = np.unique(
+            state * settings["actions"] + action, return_inverse=True, return_counts=True
+        )
+        by_pair = given[0][np.argsort(owner, kind="stable")]
+        total, rounded, _ = check_sums(by_pair, np.append(0, np.cumsum(sizes)))
+        given = [given[0] / np.where(rounded, total, 1)[owner], *given[1:]]
+    columns = jnp.stack(given, axis=1)
     ends, actions = np.flatnonzero(ended), settings["actions"]
     pair = np.append(state * actions + action, ends * actions)
     loops = np.tile(np.arange(columns.shape[1]) == 0, (len(ends), 1))
@@ -174,13 +250,13 @@ def _traced(
     columns, successor = jnp.concatenate([columns, loops])[order], np.append(successor, ends)[order]
     pairs, first, owner = np.unique(pair[order], return_index=True, return_inverse=True)
     probability = columns[:, 0]
-    total = jax.ops.segment_sum(probability, owner, len(pairs), indices_are_sorted=True)[owner]
-    valid = jnp.all((probability >= 0) & (jnp.abs(total - 1) <= _TRACED_TOLERANCE))
+    sums = jax.ops.segment_sum(probability, owner, len(pairs), indices_are_sorted=True)[owner]
+    valid = jnp.all((probability >= 0) & (jnp.abs(sums - 1) <= _TRACED_TOLERANCE))
     return from_rows(
         *np.divmod(pairs, actions),
         np.append(first, len(pair)),
         successor,
-        jnp.where(valid, probability / total, 1 / np.bincount(owner)[owner]),
+        jnp.where(valid, probability / sums, 1 / np.bincount(owner)[owner]),
         jnp.where(valid, jnp.where(probability > 0, columns[:, 1], 0), jnp.nan),
         columns[:, 2:],
         terminal=ended,

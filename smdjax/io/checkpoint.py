@@ -68,9 +68,7 @@ _MALFORMED = (AttributeError, LookupError, NotImplementedError, TypeError, Value
 
 def _refusal(header: dict[str, Any], problem: Problem) -> str | None:
     if header["format"] not in range(1, FORMAT + 1):
-        return (
-            f"has format {header['format']}, and this reads up to {FORMAT}; upgrade smdjax"
-        )
+        return f"has format {header['format']}, and this reads up to {FORMAT}; upgrade smdjax"
     if header["float"] != jnp.result_type(float).name:
         setting = "on" if header["float"] == "float64" else "off"
         return f"was saved in {header['float']}; turn jax_enable_x64 {setting} to load it"

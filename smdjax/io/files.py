@@ -9,6 +9,7 @@ from smdjax.io.csv.transitions import read_transitions
 from smdjax.io.npz import is_npz, read_npz
 from smdjax.io.text import FilePath
 from smdjax.problems import MDP
+from smdjax.problems.settings import settings_among
 
 
 def read_mdp(
@@ -16,6 +17,7 @@ def read_mdp(
     *,
     discount: ArrayLike | None = None,
     start: Any = None,
+    terminal_reward: Any = None,
     rewards: FilePath | None = None,
     model: int | str | None = None,
     costs: Sequence[str] | None = None,
@@ -30,12 +32,15 @@ def read_mdp(
 
     A transition list has the columns state, action, next_state, probability and reward, under
     any usual names. Ids are names, or numbers with gaps; ``mdp.labels`` holds them in the order
-    of the policy's rows and columns. A state with no rows is terminal. An archive holds the
-    arguments of `from_arrays` under their own names.
+    of the policy's rows and columns. A state with no rows is terminal. With a column of
+    counts in place of the probabilities, or with neither, the rows are observations, and the
+    MDP has the observed shares. An archive holds such columns, or the arguments of `from_arrays`
+    under their own names.
 
     Args:
         discount: in [0, 1]; 1 means average reward. Only an archive can hold its own.
-        start: a state's id as the file writes it, ``{id: probability}``, or a law over states.
+        start: a state's id as the file writes it, ``{id: probability}``, or a distribution.
+        terminal_reward: ``{id: reward}``, or [states]: paid once, on arrival at a terminal state.
         rewards: a second file, of state, action and reward, for a list that has no rewards.
         model: which to load, where an ``idoutcome`` column stacks several.
         costs: the columns or arrays to keep for `constrain`. By default, a list's other numeric
@@ -44,9 +49,22 @@ def read_mdp(
         layout: that of an archive's P, as in `from_arrays`.
         columns: a name for each column in turn, where the header is missing or unusual.
         encoding, separator, decimal: such as "cp1251", ";" and ",", where the file is ambiguous.
+
+    Returns:
+        An `MDP` with a table. ``mdp.labels.notes`` says what was assumed in reading it.
+
+    Example:
+        >>> import pathlib, smdjax
+        >>> rows = "state,action,next_state,probability,reward\\nhome,bus,work,1,-9\\n"
+        >>> _ = pathlib.Path("trip.csv").write_text(rows)
+        >>> mdp = smdjax.read_mdp(
+        ...     "trip.csv", discount=0.5, start="home", terminal_reward={"work": 20}
+        ... )
+        >>> float(smdjax.optimum(mdp).value)
+        1.0
     """
+    settings = settings_among(locals())
     dialect = {"columns": columns, "encoding": encoding, "separator": separator, "decimal": decimal}
-    settings: dict[str, Any] = {"discount": discount, "start": start, "mixing_time": mixing_time}
     settings["costs"] = [costs] if isinstance(costs, str) else costs
     if is_npz(path):
         _refuse_options(path, "CSV", rewards=rewards, model=model, **dialect)

@@ -1,16 +1,25 @@
 """MDPs from Gymnasium's tabular environments."""
 
 import contextlib
-import warnings
-from collections.abc import Iterable, Mapping
+import fractions
+import inspect
+import numbers
+import random
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from smdjax._checks import whole_number
+from smdjax._warnings import warn
 from smdjax.io.listing import Listing
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels
+from smdjax.problems.settings import settings_among
+
+_SWITCHES = dict.fromkeys(["true", "yes", "on", "t", "y", "1", "1.0"], True)
+_SWITCHES |= dict.fromkeys(["false", "no", "off", "f", "n", "0", "0.0"], False)
 
 
 def from_gymnasium(
@@ -18,7 +27,9 @@ def from_gymnasium(
     *,
     discount: ArrayLike,
     start: Any = None,
+    terminal_reward: Any = None,
     mixing_time: ArrayLike | None = None,
+    seed: int = 0,
     **options: Any,
 ) -> MDP:
     """An MDP from an environment that lists its transitions in ``P``.
@@ -29,14 +40,25 @@ def from_gymnasium(
     Args:
         env: a name such as "Taxi-v4", an environment, or its table
             ``P[state][action] = [(probability, next_state, reward, terminated), ...]``.
-        discount: in [0, 1]; 1 means average reward.
-        start: a state or a law. By default it is the environment's own, or else uniform.
-        mixing_time: a bound on every policy's mixing time, for average reward.
-        options: for ``gymnasium.make``, such as ``map_name="8x8"``.
+        start: a state or a distribution. By default it is the environment's own, or else uniform.
+        discount, terminal_reward, mixing_time: as in `from_arrays`. The terminal states are
+            those to which the terminated transitions lead.
+        seed: for a named environment that is drawn at random, as with ``map_name=None``.
+        options: for ``gymnasium.make``, such as ``map_name="8x8"``. Text such as "no" or "0.5"
+            is converted where the option is a switch or a number, or else refused.
+
+    Returns:
+        An `MDP` with a table.
+
+    Example:
+        >>> import smdjax
+        >>> lake = smdjax.from_gymnasium("FrozenLake-v1", discount=0.9, is_slippery=False)
+        >>> round(float(smdjax.optimum(lake).value), 4)  # the goal is six steps away
+        0.5905
     """
+    settings = settings_among(locals())
     if isinstance(env, str):
-        with contextlib.closing(_make(env, options)) as made:
-            return from_gymnasium(made, discount=discount, start=start, mixing_time=mixing_time)
+        return _from_name(env, options, whole_number("seed", seed, least=0), settings)
     if options:
         raise ValueError(f"{', '.join(options)} can only go with an environment's name")
     inner = getattr(env, "unwrapped", env)
@@ -48,11 +70,75 @@ def from_gymnasium(
             "and Taxi have; give its dynamics to smdjax.from_python_simulator"
         )
     if getattr(inner, "fickle_passenger", False):
-        warnings.warn(
-            "Taxi's table leaves out the fickle passenger, so this MDP does too", stacklevel=2
+        warn("Taxi's table leaves out the fickle passenger, so this MDP does too")
+    if start is None:
+        settings["start"] = getattr(inner, "initial_state_distrib", None)
+    return _listing(table).build(**settings)
+
+
+def _from_name(name: str, options: dict[str, Any], seed: int, settings: dict[str, Any]) -> MDP:
+    maker = environment_class(name)
+    declared = inspect.signature(maker).parameters
+    options = {
+        option: _converted(option, value, declared[option].default) if option in declared else value
+        for option, value in options.items()
+    }
+    if options.get("max_episode_steps") is not None:
+        warn("max_episode_steps sets a wrapper, which is ignored; horizon= ends after a set time")
+    if "seed" in declared:
+        options["seed"] = seed
+    module = inspect.getmodule(maker)
+    drawn = options.get("map_name", "") is None and options.get("desc") is None
+    if drawn and hasattr(module, "generate_random_map"):
+        options["desc"] = module.generate_random_map(seed=seed)  # type: ignore[union-attr]
+
+    def made() -> Any:
+        with _seeded(seed), contextlib.closing(_make(name, options)) as env:
+            return env
+
+    env = made()
+    if not maker.__module__.startswith("gymnasium.") and not _same_table(env, made()):
+        raise ValueError(
+            f"{name} has other transitions each time it is made, and cannot be seeded; "
+            "make it yourself, and pass the environment"
         )
-    start = getattr(inner, "initial_state_distrib", None) if start is None else start
-    return _listing(table).build(discount=discount, start=start, mixing_time=mixing_time)
+    return from_gymnasium(env, **settings)
+
+
+def _converted(option: str, value: Any, default: Any) -> Any:
+    """An option's value as the kind of thing that its default is. To Python, "no" is true."""
+    text = str(value).strip().lower()
+    if isinstance(default, bool):
+        if text not in _SWITCHES:
+            raise ValueError(f"{option} must be true or false, not {value!r}")
+        return _SWITCHES[text]
+    if isinstance(default, numbers.Real) and value is not None:
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return value
+        try:
+            number = fractions.Fraction(text)
+        except (ValueError, ZeroDivisionError):
+            raise ValueError(f"{option} must be a number, not {value!r}") from None
+        return int(number) if isinstance(default, int) and number == int(number) else float(number)
+    return None if isinstance(value, str) and text == "none" else value
+
+
+@contextlib.contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators, on which an environment's constructor may draw, for a while."""
+    before = random.getstate(), np.random.get_state()
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    try:
+        yield
+    finally:
+        random.setstate(before[0])
+        np.random.set_state(before[1])
+
+
+def _same_table(*envs: Any) -> bool:
+    first, second = (repr(getattr(env.unwrapped, "P", None)) for env in envs)
+    return first == second
 
 
 def environment_class(name: str) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from smdjax._pytree import is_traced
-from smdjax.io.sizes import check_mdp_size
+from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
 
 LAYOUTS = {
     "sas": "P[state, action, next]",
@@ -76,7 +76,11 @@ def as_rows(P: Any, layout: str | None, state_indices: Any, action_indices: Any)
     if layout == "pairs":
         state, action = _pairs(state_indices, action_indices, shape[0], states)
         actions = int(action.max()) + 1
-    check_mdp_size(states, actions)
+        # Action ids that differ by state are renumbered, so only their names take room.
+        check_size(
+            "action_indices name {} actions", actions, MAX_ACTION_ID, "look for a mistyped id"
+        )
+    check_mdp_size(states, 1 if layout == "pairs" else actions)
     if layout in ("sas", "flat"):
         state, action = np.divmod(np.arange(states * actions), actions)
     elif layout != "pairs":
@@ -150,7 +154,7 @@ def _infer(shape: tuple[int, ...], indexed: bool) -> str:
         return "ass"
     fitting = ["sas"] * (shape[0] == shape[2]) + ["ass", "as's"]
     raise ValueError(
-        f"the shape of P, {shape}, does not settle its layout; state it with layout= "
+        f"the shape of P, {shape}, does not show its layout; state it with layout= "
         f"(--layout): {_describe(*fitting)}"
     )
 

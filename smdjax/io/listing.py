@@ -4,16 +4,18 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from smdjax._pytree import is_traced
-from smdjax.io.csv.ids import find_ids, some
+from smdjax.io.actions import number_actions
+from smdjax.io.csv.ids import find_ids
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
-from smdjax.problems.labels import UNLABELLED, Labels
+from smdjax.problems.endings import reachable
+from smdjax.problems.labels import UNLABELLED, Labels, some
+from smdjax.problems.settings import by_state, start_distribution
 from smdjax.problems.tabular import TransitionError, from_transitions
-
-SINK = "(end)"
 
 
 @dataclasses.dataclass
@@ -34,41 +36,62 @@ class Listing:
     costs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     done: np.ndarray | None = None
     labels: Labels = UNLABELLED
+    decimals: np.ndarray | None = None  # of the probabilities, for `check_sums`
 
-    def build(self, *, start: Any = None, **settings: Any) -> MDP:
+    def build(self, **settings: Any) -> MDP:
         """The MDP. A `TransitionError` indexes these arrays, and `settings` are `assemble`'s."""
-        check_mdp_size(self.states, self.actions, len(self.state))
-        labels, successor = self.labels, self.successor
-        start = start_by_id(start, labels, self.states)
+        check_mdp_size(self.states, 1, len(self.state))
+        settings = settings_by_id(settings, self.labels, self.states)
+        labels = self.labels.replace(costs=tuple(self.costs) or None)
+        successor, kept = self.successor, self._available()
         if self.done is not None and self.done.any():
-            names = labels.states and (*labels.states, SINK)
-            labels = dataclasses.replace(labels, states=names, sink=True)
-            successor = np.where(self.done, self.states, successor)
-        labels = dataclasses.replace(labels, costs=tuple(self.costs) or None)
-        costs = np.stack(list(self.costs.values()), axis=1) if self.costs else None
-        entries: list[Any] = [
-            self.state,
-            self.action,
-            successor,
-            self.probability,
-            self.reward,
-            costs,
-        ]
-        kept = self._available()
-        if kept is not None:
-            entries = [None if values is None else values[kept] for values in entries]
-        settings.update(states=self.states + labels.sink, actions=self.actions, start=start)
+            paying = self._paying(self.done, settings)
+            successor = np.where(self.done & ~paying[successor], self.states, successor)
+            labels, kept = labels.with_sink(), kept & ~paying[self.state]
+        rows = slice(None) if kept.all() else kept
+        state, states = self.state[rows], self.states + labels.sink
+        action, actions, labels = number_actions(
+            state, self.action[rows], states, self.actions, labels
+        )
+        costs = np.stack(list(self.costs.values()), axis=1)[rows] if self.costs else None
+        entries = state, action, successor[rows], self.probability[rows], self.reward[rows], costs
+        settings.update(states=states, actions=actions, labels=labels)
+        decimals = None if self.decimals is None else self.decimals[rows]
         try:
-            return from_transitions(*entries, labels=labels, **settings)
+            return from_transitions(*entries, decimals=decimals, **settings)
         except TransitionError as error:
-            error.entry = error.entry if kept is None else int(kept[error.entry])
+            error.entry = int(np.flatnonzero(kept)[error.entry]) if kept.any() else 0
             raise
 
-    def _available(self) -> np.ndarray | None:
-        """The entries of the available pairs, or None if all are."""
+    def _paying(self, done: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
+        """[states], bool: the states where episodes end that have a terminal reward to pay.
+
+        They become terminal, and are not skipped on the way to the sink.
+        """
+        given, start = settings.get("terminal_reward"), settings.get("start")
+        if given is None:
+            return np.zeros(self.states, bool)
+        padded = self.states + 1, self.labels.with_sink()
+        reward = by_state("terminal_reward", "reward", given, *padded)[:-1]
+        paying = np.bincount(self.successor[done], minlength=self.states) > 0
+        paying &= True if is_traced(reward) else reward != 0
+        acts = (self.successor != self.state) | (self.reward != 0)
+        first = start_distribution(None if is_traced(start) else start, *padded)[:-1] > 0
+        live = reachable(self.state[~done], self.successor[~done], first)
+        mixed = paying & live & (np.bincount(self.state[acts], minlength=self.states) > 0)
+        if mixed.any():
+            raise ValueError(
+                f"an episode can both end in and go on from "
+                f"{self.labels.some_states(np.flatnonzero(mixed))}, so terminal_reward= is "
+                "unclear there; add it to the rewards of the transitions that end"
+            )
+        return paying
+
+    def _available(self) -> np.ndarray:
+        """Whether each entry's pair is available."""
         barred = self.reward == -np.inf
         if not barred.any():
-            return None
+            return ~barred
         pair = self.state.astype(np.int64) * self.actions + self.action
         barred = np.isin(pair, pair[barred & (self.probability != 0)]) | barred
         stuck = ~np.isin(self.state, self.state[~barred])
@@ -79,32 +102,41 @@ class Listing:
                 "-inf, so none is available; if the state is terminal, leave its rows out",
                 entry,
             )
-        return np.flatnonzero(~barred)
+        return ~barred
+
+
+def settings_by_id(settings: dict[str, Any], labels: Labels, states: int) -> dict[str, Any]:
+    """The settings, with a start or a terminal reward that names states turned into numbers."""
+    settings = dict(settings)
+    if "start" in settings:
+        settings["start"] = start_by_id(settings["start"], labels, states)
+    if isinstance(given := settings.get("terminal_reward"), Mapping):
+        settings["terminal_reward"] = _by_id("terminal_reward's", given, labels, states)
+    return settings
 
 
 def start_by_id(start: Any, labels: Labels, states: int) -> Any:
-    """Turn a state's id, or ``{id: probability}``, into an index or a law. A law passes."""
-    if start is None or is_traced(start):
+    """Turn an id into an index, and ``{id: probability}`` into a distribution. Others pass."""
+    if isinstance(start, Mapping):
+        return _by_id("the start", start, labels, states)
+    if start is None or is_traced(start) or np.ndim(start) > 0:
         return start
-    if not isinstance(start, Mapping) and np.ndim(start) > 0:
-        return start
-    wanted = list(start) if isinstance(start, Mapping) else [start]
-    names = own_states(labels, states)
-    index = find_ids(names, wanted)
+    return int(_by_id("the start", {str(start): 1}, labels, states).argmax())
+
+
+def _by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) -> Any:
+    """[states]: the numbers in ``{id: number}``, and 0 for the other states."""
+    names, values = own_states(labels, states), list(given.values())
+    index = find_ids(names, given)
     if (index < 0).any():
-        unknown = str(wanted[int(np.argmin(index))])
-        raise ValueError(f"the start state {unknown!r} is not one of the states: {some(names)}")
-    if not isinstance(start, Mapping):
-        return int(index[0])
-    return np.bincount(index, np.array(list(start.values()), float), states)
+        unknown = str(list(given)[int(np.argmin(index))])
+        raise ValueError(f"{whose} state {unknown!r} is not one of the states: {some(names)}")
+    if is_traced(values):
+        return jnp.zeros(states).at[index].add(jnp.asarray(values, float))
+    return np.bincount(index, np.array(values, float), states)
 
 
 def own_states(labels: Labels, states: int) -> tuple[str, ...]:
     """The names of the user's states: all `states` of them, but for an added sink."""
     count = states - labels.sink
     return labels.states[:count] if labels.states else tuple(map(str, range(count)))
-
-
-def own_actions(mdp: MDP) -> tuple[str, ...]:
-    """The names of the actions."""
-    return mdp.labels.actions or tuple(map(str, range(mdp.actions)))

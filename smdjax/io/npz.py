@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from smdjax._warnings import warn
 from smdjax.io.arrays import from_arrays
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles
-from smdjax.io.csv.ids import some
 from smdjax.io.listing import Listing
+from smdjax.io.logs import observed, refuse_hidden_weights
 from smdjax.io.sizes import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.io.text import FilePath, check_file
 from smdjax.problems import MDP
-from smdjax.problems.labels import Labels
+from smdjax.problems.labels import Labels, some
+from smdjax.problems.settings import SETTINGS, settings_among
 from smdjax.problems.tabular import TransitionError
 
 # The arguments of `from_arrays` that an archive can hold, and their other names.
@@ -29,6 +31,7 @@ _SYNONYMS = {
     "start": "initial initial_distribution start_distribution",
     "available": "mask",
     "terminal": "terminals",
+    "terminal_reward": "terminal_rewards final_reward",
     "state_indices": "s_indices",
     "action_indices": "a_indices",
     "state_names": "",
@@ -37,7 +40,7 @@ _SYNONYMS = {
     "mixing_time": "",
 }
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError)
-_LISTED = ("state", "action", "next_state", "probability", "reward")
+_LISTED = ("state", "action", "next_state", "reward")
 
 
 def is_npz(path: FilePath) -> bool:
@@ -58,7 +61,7 @@ def read_npz(path: FilePath, *, costs: Sequence[str] | None, **given: Any) -> MD
         priced = {name: arrays[_cost_member(arrays, name)] for name in costs or ()}
         if "P" in found and np.ndim(settings["P"]) != 1 and "R" in found:
             return from_arrays(**settings, costs=priced)
-        return _from_list(arrays, priced, settings)
+        return _from_list(arrays, priced, settings, found)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -122,7 +125,7 @@ def _join_sparse(arrays: dict[str, Any]) -> dict[str, Any]:
 def _member(arrays: dict[str, Any], role: str) -> str | None:
     for wanted in [role, *_SYNONYMS[role].split()]:
         for name in sorted(arrays, key=lambda name: name != wanted):
-            # In the literature q is the start law, and Q is QuantEcon's transitions.
+            # In the literature q is the start distribution, and Q is QuantEcon's transitions.
             if plain(name) == plain(wanted) and name != "q":
                 return name
     return "q" if role == "start" and "q" in arrays else None
@@ -132,7 +135,7 @@ def _cost_member(arrays: dict[str, Any], cost: str) -> str:
     for name in sorted(arrays, key=lambda name: name != cost):
         if plain(name) == plain(cost):
             return name
-    raise ValueError(f"it has no array {cost!r} to limit; it holds {some(list(arrays), 20)}")
+    raise ValueError(f"it has no array {cost!r} to constrain; it holds {some(list(arrays), 20)}")
 
 
 def _value(array: Any) -> Any:
@@ -140,30 +143,48 @@ def _value(array: Any) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
-def _from_list(arrays: dict[str, Any], costs: dict[str, Any], settings: dict[str, Any]) -> MDP:
-    """An archive of five vectors, named like the columns of a transition list."""
+def _from_list(
+    arrays: dict[str, Any], costs: dict[str, Any], settings: dict[str, Any], found: dict[str, str]
+) -> MDP:
+    """An archive of vectors, named like the columns of a transition list or a log."""
     roles = assign_roles(arrays, "its arrays")
     if not set(_LISTED) <= set(roles):
         raise ValueError(
-            f"it needs the arrays P and R, or the vectors {', '.join(_LISTED)}; "
-            f"it holds {some(list(arrays), 20) or 'none'}"
+            "it needs the arrays P and R, or the vectors state, action, next_state, probability, "
+            f"reward; it holds {some(list(arrays), 20) or 'none'}"
         )
-    state, action, successor, probability, reward = (arrays[roles[role]] for role in _LISTED)
+    state, action, successor, reward = (arrays[roles[role]] for role in _LISTED)
     done = arrays[roles["done"]] if "done" in roles else np.zeros(state.shape, bool)
-    numbers = [probability, reward, done, *costs.values()]
+    column = roles.get("probability") or roles.get("count") or found.get("P")
+    weight = arrays[column] if column else np.ones(state.shape)
+    numbers = [weight, reward, done, *costs.values()]
     if {v.shape for v in (state, action, successor, *numbers)} != {(state.size,)} or not state.size:
-        raise ValueError(f"{', '.join(_LISTED)} and any costs must be vectors of one length")
+        raise ValueError(f"{', '.join(roles.values())} and any costs must be vectors of one length")
     if any(values.dtype.kind not in "biuf" for values in numbers):
         raise ValueError("probabilities, rewards and costs must be real numbers")
+    used = {column, *roles.values(), *(found.get(name) for name in SETTINGS)}
+    if ignored := [name for name in found.values() if name not in used]:
+        warn(f"{some(ignored)} can only go with the arrays P and R, and so had no effect")
     states, codes = _index("states", np.concatenate([state, successor]))
     actions, action = _index("actions", action)
     state, successor = np.split(codes, 2)
-    entries = state, action, successor, probability, reward
+    entries = state, action, successor, weight, reward
     listing = Listing(
         len(states), len(actions), *entries, costs, done != 0, Labels(states, actions)
     )
     try:
-        return listing.build(**{k: settings.get(k) for k in ("discount", "start", "mixing_time")})
+        if column is None:
+            others = {
+                name: values
+                for name, values in arrays.items()
+                if name not in used | set(costs)
+                and values.shape == state.shape
+                and values.dtype.kind in "iuf"
+            }
+            refuse_hidden_weights(listing, others, "name it probability or count")
+        if column in (None, roles.get("count")):
+            listing = observed(listing, column)
+        return listing.build(**settings_among(settings))
     except TransitionError as error:
         raise ValueError(f"at entry {error.entry}, {error}") from None
 

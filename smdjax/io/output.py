@@ -29,19 +29,34 @@ def atomic_write(path: FilePath) -> Iterator[Path]:
     followed, and a file that is replaced keeps its permissions.
     """
     if Path(path).exists() and not Path(path).is_file() and not Path(path).is_dir():
-        yield Path(path)  # A pipe or a device, such as /dev/stdout, must not be replaced.
+        with _naming(path):
+            yield Path(path)  # A pipe or a device, such as /dev/stdout, must not be replaced.
         return
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:12]}.tmp")
     try:
-        yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
+        with _naming(path, temporary):
+            yield temporary
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _naming(path: FilePath, temporary: Path | None = None) -> Iterator[None]:
+    """Name the user's file in an error that names none, as a full disk's does, or the temporary."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is not None and str(error.filename) != str(temporary):
+            raise
+        if error.errno is None:
+            raise OSError(f"cannot write {path}: {error}") from error
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error
 
 
 def check_writable(path: FilePath) -> None:

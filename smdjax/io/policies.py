@@ -8,15 +8,18 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from smdjax.io.actions import action_names
 from smdjax.io.csv.headers import read_roles
-from smdjax.io.csv.ids import find_ids, index_ids, some
+from smdjax.io.csv.ids import find_ids, index_ids
 from smdjax.io.csv.tables import Sheet
-from smdjax.io.listing import own_actions, own_states
+from smdjax.io.listing import own_states
 from smdjax.io.output import from_text, write_csv
 from smdjax.io.text import FilePath, is_utf8
 from smdjax.problems import MDP
+from smdjax.problems.labels import some
+from smdjax.problems.rounding import check_sums
 
-# A policy may have been typed, or rounded by a spreadsheet, to three decimals.
+# A spreadsheet may round a policy to three decimals, and the rows that became 0 may be gone.
 _TOLERANCE = 5e-3
 
 
@@ -24,6 +27,21 @@ def policy_table(mdp: MDP, policy: ArrayLike) -> pd.DataFrame:
     """A policy [states, actions] as a table of state, action and probability, by the MDP's ids.
 
     There is a row for each available action. A terminal state has none.
+
+    Args:
+        mdp: it supplies the names.
+        policy: [states, actions], probabilities.
+
+    Returns:
+        A pandas table, whose states and actions are text.
+
+    Example:
+        >>> import smdjax
+        >>> forest = smdjax.instances.forest(discount=0.9)
+        >>> smdjax.policy_table(forest, [[1, 0], [1, 0], [0.25, 0.75]]).tail(2)
+          state action  probability
+        4     2   wait         0.25
+        5     2    cut         0.75
     """
     grid = np.asarray(policy, float)
     if grid.shape != (mdp.states, mdp.actions):
@@ -31,10 +49,12 @@ def policy_table(mdp: MDP, policy: ArrayLike) -> pd.DataFrame:
             f"the policy must have the shape {(mdp.states, mdp.actions)}, not {grid.shape}"
         )
     state, action = _choices(mdp)
+    local = mdp.labels.local
+    code = action if local is None else local.codes(state, action)
     return pd.DataFrame(
         {
             "state": np.array(own_states(mdp.labels, mdp.states), object)[state],
-            "action": np.array(own_actions(mdp), object)[action],
+            "action": np.array(action_names(mdp), object)[code],
             "probability": grid[state, action],
         }
     )
@@ -74,26 +94,29 @@ def read_policy(path: FilePath, mdp: MDP, encoding: str | None = None) -> Array:
     sheet, roles = read_roles(path, ("state", "action"), encoding=encoding)
     states = own_states(mdp.labels, mdp.states)
     state = _indices(sheet, roles["state"], states, "state")
-    action = _indices(sheet, roles["action"], own_actions(mdp), "action")
+    names, local = action_names(mdp), mdp.labels.local
+    code = _indices(sheet, roles["action"], names, "action")
+    action = code if local is None else local.numbers(state, code)
     weighted = "probability" in roles
-    chance = sheet.numbers(roles["probability"]) if weighted else np.ones(len(sheet))
+    chance = sheet.probabilities(roles["probability"])[0] if weighted else np.ones(len(sheet))
     available = np.zeros((mdp.states, mdp.actions), bool)
     available[np.asarray(mdp.state), np.asarray(mdp.action)] = True
-    ended = np.asarray(mdp.terminal)
+    ended = np.asarray(mdp.is_terminal)
+    possible = (action >= 0) & available[state, action]
 
     def refuse(bad: np.ndarray, fault: str) -> None:
         if bad.any():
             row = int(np.argmax(bad))
-            raise sheet.error(row, f"{mdp.labels.pair(state[row], action[row])} {fault}")
+            raise sheet.error(row, f"state {states[state[row]]}, action {names[code[row]]} {fault}")
 
     refuse(chance < 0, "has a negative probability; correct it")
-    refuse((chance > 0) & ~available[state, action] & ~ended[state], "is not available in the MDP")
-    refuse(pd.Series(state * mdp.actions + action).duplicated().to_numpy(), "is given twice")
+    refuse((chance > 0) & ~possible & ~ended[state], "is not available in the MDP")
+    refuse(pd.Series(state * len(names) + code).duplicated().to_numpy(), "is given twice")
     policy = np.zeros(available.shape)
-    policy[state, action] = chance
+    policy[state[possible], action[possible]] = chance[possible]
     listed = (np.bincount(state, minlength=mdp.states) > 0) & ~ended
-    total = policy.sum(axis=1)
-    wrong = (listed & (np.abs(total - 1) > _TOLERANCE))[state]
+    total, _, wrong = check_sums(policy.ravel(), np.arange(mdp.states + 1) * mdp.actions)
+    wrong = (listed & wrong & (np.abs(total - 1) > _TOLERANCE))[state]
     if wrong.any():
         row = int(np.argmax(wrong))
         fault = f"probabilities that sum to {total[state[row]]:.7g}, not 1"
@@ -111,7 +134,7 @@ def read_policy(path: FilePath, mdp: MDP, encoding: str | None = None) -> Array:
 
 def _choices(mdp: MDP) -> tuple[np.ndarray, np.ndarray]:
     state, action = np.asarray(mdp.state), np.asarray(mdp.action)
-    real = ~np.asarray(mdp.terminal)[state]
+    real = ~np.asarray(mdp.is_terminal)[state]
     return state[real], action[real]
 
 

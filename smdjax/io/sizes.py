@@ -5,13 +5,14 @@ MAX_TEXT_BYTES = 64 * 10**6  # a file that is read whole, such as a config
 MAX_COLUMNS = 20_000
 MAX_TRANSITIONS = 2 * 10**8  # the successors of all the pairs together
 MAX_POLICY_CELLS = 2**28  # states x actions, which also bounds the pairs
+MAX_ACTION_ID = 2**27  # in arrays, where every id below the largest is an action too
 
 
-def check_size(what: str, size: int, limit: int, advice: str) -> None:
-    """Refuse a size past its limit. `what` has a ``{}`` where the size goes."""
-    if size > limit:
+def check_size(what: str, size: int, maximum: int, advice: str) -> None:
+    """Refuse a size past its maximum. `what` has a ``{}`` where the size goes."""
+    if size > maximum:
         before, _, after = what.rpartition("{}")
-        raise ValueError(f"{before}{size:,}{after}, and the limit is {limit:,}; {advice}")
+        raise ValueError(f"{before}{size:,}{after}, and the maximum is {maximum:,}; {advice}")
 
 
 def check_mdp_size(states: int, actions: int, transitions: int = 0) -> None:

@@ -3,9 +3,9 @@
 import codecs
 import os
 import re
-import warnings
 from pathlib import Path
 
+from smdjax._warnings import warn
 from smdjax.io.sizes import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_size
 
 FilePath = str | os.PathLike[str]
@@ -43,8 +43,8 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     return Path(path).read_text(detect_encoding(path, encoding)).removeprefix("\ufeff")
 
 
-def check_file(path: FilePath, limit: int) -> None:
-    """Refuse anything but an ordinary file of at most `limit` bytes."""
+def check_file(path: FilePath, maximum: int) -> None:
+    """Refuse anything but an ordinary file of at most `maximum` bytes."""
     file = Path(path)
     if not file.exists():
         raise FileNotFoundError(f"{path}: there is no such file")
@@ -52,7 +52,7 @@ def check_file(path: FilePath, limit: int) -> None:
         kind = "a folder; name a file in it" if file.is_dir() else "a stream; save it as a file"
         raise ValueError(f"{path} is {kind}")
     check_size(
-        f"{path} has {{}} bytes", file.stat().st_size, limit, "check that it is the file meant"
+        f"{path} has {{}} bytes", file.stat().st_size, maximum, "check that it is the file meant"
     )
 
 
@@ -134,10 +134,9 @@ def _code_page(path: FilePath, line: int) -> str:
     word = next(iter(words))[:40]
     garbled = _GARBLED.search(b" ".join(words).decode("cp1252", "replace"))
     if not garbled and _undecodable_line(path, "cp1252") is None:
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, and was read as Windows-1252, which gives "
             f"{word.decode('cp1252')!r}; if that is wrong, name the code page with --encoding",
-            stacklevel=2,
         )
         return "cp1252"
     readings = [f"{page} gives {word.decode(page, 'replace')!r}" for page in _CODE_PAGES]

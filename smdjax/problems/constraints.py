@@ -1,6 +1,5 @@
-"""Limits on an MDP's costs."""
+"""Constraints on an MDP's costs."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
 from smdjax._spelling import hint
+from smdjax._warnings import warn
 from smdjax.problems.mdp import MDP, ConstraintSet
 
 
@@ -20,19 +20,29 @@ def constrain(
     at_most: ArrayLike | Sequence[float] | None = None,
     at_least: ArrayLike | Sequence[float] | None = None,
 ) -> MDP:
-    """Add limits to an MDP. Solvers then seek the most reward among policies that meet them.
+    """Add constraints to an MDP. Solvers then seek the best policy among those that meet them.
 
     An MDP whose reward is constant asks only for feasibility; under average reward and with
     ``at_least``, that is the paper's problem ``D'mu >= c``.
 
     Args:
-        mdp: it may have limits already, which are kept.
+        mdp: it may have constraints already, which are kept.
         costs: an array [K, states, actions], or [states, actions] for one cost; or the names
             of costs that the MDP's file or simulator has; or None for all of those. Costs have
             any sign. A terminal state costs nothing.
-        at_most, at_least: one limit, or K of them, in the units of value: on the expected
-            discounted sum from the start law, or on the long-run average. They may be traced.
-            Give both for a band.
+        at_most, at_least: one threshold, or K of them, in the units of value: on the expected
+            discounted sum from the start distribution, or on the long-run average. They may be
+            traced. Give both for a band.
+
+    Returns:
+        The MDP with K more constraints, or 2K for a band.
+
+    Example:
+        >>> import smdjax
+        >>> forest = smdjax.instances.forest(discount=0.9)
+        >>> cuts = [[0, 1]] * 3
+        >>> smdjax.constrain(forest, cuts, at_least=2).describe_constraint(0)
+        'cost 0 >= 2'
     """
     if at_most is None and at_least is None:
         raise ValueError("constrain needs at_most= or at_least=")
@@ -46,25 +56,29 @@ def constrain(
         before, mdp = len(mdp.cost_range), _with_costs(mdp, costs)
         columns = list(range(before, len(mdp.cost_range)))
     if not columns:
-        raise ValueError("there is no cost to limit; give costs as an array [K, states, actions]")
-    limits = mdp.constraint_set
-    for name, sign, limit in (("at_most", 1, at_most), ("at_least", -1, at_least)):
-        if limit is not None:
-            limits = ConstraintSet(
-                threshold=jnp.concatenate([limits.threshold, _limits(name, limit, len(columns))]),
-                columns=limits.columns + tuple(columns),
-                signs=limits.signs + (sign,) * len(columns),
+        raise ValueError(
+            "there is no cost to constrain; give costs as an array [K, states, actions]"
+        )
+    constraints = mdp.constraint_set
+    for name, sign, threshold in (("at_most", 1, at_most), ("at_least", -1, at_least)):
+        if threshold is not None:
+            constraints = ConstraintSet(
+                threshold=jnp.concatenate(
+                    [constraints.threshold, _thresholds(name, threshold, len(columns))]
+                ),
+                columns=constraints.columns + tuple(columns),
+                signs=constraints.signs + (sign,) * len(columns),
             )
-    return mdp.replace(constraint_set=limits)
+    return mdp.replace(constraint_set=constraints)
 
 
-def _limits(name: str, limit: Any, count: int) -> Any:
-    if not is_traced(limit) and not np.isfinite(np.asarray(limit, float)).all():
-        raise ValueError(f"{name} must be finite, not {limit}")
-    limit = jnp.asarray(limit, float)
-    if limit.shape not in ((), (count,)):
-        raise ValueError(f"{name} has the shape {limit.shape}, but there are {count} costs")
-    return jnp.broadcast_to(limit, (count,))
+def _thresholds(name: str, threshold: Any, count: int) -> Any:
+    if not is_traced(threshold) and not np.isfinite(np.asarray(threshold, float)).all():
+        raise ValueError(f"{name} must be finite, not {threshold}")
+    threshold = jnp.asarray(threshold, float)
+    if threshold.shape not in ((), (count,)):
+        raise ValueError(f"{name} has the shape {threshold.shape}, but there are {count} costs")
+    return jnp.broadcast_to(threshold, (count,))
 
 
 def _column(mdp: MDP, name: str) -> int:
@@ -78,15 +92,27 @@ def _column(mdp: MDP, name: str) -> int:
 
 
 def _with_costs(mdp: MDP, costs: Any) -> MDP:
-    grid = jnp.asarray(costs, float)
+    grid = jnp.asarray(costs, float) if is_traced(costs, mdp) else np.asarray(costs, float)
     grid = grid[None] if grid.ndim == 2 else grid
-    if mdp.labels.sink and grid.shape[1:] == (mdp.states - 1, mdp.actions):
-        grid = jnp.pad(grid, ((0, 0), (0, 1), (0, 0)))
-    if grid.shape[1:] != (mdp.states, mdp.actions):
+    local = mdp.labels.local
+    if local is not None and grid.shape[2:] == (len(local.names),):
+        action, actions = mdp.with_shared_actions().action, len(local.names)
+    else:
+        action, actions = mdp.action, mdp.actions
+    if grid.shape[1:] not in ((mdp.states, actions), (mdp.states - mdp.labels.sink, actions)):
         raise ValueError(
             f"costs must have the shape (K, {mdp.states}, {mdp.actions}), not {np.shape(costs)}"
         )
-    by_pair = jnp.where(mdp.terminal[mdp.state], 0, grid[:, mdp.state, mdp.action]).T
+    if isinstance(grid, np.ndarray):
+        ends = np.flatnonzero(np.asarray(mdp.is_terminal)[: grid.shape[1]])
+        unpaid = ends[np.nan_to_num(grid[:, ends], posinf=0, neginf=0).any(axis=(0, 2))]
+        if len(unpaid):
+            warn(
+                f"the costs of terminal {mdp.labels.some_states(unpaid)} are ignored; "
+                "terminal_reward= holds rewards only, so charge them on the steps that lead there"
+            )
+    state = mdp.state.clip(max=grid.shape[1] - 1)
+    by_pair = jnp.where(mdp.is_terminal[mdp.state], 0, grid[:, state, action]).T
     if not is_traced(by_pair) and not np.isfinite(by_pair).all():
         pair, k = np.argwhere(~np.isfinite(by_pair))[0]
         where = mdp.labels.pair(int(mdp.state[pair]), int(mdp.action[pair]))
@@ -95,7 +121,7 @@ def _with_costs(mdp: MDP, costs: Any) -> MDP:
     labels = mdp.labels
     if labels.costs is not None:
         added = (f"cost {len(labels.costs) + k}" for k in range(len(grid)))
-        labels = dataclasses.replace(labels, costs=(*labels.costs, *added))
+        labels = labels.replace(costs=(*labels.costs, *added))
     return mdp.replace(
         dynamics=mdp.dynamics.with_costs(by_pair),
         cost_range=jnp.concatenate([mdp.cost_range, extent]),

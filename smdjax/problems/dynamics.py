@@ -1,8 +1,9 @@
 """How an MDP's transitions are drawn: the interface, and the table that implements it."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smdjax._pytree import Record
@@ -19,7 +20,7 @@ class Transition(Record):
 
 
 class Dynamics(Record):
-    """A generative model. Its cost columns are those that limits can refer to."""
+    """A generative model. Its cost columns are those that constraints can refer to."""
 
     calls_python: ClassVar[bool] = False
 
@@ -29,6 +30,13 @@ class Dynamics(Record):
 
     def with_costs(self, costs: Array) -> "Dynamics":
         """The same dynamics, with the further cost columns ``costs[pairs, columns]``."""
+        raise NotImplementedError
+
+    def with_endings(self, pair: Array, paying: Array, reward: Array) -> tuple["Dynamics", Array]:
+        """The dynamics in which terminal states earn `reward` a step, and their reward range.
+
+        The arguments are [S]: each state's first pair, whether it earns, and how much.
+        """
         raise NotImplementedError
 
 
@@ -59,3 +67,17 @@ class Table(Dynamics):
 
     def with_costs(self, costs: Array) -> "Table":
         return self.replace(costs=jnp.concatenate([self.costs, costs[self.pair]], axis=1))
+
+    def with_endings(self, pair: Array, paying: Array, reward: Array) -> tuple["Table", Array]:
+        entry = self.offsets[pair]
+        rewards = self.reward.at[entry].set(jnp.where(paying, reward, self.reward[entry]))
+        return self.replace(reward=rewards), jnp.stack(extent(rewards, self.probability > 0))
+
+
+def extent(values: Any, where: Any) -> list[Any]:
+    """The least and the greatest of the values that a mask picks."""
+    numpy = np if isinstance(values, np.ndarray) and isinstance(where, np.ndarray) else jnp
+    return [
+        numpy.min(values, where=where, initial=np.inf),
+        numpy.max(values, where=where, initial=-np.inf),
+    ]

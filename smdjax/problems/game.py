@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +19,14 @@ class Game(Problem):
     """``min over |x|_inf <= radius, max over y in the simplex, of y'Mx + b'x - c'y``.
 
     M is m x n. If `mirrored`, M is the stored matrix above its own negative, so m is twice the
-    stored rows. `stored` is None for a matrix known only through a user's estimator.
+    stored rows. `stored` is None for a matrix known only through a user's estimator. Build one
+    with `box_simplex_game` or `linf_regression`.
+
+    Example:
+        >>> import jax.numpy as jnp, smdjax
+        >>> game = smdjax.box_simplex_game([[1, 2], [3, 4], [5, 6]], b=0, c=0)
+        >>> game.rows, game.columns, game.times(jnp.array([1.0, -1.0])).tolist()
+        (3, 2, [-1.0, -1.0, -1.0])
     """
 
     stored: Matrix | None
@@ -60,11 +68,13 @@ class Game(Problem):
 
     def times(self, x: Array, *, absolute: bool = False) -> Array:
         """[m]: ``M x``, or ``|M| x``."""
+        chex.assert_shape(x, (self.columns,), exception_type=ValueError)
         top = self.matrix.times(x, absolute=absolute)
         return jnp.concatenate([top, top if absolute else -top]) if self.mirrored else top
 
     def transposed_times(self, y: Array, *, absolute: bool = False) -> Array:
         """[n]: ``M' y``, or ``|M|' y``."""
+        chex.assert_shape(y, (self.rows,), exception_type=ValueError)
         if self.mirrored:
             top, bottom = jnp.split(y, 2)
             y = top + bottom if absolute else top - bottom
@@ -97,6 +107,14 @@ def box_simplex_game(M: Any, b: ArrayLike, c: ArrayLike, radius: ArrayLike = 1.0
             stored, which ``smd(estimator=...)`` solves.
         b, c: [n] and [m]. With a matrix, one number stands for a constant vector.
         radius: the half-width of the box.
+
+    Returns:
+        A `Game` with m rows and n columns.
+
+    Example:
+        >>> import smdjax
+        >>> smdjax.box_simplex_game([[1, -1], [-1, 1]], b=0, c=[0.5, 0])
+        Game(rows=2, columns=2, radius=1.0)
     """
     if M is None:
         if np.ndim(b) != 1 or np.ndim(c) != 1:
@@ -111,6 +129,19 @@ def linf_regression(M: Any, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
 
     The solution's y has two entries a row of M: first the weights on ``Mx - c``, then those on
     ``c - Mx``.
+
+    Args:
+        M: [m, n], dense or a SciPy sparse matrix.
+        c: [m], the targets.
+        radius: the half-width of the box.
+
+    Returns:
+        A `Game` with 2m rows and n columns.
+
+    Example:
+        >>> import smdjax
+        >>> smdjax.linf_regression([[1, 0], [1, 1], [1, 2]], [0.1, 0.4, 0.9])
+        Game(rows=6, columns=2, radius=1.0)
     """
     matrix = as_matrix(M)
     target = _vector("c", c, matrix.rows)

@@ -4,6 +4,37 @@ import dataclasses
 import functools
 import hashlib
 import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smdjax._warnings import warn
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LocalActions:
+    """The names of actions that are numbered within each state, as roads are at a junction.
+
+    Action a of state i is called ``names[code[first[i] + a]]``. Within a state, `code` increases.
+    """
+
+    names: tuple[str, ...]
+    first: np.ndarray  # [states + 1]
+    code: np.ndarray  # [pairs of the states that are not terminal]
+
+    def codes(self, state: Any, action: Any) -> np.ndarray:
+        """Each pair's index in `names`, or -1 if the state has no such action."""
+        at = self.first[state] + action
+        return np.where(at < self.first[state + 1], self.code.take(at, mode="clip"), -1)
+
+    def numbers(self, state: np.ndarray, code: np.ndarray) -> np.ndarray:
+        """The inverse of `codes`: each action's number in its state, or -1."""
+        owner = np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
+        known = owner * len(self.names) + self.code
+        wanted = state.astype(np.int64) * len(self.names) + code
+        at = np.searchsorted(known, wanted)
+        return np.where(known.take(at, mode="clip") == wanted, at - self.first[state], -1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -14,7 +45,12 @@ class Labels:
         states, actions: a name for each index.
         costs: a name for each of the dynamics' cost columns.
         sink: whether the last state was added to absorb ended episodes, so is not the user's.
-        notes: sentences on how the source was read, for a summary.
+        notes: sentences on how the source was read, for a summary. A note that bears on the
+            answer was also issued as an `InputWarning` with exactly the same text, so a program
+            that shows both should skip any warning whose ``str`` is among the notes. Other
+            warnings, such as that on average reward, are never notes.
+        local: set, in place of `actions`, where a column of a policy means another action in
+            each state. `action` and `pair` then need the state.
     """
 
     states: tuple[str, ...] | None = None
@@ -22,14 +58,20 @@ class Labels:
     costs: tuple[str, ...] | None = None
     sink: bool = False
     notes: tuple[str, ...] = ()
+    local: LocalActions | None = None
 
     def state(self, index: int) -> str:
         """The name of a state."""
         return str(index) if self.states is None else self.states[index]
 
-    def action(self, index: int) -> str:
+    def action(self, index: int, state: int | None = None) -> str:
         """The name of an action."""
-        return str(index) if self.actions is None else self.actions[index]
+        if self.local is None:
+            return str(index) if self.actions is None else self.actions[index]
+        if state is None:
+            raise ValueError("this MDP numbers its actions within each state, so name the state")
+        code = int(self.local.codes(state, index))
+        return self.local.names[code] if code >= 0 else f"number {index}"
 
     def cost(self, index: int) -> str:
         """The name of a cost column."""
@@ -37,12 +79,35 @@ class Labels:
 
     def pair(self, state: int, action: int) -> str:
         """A state and an action, as an error message names them."""
-        return f"state {self.state(state)}, action {self.action(action)}"
+        return f"state {self.state(state)}, action {self.action(action, state)}"
+
+    def some_states(self, indices: Any) -> str:
+        """``state a``, or ``states a, b and 3 more``, for a message."""
+        names = [self.state(int(index)) for index in indices[:_SHOWN]]
+        return f"state{'s' * (len(indices) > 1)} {some(names, count=len(indices))}"
+
+    def replace(self, **changes: Any) -> "Labels":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def noting(self, note: str) -> "Labels":
+        """A copy with one more note, which is also issued as a warning."""
+        warn(note)
+        return self.replace(notes=(*self.notes, note))
+
+    def with_sink(self) -> "Labels":
+        """The names once a sink has been added as the last state."""
+        local = self.local and dataclasses.replace(
+            self.local, first=np.append(self.local.first, self.local.first[-1])
+        )
+        return self.replace(states=self.states and (*self.states, SINK), sink=True, local=local)
 
     # `jit` hashes and compares static fields at every call, and there may be millions of names.
     @functools.cached_property
     def _digest(self) -> bytes:
         fields = [self.states, self.actions, self.costs, self.sink, self.notes]
+        if self.local is not None:
+            fields += [self.local.names, self.local.first.tolist(), self.local.code.tolist()]
         return hashlib.sha256(json.dumps(fields).encode()).digest()
 
     def __hash__(self) -> int:
@@ -53,3 +118,11 @@ class Labels:
 
 
 UNLABELLED = Labels()
+SINK = "(end)"
+_SHOWN = 5
+
+
+def some(names: Sequence[str], most: int = _SHOWN, *, count: int | None = None) -> str:
+    """The first few of `count` names, for a message."""
+    count = len(names) if count is None else count
+    return ", ".join(names[:most]) + (f" and {count - most:,} more" if count > most else "")

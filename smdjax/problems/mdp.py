@@ -1,35 +1,34 @@
 """The Markov decision process, stored by state-action pair."""
 
-import dataclasses
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between
 from smdjax._compat import OldConstraintNames, OldMDPNames
-from smdjax._pytree import Record, is_traced, static
+from smdjax._pytree import Record, static
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
 from smdjax.problems.dynamics import Dynamics, Table, Transition
+from smdjax.problems.endings import Endings, pay_endings, warn_if_every_policy_ends
 from smdjax.problems.labels import UNLABELLED, Labels
+from smdjax.problems.settings import checked_discount, checked_mixing_time, start_distribution
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
 
-# How far from 1 a law may sum: enough for probabilities that were rounded to five decimals.
-SUM_TOLERANCE = 1e-4
 # Pairs and entries are indexed by int32, and the sum tree needs room above the pairs.
 MAX_PAIRS = 2**28
 
 
 class ConstraintSet(Record, OldConstraintNames):
-    """K constraints ``sign[k] * (level of cost columns[k] - limit[k]) <= 0``.
+    """K constraints ``sign[k] * (level of cost columns[k] - threshold[k]) <= 0``.
 
     A level is to a cost what the value is to the reward: the expected discounted sum from the
-    start law, or the long-run average.
+    start distribution, or the long-run average.
     """
 
     threshold: Array  # [K]
@@ -46,13 +45,22 @@ class MDP(Problem, OldMDPNames):
     """An MDP with S states and N pairs, sorted by state and then by action.
 
     Build one with `from_arrays`, `read_mdp`, `from_gymnasium` or `from_simulator`. Every state
-    has a pair: a terminal state has one, under action 0, which loops and earns nothing.
+    has a pair: a terminal state has one, under action 0. It is a pytree, so it passes through
+    `jit` and `vmap`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> mdp.states, mdp.actions, mdp.pairs
+        (3, 2, 6)
+        >>> mdp.sample(jax.random.key(0)).reward.tolist()  # one sample from each pair
+        [0.0, 0.0, 0.0, 1.0, 4.0, 2.0]
     """
 
     state: Array  # [N]
     action: Array  # [N]
     first_pair: Array  # [S + 1]; state i owns the pairs first_pair[i]:first_pair[i + 1]
-    terminal: Array  # [S], bool
+    terminal: Array  # [S], bool: the states known to stay put and earn nothing; see `is_terminal`
     dynamics: Dynamics
     discount: Array  # gamma; 1 means average reward
     start: Array  # [S], q
@@ -63,6 +71,7 @@ class MDP(Problem, OldMDPNames):
     constraint_set: ConstraintSet
     actions: int = static()
     labels: Labels = static(default=UNLABELLED)
+    endings: Endings | None = None
 
     @property
     def states(self) -> int:
@@ -105,6 +114,11 @@ class MDP(Problem, OldMDPNames):
         return self.dynamics.calls_python
 
     @property
+    def is_terminal(self) -> Array:
+        """[S], bool: the states with no choice left: `terminal`, and those with a reward to pay."""
+        return self.terminal if self.endings is None else self.terminal | self.endings.paying
+
+    @property
     def is_full(self) -> bool:
         """Whether every state has every action, so that pair ``i * actions + a`` is (i, a)."""
         return self.pairs == self.states * self.actions
@@ -140,6 +154,7 @@ class MDP(Problem, OldMDPNames):
 
         The result's ``costs[..., k]`` belongs to constraint k.
         """
+        chex.assert_equal_shape([keys, jnp.asarray(pair)], custom_message="a key for each pair")
         action = pair % self.actions if self.is_full else read(self.action, pair)
         drawn = self.dynamics.draw(keys, pair, self.state_of(pair), action)
         costs = [drawn.costs[..., column] for column in self.constraint_set.columns]
@@ -152,16 +167,31 @@ class MDP(Problem, OldMDPNames):
 
     def with_discount(self, discount: ArrayLike) -> "MDP":
         """The same MDP under another discount, which may be traced."""
-        return self.replace(discount=_discount(discount))
+        mdp = pay_endings(self.replace(discount=checked_discount(discount)))
+        if mdp.objective.kind != self.objective.kind:
+            warn_if_every_policy_ends(mdp)
+        return mdp
 
     def with_mixing_time(self, mixing_time: ArrayLike | None) -> "MDP":
         """The same MDP with a bound on every policy's mixing time, for average reward."""
-        return self.replace(mixing_time=_mixing_time(mixing_time))
+        return self.replace(mixing_time=checked_mixing_time(mixing_time))
 
     def with_start(self, start: ArrayLike | str | None) -> "MDP":
-        """The same MDP from a law over states, a state's index or name, or None for uniform."""
-        law = _start_law(start, self.states, self.labels)
-        return self.replace(start=jnp.asarray(law, float), start_sampler=alias_table(law))
+        """The same MDP from a distribution [S], a state's index or name, or None for uniform."""
+        shares = start_distribution(start, self.states, self.labels)
+        return self.replace(start=jnp.asarray(shares, float), start_sampler=alias_table(shares))
+
+    def with_shared_actions(self) -> "MDP":
+        """The same pairs with a column of the policy for each action name; see `Labels.local`."""
+        local = self.labels.local
+        if local is None:
+            return self
+        code = local.codes(np.asarray(self.state), np.asarray(self.action))
+        return self.replace(
+            action=jnp.asarray(np.maximum(code, 0), jnp.int32),
+            actions=len(local.names),
+            labels=self.labels.replace(actions=local.names, local=None),
+        )
 
     def unlabelled(self) -> "MDP":
         """The same MDP without names, so that MDPs of one shape share a compilation."""
@@ -169,100 +199,12 @@ class MDP(Problem, OldMDPNames):
 
     def describe_constraint(self, k: int) -> str:
         """Constraint k as text, such as ``fuel <= 5``."""
-        relation = "<=" if self.constraint_set.signs[k] > 0 else ">="
-        name = self.labels.cost(self.constraint_set.columns[k])
-        return f"{name} {relation} {self.constraint_set.threshold[k]:g}"
+        constraints = self.constraint_set
+        relation = "<=" if constraints.signs[k] > 0 else ">="
+        return f"{self.labels.cost(constraints.columns[k])} {relation} {constraints.threshold[k]:g}"
 
     def __repr__(self) -> str:
         return (
             f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, "
             f"constraints={self.constraints}, dynamics={type(self.dynamics).__name__})"
         )
-
-
-def assemble(
-    dynamics: Dynamics,
-    state: np.ndarray,
-    action: np.ndarray,
-    *,
-    actions: int,
-    discount: ArrayLike,
-    reward_range: Any,
-    cost_range: Any,
-    start: ArrayLike | str | None = None,
-    terminal: ArrayLike | None = None,
-    mixing_time: ArrayLike | None = None,
-    labels: Labels = UNLABELLED,
-) -> MDP:
-    """Make an MDP from its dynamics and its sorted pairs, which cover every state."""
-    states = int(state[-1]) + 1
-    law = _start_law(start, states, labels)
-    if labels.costs is not None and not labels.costs:
-        labels = dataclasses.replace(labels, costs=None)
-    return MDP(
-        state=jnp.asarray(state, jnp.int32),
-        action=jnp.asarray(action, jnp.int32),
-        first_pair=jnp.asarray(np.append(0, np.cumsum(np.bincount(state))), jnp.int32),
-        terminal=jnp.asarray(np.zeros(states) if terminal is None else terminal, bool),
-        dynamics=dynamics,
-        discount=_discount(discount),
-        start=jnp.asarray(law, float),
-        start_sampler=alias_table(law),
-        reward_range=jnp.asarray(reward_range, float),
-        cost_range=jnp.asarray(cost_range, float).reshape(len(cost_range), 2),
-        mixing_time=_mixing_time(mixing_time),
-        constraint_set=ConstraintSet(jnp.asarray(np.zeros(0), float), (), ()),
-        actions=actions,
-        labels=labels,
-    )
-
-
-def _scalar(name: str, value: ArrayLike) -> Array:
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number; use jax.vmap to run several")
-    return jnp.asarray(value, float)
-
-
-def _discount(discount: ArrayLike) -> Array:
-    check_between("discount (1 means average reward)", discount, 0, 1, closed="both")
-    if not is_traced(discount) and np.any(np.less(discount, 1)):
-        rounded = np.asarray(discount, jnp.result_type(float))
-        if np.any(rounded == 1):
-            raise ValueError(f"discount {discount} rounds to 1 in float32; turn on jax_enable_x64")
-    return _scalar("discount", discount)
-
-
-def _mixing_time(mixing_time: ArrayLike | None) -> Array:
-    if mixing_time is None:
-        return _scalar("mixing_time", np.nan)
-    check_between("mixing_time", mixing_time, 1, closed="low")
-    return _scalar("mixing_time", mixing_time)
-
-
-def _start_law(start: Any, states: int, labels: Labels) -> Any:
-    own_states = states - labels.sink
-    if start is None:
-        return (np.arange(states) < own_states) / own_states
-    if isinstance(start, str):
-        names = labels.states or tuple(map(str, range(own_states)))
-        if start not in names:
-            shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-            raise ValueError(f"start state {start!r} is not one of the states: {shown}")
-        start = names.index(start)
-    if np.ndim(start) == 0:
-        if not is_traced(start) and start not in range(states):
-            raise ValueError(f"start state {start} is not an index from 0 to {states - 1}")
-        return (np.arange(states) == start) * 1.0
-    numpy = jnp if is_traced(start) else np
-    law = numpy.asarray(start, float)
-    if law.shape == (own_states,):
-        law = numpy.pad(law, (0, states - own_states))
-    if law.shape != (states,):
-        raise ValueError(f"start must have one probability a state, ({states},), not {law.shape}")
-    if numpy is np:
-        if not np.all(law >= 0):
-            bad = int(np.argmin(law >= 0))
-            raise ValueError(f"start gives state {labels.state(bad)} the probability {law[bad]}")
-        if not abs(law.sum() - 1) <= SUM_TOLERANCE:
-            raise ValueError(f"start's probabilities sum to {law.sum():.10g}, not 1")
-    return law / law.sum()

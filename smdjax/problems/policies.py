@@ -38,7 +38,7 @@ def at_pairs(mdp: MDP, grid: Array) -> Array:
 def to_policy(mdp: MDP, occupancy: Array) -> Array:
     """Round an occupancy mu [N] to the policy ``pi(a | i) = mu(i, a) / sum_a mu(i, a)``.
 
-    A state with no mass gets the uniform law over its available actions.
+    A state with no mass gets the uniform distribution over its available actions.
     """
     weights = jnp.where(state_sum(mdp, occupancy)[mdp.state] == 0, 1, occupancy)
     return by_action(mdp, weights / state_sum(mdp, weights)[mdp.state])
@@ -58,7 +58,18 @@ def deterministic(policy: ArrayLike) -> Array:
     """The policy [..., S, actions] that always takes `policy`'s likeliest action.
 
     Ties go to the first action, and a state with NaN stays NaN. Under constraints, the result
-    may break a limit that the randomised policy meets.
+    may break one that the randomised policy meets.
+
+    Args:
+        policy: [..., S, actions], probabilities.
+
+    Returns:
+        An array of the same shape, with a single 1 in each row.
+
+    Example:
+        >>> import smdjax
+        >>> smdjax.deterministic([[0.3, 0.7], [0.5, 0.5]]).tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
     """
     policy = jnp.asarray(policy)
     chosen = jax.nn.one_hot(policy.argmax(axis=-1), policy.shape[-1], dtype=float)

@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 
 from smdjax._host import call_host
 from smdjax.problems.mdp import MDP
-from smdjax.problems.simulator import Simulator, simulated_mdp
+from smdjax.problems.settings import settings_among
+from smdjax.problems.simulator import Simulator, simulated_mdp, with_margins
 
 
 @dataclasses.dataclass(eq=False)
@@ -81,8 +82,8 @@ def _as_rows(out: Any, shape: tuple[int, ...], width: int) -> np.ndarray:
 def _check_ranges(
     out: np.ndarray, state: np.ndarray, action: np.ndarray, states: int, bounds: np.ndarray
 ) -> None:
-    margin = 1e-6 * np.abs(bounds).sum(axis=1)
-    low, high = np.append(0, bounds[:, 0] - margin), np.append(states - 1, bounds[:, 1] + margin)
+    low, high = with_margins(bounds.astype(float))
+    low, high = np.append(0, low), np.append(states - 1, high)
     valid = (out >= low) & (out <= high)
     valid[:, 0] &= out[:, 0] == np.round(out[:, 0])
     if valid.all():
@@ -163,6 +164,7 @@ def from_python_simulator(
     start: ArrayLike | None = None,
     available: ArrayLike | None = None,
     terminal: ArrayLike | None = None,
+    terminal_reward: ArrayLike | None = None,
     cost_range: Sequence[tuple[ArrayLike, ArrayLike]] = (),
     cost_names: Sequence[str] | None = None,
     mixing_time: ArrayLike | None = None,
@@ -178,8 +180,22 @@ def from_python_simulator(
             ``(next_state, reward, costs)``.
         batched: give `step` integer arrays of states and actions. It then returns arrays, with
             the costs as [samples, costs].
+        states, actions, reward_range, available, terminal, cost_range, cost_names: as in
+            `from_simulator`.
+        discount, start, terminal_reward, mixing_time: as in `from_arrays`.
 
-    The other arguments are those of `smdjax.from_simulator`.
+    Returns:
+        An `MDP` with no table, which compiled solvers sample through a callback.
+
+    Example:
+        >>> import jax, smdjax
+        >>> def flip(rng, state, action):
+        ...     return int(rng.integers(2)), float(state == action)
+        >>> mdp = smdjax.from_python_simulator(
+        ...     flip, states=2, actions=2, reward_range=(0, 1), discount=0.9
+        ... )
+        >>> mdp.sample(jax.random.key(0)).reward.tolist()
+        [1.0, 0.0, 0.0, 1.0]
     """
     if not callable(step):
         raise ValueError(f"step must be a function of (rng, state, action), not {step!r}")
@@ -188,11 +204,9 @@ def from_python_simulator(
         states=states,
         actions=actions,
         reward_range=reward_range,
-        discount=discount,
-        start=start,
         available=available,
         terminal=terminal,
         cost_range=cost_range,
         cost_names=cost_names,
-        mixing_time=mixing_time,
+        **settings_among(locals()),
     )

@@ -13,13 +13,30 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced, static
+from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
 from smdjax.problems.labels import Labels
-from smdjax.problems.mdp import MAX_PAIRS, MDP, assemble
+from smdjax.problems.mdp import MAX_PAIRS, MDP
+from smdjax.problems.settings import settings_among, terminal_mask
 from smdjax.sampling.access import read
 
 # The most calls that are vectorised at once, which bounds the simulator's own temporaries.
 _CHUNK = 2**19
+# A sample may pass an end of its declared range by rounding: by a few units in the last place of
+# a float32, and by what cancellation leaves. That is a share of the range, but never much beside
+# the end itself, or a penalty of -1e9 would let any reward through.
+_LAST_PLACES, _OF_RANGE, _OF_END = 1e-6, 1e-5, 1e-3
+
+
+def with_margins(bounds: Any) -> tuple[Any, Any]:
+    """The lowest and highest samples to accept, given ranges [..., 2] in NumPy or JAX."""
+    low, high = bounds[..., 0], bounds[..., 1]
+
+    def margin(end: Any) -> Any:
+        cancelled = (_OF_END * abs(end).clip(min=1)).clip(max=_OF_RANGE * (high - low))
+        return _LAST_PLACES * abs(end) + cancelled
+
+    return low - margin(low), high + margin(high)
 
 
 class Simulator(Dynamics):
@@ -30,6 +47,7 @@ class Simulator(Dynamics):
     pair_costs: Array  # [pairs, further costs]
     terminal: Array | None  # [states]
     states: int = static()
+    ending_reward: Array | None = None  # [states]: what a terminal state earns at each step
 
     def outcomes(self, keys: Array, state: Array, action: Array) -> tuple[Array, Array]:
         """The successors [...], and the rewards followed by the costs [..., 1 + step's costs]."""
@@ -51,18 +69,25 @@ class Simulator(Dynamics):
             earned = jnp.where(ended[..., None], 0, earned)
         # Compiled code cannot raise. A sample that breaks what was declared becomes NaN, which
         # the run reports in its status; left alone, it would give a wrong answer quietly.
-        low, high = self.bounds.T
-        margin = 1e-5 * (jnp.abs(low) + jnp.abs(high))
-        valid = jnp.all((earned >= low - margin) & (earned <= high + margin), axis=-1)
+        low, high = with_margins(self.bounds)
+        valid = jnp.all((earned >= low) & (earned <= high), axis=-1)
         valid &= (successor >= 0) & (successor < self.states)
+        reward = earned[..., 0]
+        if self.ending_reward is not None:
+            reward += read(self.ending_reward, state)
         return Transition(
             successor=jnp.clip(successor, 0, self.states - 1),
-            reward=jnp.where(valid, earned[..., 0], jnp.nan),
+            reward=jnp.where(valid, reward, jnp.nan),
             costs=jnp.concatenate([earned[..., 1:], costs], axis=-1),
         )
 
     def with_costs(self, costs: Array) -> "Simulator":
         return self.replace(pair_costs=jnp.concatenate([self.pair_costs, costs], axis=1))
+
+    def with_endings(self, pair: Array, paying: Array, reward: Array) -> tuple["Simulator", Array]:
+        reward = jnp.where(paying, reward, 0)
+        earned = jnp.append(self.bounds[0], jnp.where(paying, reward, self.bounds[0, 0]))
+        return self.replace(ending_reward=reward), jnp.stack([earned.min(), earned.max()])
 
 
 def from_simulator(
@@ -75,6 +100,7 @@ def from_simulator(
     start: ArrayLike | None = None,
     available: ArrayLike | None = None,
     terminal: ArrayLike | None = None,
+    terminal_reward: ArrayLike | None = None,
     cost_range: Sequence[tuple[ArrayLike, ArrayLike]] = (),
     cost_names: Sequence[str] | None = None,
     mixing_time: ArrayLike | None = None,
@@ -88,12 +114,25 @@ def from_simulator(
         states, actions: how many there are; both are numbered from 0.
         reward_range: (lowest, highest) reward. A run that meets a reward, cost or next state
             outside its declared range ends with the status ``non-finite``.
-        discount: in [0, 1]; 1 means average reward.
-        start: a state, or a law over states; uniform by default.
         available: a mask [states, actions]; by default every state has every action.
-        terminal: the states, as indices or a mask, that stay put and earn nothing.
+        terminal: the states that end an episode, as indices or a mask. What `step` returns at
+            one is ignored, so give its reward in `terminal_reward`.
         cost_range, cost_names: (lowest, highest), and a name, for each cost that `step` returns.
-        mixing_time: a bound on every policy's mixing time, for average reward.
+        discount, start, terminal_reward, mixing_time: as in `from_arrays`.
+
+    Returns:
+        An `MDP` with no table, in memory that grows with its pairs.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, smdjax
+        >>> def serve(key, queue, fast):
+        ...     arrives, leaves = jax.random.bernoulli(key, jnp.array([0.4, 0.3 + 0.4 * fast]))
+        ...     return jnp.clip(queue + arrives - leaves, 0, 9), -queue - 3.0 * fast
+        >>> mdp = smdjax.from_simulator(
+        ...     serve, states=10, actions=2, reward_range=(-12, 0), discount=0.9
+        ... )
+        >>> mdp.pairs, mdp.has_table
+        (20, False)
     """
     if not callable(step):
         raise ValueError(f"step must be a function of (key, state, action), not {step!r}")
@@ -103,13 +142,11 @@ def from_simulator(
         states=states,
         actions=actions,
         reward_range=reward_range,
-        discount=discount,
-        start=start,
         available=available,
         terminal=terminal,
         cost_range=cost_range,
         cost_names=cost_names,
-        mixing_time=mixing_time,
+        **settings_among(locals()),
     )
     _check_outputs(step, len(mdp.cost_range))
     return mdp
@@ -166,20 +203,6 @@ def simulated_mdp(
         labels=Labels(costs=None if cost_names is None else tuple(cost_names)),
         **settings,
     )
-
-
-def terminal_mask(terminal: Any, states: int) -> np.ndarray:
-    """[states], bool: from a mask, a list of indices, or None."""
-    given = np.atleast_1d([] if terminal is None else terminal)
-    if given.dtype == bool:
-        if given.shape != (states,):
-            raise ValueError(f"a terminal mask must have the shape ({states},), not {given.shape}")
-        return given
-    mask = np.isin(np.arange(states), given)
-    if mask.sum() < len(np.unique(given)):
-        unknown = next(i for i in given.ravel().tolist() if i not in range(states))
-        raise ValueError(f"terminal state {unknown!r} is not an index from 0 to {states - 1}")
-    return mask
 
 
 def _range(name: str, ends: Any) -> Array:

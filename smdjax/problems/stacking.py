@@ -18,6 +18,18 @@ def stack(problems: Sequence[P]) -> P:
 
     Their numbers of non-zeros may differ: shorter tables are padded with entries that are never
     drawn. Names are kept only if all the problems share them.
+
+    Args:
+        problems: B MDPs, or B games.
+
+    Returns:
+        One problem whose arrays have a leading axis of length B, for `jax.vmap`.
+
+    Example:
+        >>> import smdjax
+        >>> forests = [smdjax.instances.forest(fire=fire) for fire in (0.1, 0.5)]
+        >>> smdjax.stack(forests).start.shape
+        (2, 3)
     """
     if not problems:
         raise ValueError("there are no problems to stack")

@@ -7,9 +7,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
-from smdjax.problems.dynamics import Table
+from smdjax.problems.assembly import assemble
+from smdjax.problems.dynamics import Table, extent
 from smdjax.problems.labels import UNLABELLED, Labels
-from smdjax.problems.mdp import MDP, SUM_TOLERANCE, assemble
+from smdjax.problems.mdp import MDP
+from smdjax.problems.rounding import check_sums, warn_if_blurred
 from smdjax.sampling.alias import alias_table
 
 
@@ -38,14 +40,7 @@ def from_rows(
     numpy = jnp if is_traced(probability, reward, costs) else np
     chances, rewards = numpy.asarray(probability), numpy.asarray(reward)
     columns = np.zeros((len(chances), 0)) if costs is None else numpy.asarray(costs)
-
-    def extent(values: Any) -> list[Any]:
-        possible = chances > 0
-        return [
-            numpy.min(values, where=possible, initial=np.inf),
-            numpy.max(values, where=possible, initial=-np.inf),
-        ]
-
+    possible = chances > 0
     table = Table(
         offsets=jnp.asarray(offsets, jnp.int32),
         successor=jnp.asarray(successor, jnp.int32),
@@ -58,8 +53,8 @@ def from_rows(
         table,
         state,
         action,
-        reward_range=extent(rewards.astype(float, copy=False)),
-        cost_range=[extent(column.astype(float)) for column in columns.T],
+        reward_range=extent(rewards.astype(float, copy=False), possible),
+        cost_range=[extent(column.astype(float), possible) for column in columns.T],
         **settings,
     )
 
@@ -75,13 +70,15 @@ def from_transitions(
     states: int,
     actions: int,
     labels: Labels = UNLABELLED,
+    decimals: np.ndarray | None = None,
     **settings: Any,
 ) -> MDP:
     """An MDP from a list of transitions in any order, checked; `costs` is [entries, columns].
 
     Ids are indices below `states` and `actions`. Repeats of a (state, action, successor) merge:
     probabilities add, and rewards and costs are weighted. A state with no transitions is
-    terminal. The arrays are not changed. `settings` are those of `assemble`.
+    terminal. The arrays are not changed. `decimals` is for `check_sums`, and `settings` are
+    those of `assemble`.
     """
     if len(state) == 0:
         raise TransitionError("the MDP has no transitions")
@@ -104,6 +101,8 @@ def from_transitions(
     refuse(~(np.abs(reward) <= largest), "reward", reward, "rewards must be finite")
     for k, column in enumerate(costs.T):
         refuse(~(np.abs(column) <= largest), labels.cost(k), column, "costs must be finite")
+        warn_if_blurred("costs", column)
+    warn_if_blurred("rewards", reward)
 
     terminal = np.bincount(state, minlength=states) == 0
     pair = state.astype(np.int64) * actions + action
@@ -115,15 +114,24 @@ def from_transitions(
         columns = [np.concatenate(both) for both in zip(columns, loops, strict=True)]
     pairs, offsets, entries = _by_pair(*columns, states=states)
 
-    total = np.add.reduceat(entries[1], offsets[:-1])
-    # Rounded probabilities err a little each, so a long row is allowed a larger error.
-    wrong = ~(np.abs(total - 1) <= np.clip(5e-7 * np.diff(offsets), SUM_TOLERANCE, 1e-3))
+    total, rounded, wrong = check_sums(entries[1], offsets)
+    if rounded.any() and decimals is not None:
+        finest = np.zeros(len(pairs), decimals.dtype)
+        np.maximum.at(finest, np.searchsorted(pairs, pair), decimals)
+        total, rounded, wrong = check_sums(entries[1], offsets, finest.repeat(np.diff(offsets)))
+
+    def sum_of(k: int) -> str:
+        where = labels.pair(*divmod(int(pairs[k]), actions))
+        return f"the probabilities of {where} sum to {total[k]:.7g}"
+
     if wrong.any():
         k = int(np.argmax(wrong))
-        raise TransitionError(
-            f"the probabilities of {labels.pair(*divmod(int(pairs[k]), actions))} "
-            f"sum to {total[k]:.7g}, not 1",
-            int(np.argmax(pair == pairs[k])),
+        raise TransitionError(f"{sum_of(k)}, not 1", int(np.argmax(pair == pairs[k])))
+    if rounded.any():
+        others = f", as were those of {rounded.sum() - 1:,} more" * bool(rounded.sum() > 1)
+        labels = labels.noting(
+            f"{sum_of(int(np.argmax(rounded)))}, which is within the rounding of their digits; "
+            f"they were rescaled{others}"
         )
     del pair, columns
     entries[1] = entries[1] / np.repeat(total, np.diff(offsets))

@@ -25,6 +25,7 @@ def uniform(mdp):
     return smdjax.evaluate(mdp, uniform_policy(mdp))
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("name", instances.BUILT_INS)
 def test_a_traced_key_and_discount_give_the_same_instance(name):
     options = {} if name in ("game", "regression") else {"discount": 0.75}
@@ -60,6 +61,7 @@ def test_garnets_vmap_over_keys_and_keep_to_their_key():
     assert smdjax.constrain(single, "cost1", at_most=5).describe_constraint(0) == "cost1 <= 5"
 
 
+@pytest.mark.x64
 def test_textbook_values():
     assert_allclose(smdjax.optimum(make("forest")).values, [26.244, 29.484, 33.484])
     assert_allclose(smdjax.optimum(make("forest", discount=1)).value, 3.24)
@@ -93,6 +95,7 @@ def test_the_inventory_simulator_draws_from_its_table():
     assert_allclose([reward[1, 0], costs[0, 1, 0]], [4 * (1 - none) - 0.8 * none, 1 - 3 * none])
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(("gamma", "margin"), [(0.5, 0.01), (0.9, 0.3), (0.99, None)])
 def test_hard_discounted(gamma, margin):
     mdp = make("hard-discounted", choices=2, actions=3, margin=margin, discount=gamma)
@@ -105,6 +108,7 @@ def test_hard_discounted(gamma, margin):
     assert better - usual > 2 * (margin or 0)
 
 
+@pytest.mark.x64
 def test_five_state():
     assert_allclose(smdjax.optimum(make("five-state")).values, [6.75, 7.5, 7.5, 0, 0])
 
@@ -171,6 +175,7 @@ def test_feasibility(costs, bound, discount):
     assert smdjax.mixing_time(mdp) <= mdp.mixing_time
 
 
+@pytest.mark.x64
 def test_games():
     for size in (5, 50):
         assert_allclose(make("game", rows=size, columns=2 * size).matrix.row_norms, np.ones(size))

@@ -83,7 +83,7 @@ def test_named_costs_can_be_limited():
         ({"P": P[0, 0]}, "2 or 3 axes"),
         ({"P": np.zeros((0, 0))}, "none of them empty"),
         ({"P": [sparse.eye(2), sparse.eye(3)]}, "must have one shape"),
-        ({"P": sparse.coo_array((10**12, 10**12)), "layout": "flat"}, "and the limit is"),
+        ({"P": sparse.coo_array((10**12, 10**12)), "layout": "flat"}, "and the maximum is"),
         ({"layout": "ass"}, "does not fit the layout"),
         ({"layout": "ssa"}, "unknown layout 'ssa'"),
         ({"layout": "pairs"}, "state_indices and action_indices"),
@@ -114,6 +114,7 @@ def test_traced_arrays_agree_with_concrete_ones():
     np.testing.assert_allclose(batched, [best(*pairs[0], 0.5), best(*pairs[1], 0.9)], atol=1e-9)
 
 
+@pytest.mark.x64
 def test_a_sparse_table_stays_sparse_under_traced_rewards():
     def build(R):
         return smdjax.from_arrays(sparse.csr_array(P.reshape(12, 4)), R, discount=0.9)

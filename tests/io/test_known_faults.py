@@ -53,18 +53,20 @@ def test_a_listed_state_with_no_rows_is_terminal(saved):
     assert values(mdp) == pytest.approx([1, 0])
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("row", [np.array([0.1, 0.9], np.float32), np.full(3, 0.333333)])
 def test_rounded_rows_are_accepted(row):
     assert values(chain([row] * len(row), np.ones(len(row)))) == pytest.approx(10, abs=1e-9)
 
 
-def test_a_row_that_is_not_a_law_is_named():
+def test_a_row_that_is_not_a_distribution_is_named():
     P = np.full((2, 3, 2), 0.5)
     P[1, 2] = 0.775, 0.3
     with pytest.raises(ValueError, match=r"state 1, action 2 sum to 1\.075"):
         chain(P, np.zeros((2, 3)))
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("P", "r", "discount", "expected"),
     [
@@ -84,6 +86,7 @@ def test_constant_rewards_do_not_divide_by_zero():
     assert smdjax.evaluate(mdp, solution.policy).value == pytest.approx(10)
 
 
+@pytest.mark.x64
 def test_a_sparse_identity_stays_sparse():
     states = 100_000
     tracemalloc.start()
@@ -177,6 +180,7 @@ def test_chains_that_do_not_mix_have_gains_and_a_warning(P, gains):
         smdjax.mixing_time(mdp)
 
 
+@pytest.mark.x64
 def test_only_the_stated_layout_decides_for_a_cube():
     # A Latin square of weights is a law along every axis, so no check of sums could tell.
     i, j, k = np.indices((5, 5, 5))
@@ -188,10 +192,11 @@ def test_only_the_stated_layout_decides_for_a_cube():
         assert values(chain(cube, r, layout=layout)) == pytest.approx(expected)
         found.add(expected.sum())
     assert len(found) == 3
-    with pytest.raises(ValueError, match="does not settle its layout"):
+    with pytest.raises(ValueError, match="does not show its layout"):
         chain(cube, r)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "optimum"),
     [("FrozenLake-v1", 0.542026), ("CliffWalking-v1", -12.247898), ("Taxi-v4", 6.327464)],

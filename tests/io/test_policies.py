@@ -12,6 +12,7 @@ from tests.io.dense import HEADER
 NAMES = ["NA", "007", "7", "Zürich", "=SUM(A1)", "'=SUM(A1)", "-1", "-x", "@a", "+1", 'a,"b"', "#c"]
 
 
+@pytest.mark.x64
 def test_awkward_names_survive_a_round_trip_and_stay_text(tmp_path):
     size = len(NAMES)
     P = np.full((size, size, size), 1 / size)

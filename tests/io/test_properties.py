@@ -59,6 +59,7 @@ def test_a_round_trip_through_csv(folder, arrays, names, marks, encoding, end, c
     np.testing.assert_array_equal(read_policy(folder / "p.csv", mdp), policy)
 
 
+@pytest.mark.x64
 @seeded
 @given(arrays)
 def test_a_round_trip_through_every_other_format(folder, arrays):
@@ -83,6 +84,7 @@ def test_a_round_trip_through_every_other_format(folder, arrays):
     assert_same_mdp(smdjax.from_gymnasium(table, discount=0.9), mdp)
 
 
+@pytest.mark.x64
 @seeded
 @given(arrays, st.sampled_from([0, 0.9, 1]), st.integers(-6, 6), st.integers(-50, 50))
 def test_relabelling_permutes_values_and_rescaling_rescales_them(arrays, discount, power, shift):

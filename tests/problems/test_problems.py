@@ -67,6 +67,7 @@ def test_bad_simulators_name_their_cause(change, message):
         smdjax.from_simulator(**{"step": walk} | DECLARED | change)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.coo_array])
 def test_a_regression_s_products_are_the_stacked_matrix_s(store):
     rng = np.random.default_rng(0)

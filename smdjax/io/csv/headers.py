@@ -26,6 +26,7 @@ _SYNONYMS = {
         "probability prob transition_probability transition_prob trans_prob",
         "p pr proba chance likelihood",
     ),
+    "count": ("count counts occurrences n_obs", "n num times visits frequency freq weight"),
     "reward": (
         "reward immediate_reward expected_reward",
         "r rew rt payoff profit utility return gain",
@@ -47,7 +48,7 @@ def read_roles(
     """Read a table, and find the column for each role that it has. `dialect` is `read_table`'s."""
 
     def is_header(cells: list[str]) -> bool:
-        return len({role for role, _ in filter(None, map(_role, cells))}) >= 2
+        return len({role for role, _ in filter(None, map(_role, cells))} - {"count"}) >= 2
 
     sheet = read_table(path, is_header=is_header, **dialect)
     found = assign_roles(sheet.names, f"{path}, line {sheet.dialect.skip}")
@@ -67,6 +68,9 @@ def assign_roles(names: Iterable[str], where: str) -> dict[str, str]:
     for name in names:
         if claim := _role(name):
             claims.setdefault(claim, []).append(name)
+    if ("probability", 0) in claims or ("probability", 1) in claims:
+        # Beside probabilities, a count is one more cost.
+        claims = {claim: rivals for claim, rivals in claims.items() if claim[0] != "count"}
     found: dict[str, str] = {}
     for (role, _), rivals in sorted(claims.items()):
         if role not in found and len(rivals) > 1:

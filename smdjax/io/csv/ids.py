@@ -3,7 +3,6 @@
 import decimal
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smdjax._warnings import warn
 from smdjax.io.csv.tables import Sheet
 
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
@@ -54,12 +54,6 @@ def find_ids(names: Sequence[str], wanted: Iterable[Any]) -> np.ndarray:
     return np.array([exact.get(text, loose.get(identity(text.strip()), -1)) for text in texts])
 
 
-def some(names: Sequence[str], most: int = 5) -> str:
-    """The first few names, for a message."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
 def _whole(name: str) -> str | None:
     if not _SPELT.fullmatch(name):
         return None
@@ -93,9 +87,8 @@ def _warn_of_lookalikes(sheet: Sheet, names: list[str]) -> None:
     for name in names:
         folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".").lstrip("# ")
         if seen.setdefault(folded, name) != name:
-            warnings.warn(
+            warn(
                 f"{sheet.dialect.path} has the ids {seen[folded]!r} and {name!r}, which are "
                 "taken as different; if they are not, spell them alike or delete the row",
-                stacklevel=2,
             )
             return

@@ -33,7 +33,7 @@ def parse_numbers(cells: pa.ChunkedArray, decimal: str | None, nearby: set[str])
 
     Args:
         decimal: the decimal mark, if the user stated it.
-        nearby: the `decimal_marks` of the table's other cells, to settle ``1,234``.
+        nearby: the `decimal_marks` of the table's other cells, to decide ``1,234``.
     """
     if decimal == "." or (decimal is None and "," not in nearby):
         try:
@@ -56,6 +56,17 @@ def parse_numbers(cells: pa.ChunkedArray, decimal: str | None, nearby: set[str])
     digits = pc.replace_substring_regex(tidy, f"[' %{'.' if mark == ',' else ','}]", "")
     values = _floats(pc.replace_substring(digits, ",", "."))
     return np.where(pc.ends_with(tidy, "%").to_numpy(), values / 100, values)
+
+
+def padded_decimals(cells: pa.ChunkedArray) -> np.ndarray:
+    """The decimals of each number that ends in 0, as its value cannot show them; otherwise 0."""
+    digits = pc.utf8_rtrim(cells, "% ")
+    mark = np.maximum(*(pc.find_substring(digits, mark).to_numpy() for mark in ".,"))
+    exponent = pc.or_(*(pc.match_substring(digits, letter) for letter in "eE")).to_numpy()
+    padded = pc.ends_with(digits, "0").to_numpy() & (mark >= 0) & ~exponent
+    decimals = pc.binary_length(digits).to_numpy() - mark - 1
+    decimals += 2 * pc.ends_with(cells, "%").to_numpy()
+    return np.where(padded, decimals.clip(max=100), 0).astype(np.int8)
 
 
 def _floats(cells: pa.ChunkedArray) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.ids import some
 from smdjax.io.csv.numbers import NumberError, parse_numbers
 from smdjax.io.csv.tables import Sheet, read_table
 from smdjax.io.text import FilePath
+from smdjax.problems.labels import some
 
 _ROWS_TRIED, _CELLS_TRIED = 100_000, 50
 _TOTALS = ("total", "totals", "grandtotal", "sum")

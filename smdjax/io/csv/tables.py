@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from smdjax._spelling import hint
 from smdjax.io.csv.dialect import PADDING, Dialect, HeaderTest, is_remark, plain, sniff
-from smdjax.io.csv.numbers import NumberError, decimal_marks, parse_numbers
+from smdjax.io.csv.numbers import NumberError, decimal_marks, padded_decimals, parse_numbers
 from smdjax.io.sizes import MAX_FILE_BYTES
 from smdjax.io.text import FilePath, check_file, detect_encoding
 
@@ -76,6 +76,13 @@ class Sheet:
         if not infinite and np.isinf(values).any():
             raise self.error(int(np.argmax(np.isinf(values))), f"{name} must be finite; correct it")
         return values
+
+    def probabilities(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A column of probabilities, and their `padded_decimals`. A name with % scales them."""
+        values, decimals = self.numbers(name), padded_decimals(self.columns[name])
+        if re.search("%|percent|pct", name, re.IGNORECASE) and values.max() > 1:
+            return values / 100, decimals + 2 * (decimals > 0)
+        return values, decimals
 
     def is_numeric(self, name: str) -> bool:
         """Whether `numbers` can read the column."""

@@ -1,4 +1,4 @@
-"""MDPs from CSV transition lists."""
+"""MDPs from CSV transition lists, tables of counts and logs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,16 +7,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import read_roles
-from smdjax.io.csv.ids import find_ids, index_ids, some
+from smdjax.io.csv.ids import find_ids, index_ids
 from smdjax.io.csv.tables import Sheet
 from smdjax.io.listing import Listing
+from smdjax.io.logs import observed, refuse_hidden_weights
 from smdjax.io.text import FilePath
 from smdjax.problems import MDP
-from smdjax.problems.labels import Labels
+from smdjax.problems.labels import Labels, some
 from smdjax.problems.tabular import TransitionError
 
-_MOVES = ("state", "action", "next_state", "probability")
+_MOVES = ("state", "action", "next_state")
+# A cell such as 1/3, 0.5 or 50%, and one that is a plain number.
+_FRACTION, _NUMBER = r"^(\d+ ?/ ?\d+|[01]?[.,]\d+|[\d.,]+ ?%)$", r"^[-+]?[.,]?\d+([.,]\d+)?$"
+# The rows that are enough to tell what kind of column one is.
+_GLANCE = 1000
 _FLAGS = {
     True: ["true", "t", "yes", "y", "1", "1.0", "1,0"],
     False: ["false", "f", "no", "n", "0", "0.0", "0,0", ""],
@@ -36,10 +42,14 @@ def read_transitions(
     sheet, roles = read_roles(path, _MOVES, **dialect)
     sheet = _one_model(sheet, roles, model)
     listing = _listing(sheet, roles, rewards, costs, dialect)
-    # The text is larger than the table that it describes, and only line numbers are still needed.
-    sheet.columns.clear()
-    pa.default_memory_pool().release_unused()
     try:
+        if "probability" not in roles:
+            if "count" not in roles:
+                _refuse_hidden_weights(sheet, roles, listing, costs)
+            listing = observed(listing, roles.get("count"))
+        # The text is larger than the table that it describes, and only line numbers are needed.
+        sheet.columns.clear()
+        pa.default_memory_pool().release_unused()
         return listing.build(**settings)
     except TransitionError as error:
         advice = "; look for a row that is wrong, missing or repeated" * ("sum to" in str(error))
@@ -86,7 +96,8 @@ def _listing(
         )
     if rewards is not None and "reward" in roles:
         raise ValueError(f"{path} has rewards already, in {roles['reward']!r}; drop --rewards")
-    probability = sheet.numbers(roles["probability"])
+    column = roles.get("probability") or roles.get("count")
+    weight, decimals = sheet.probabilities(column) if column else (np.ones(len(sheet)), None)
     states, (state, successor) = index_ids(sheet, roles["state"], roles["next_state"])
     actions, (action,) = index_ids(sheet, roles["action"])
     labels = Labels(states, actions, notes=sheet.notes)
@@ -106,7 +117,44 @@ def _listing(
         labels = Labels(states, actions, notes=sheet.notes + prices.notes)
     done = _flags(sheet, roles["done"]) if "done" in roles else None
     sizes = len(states), len(actions)
-    return Listing(*sizes, state, action, successor, probability, reward, columns, done, labels)
+    if costs is None:
+        labels = _note_unused(sheet, [*roles.values(), *columns], labels)
+    entries = state, action, successor, weight, reward
+    return Listing(*sizes, *entries, columns, done, labels, decimals)
+
+
+def _note_unused(sheet: Sheet, used: list[str], labels: Labels) -> Labels:
+    """Note the columns that look like rewards or costs, and will not count as such."""
+    for name in sheet.names:
+        if plain(name) in ("terminalreward", "finalreward"):
+            labels = labels.noting(
+                f"the column {name!r} is not paid as a reward; give terminal_reward= by state"
+            )
+        elif name not in used and _share_like(sheet, name, _NUMBER) > 0.5:
+            try:
+                sheet.numbers(name)
+            except ValueError as error:
+                labels = labels.noting(f"the column {name!r} is not read as a cost: {error}")
+    return labels
+
+
+def _share_like(sheet: Sheet, name: str, pattern: str) -> float:
+    return pc.mean(pc.match_substring_regex(sheet.columns[name][:_GLANCE], pattern)).as_py()
+
+
+def _refuse_hidden_weights(
+    sheet: Sheet, roles: dict[str, str], listing: Listing, costs: Sequence[str] | None
+) -> None:
+    """Refuse to read a file as a log if one of its other columns may hold its probabilities."""
+    taken = [*roles.values(), *(sheet.find(name) for name in costs or () if sheet.has(name))]
+    others = {}
+    for name in sheet.names:
+        if name not in taken and sheet.is_numeric(name):
+            others[name] = sheet.numbers(name)
+        elif name not in taken and _share_like(sheet, name, _FRACTION) > 0:
+            others[name] = np.full(len(sheet), np.nan)
+    remedy = "name it probability or count, in the file or with --columns"
+    refuse_hidden_weights(listing, others, remedy)
 
 
 def _costs(sheet: Sheet, roles: dict[str, str], wanted: Sequence[str] | None) -> dict[str, Any]:
@@ -155,7 +203,8 @@ def _price_rows(
         raise prices.error(
             int(np.argmax(unused)),
             f"this state and action have no transitions in {sheet.dialect.path}; "
-            "add them, or see whether that file was cut short",
+            "add them, see whether that file was cut short, or, if the state is terminal, give "
+            "its reward in terminal_reward=",
         )
     order = np.argsort(priced, kind="stable")
     repeated = (np.diff(priced[order]) == 0) & (priced[order[1:]] >= 0)

@@ -120,7 +120,7 @@ FAULTS = {
     ("a\r\n" + TEXT.replace("\n", "\r\n\r\n")).replace(",2\r", ",x\r"): "line 8: reward is 'x'",
     f'{HEADER},n\n1,a,1,1,0,"x\ny"\n1,b,1,2,0,z\n': "line 4: the probabilities",
     f'{HEADER},n\n1,a,1,1,0,"x\n1,b,1,1,0,z\n': "line 2: a quote opens here",
-    joined([row[:3] + row[4:] for row in ROWS]): "line 1: there is no column for probability",
+    TEXT.replace("probability", "odds"): "no column for probability, but 'odds' may",
     joined([row[:4] for row in ROWS]): "no column for reward.*--rewards",
     joined(ROWS[1:]): "line 1: .*--columns",
     with_header("state,action,next_state,reward,reward"): "line 1: both .* could be the reward",
@@ -191,7 +191,7 @@ def test_rows_far_below_the_sample_keep_their_lines(saved):
         smdjax.read_mdp(saved(f"{HEADER}\n{rows}0,b,0,1,x\n"), discount=0.9)
 
 
-def test_a_file_past_the_limit_is_refused_unread(saved, monkeypatch):
+def test_a_file_past_the_maximum_is_refused_unread(saved, monkeypatch):
     monkeypatch.setattr(tables, "MAX_FILE_BYTES", 10)
-    with pytest.raises(ValueError, match=f"has {len(TEXT)} bytes, and the limit is 10"):
+    with pytest.raises(ValueError, match=f"has {len(TEXT)} bytes, and the maximum is 10"):
         read_table(saved(TEXT))

@@ -56,8 +56,8 @@ def test_an_unknown_start_is_refused(saved):
         loops(saved, ["1", "20"], start=0)
 
 
-def test_actions_that_no_states_share_cannot_exhaust_memory(saved):
-    rows = "".join(f"{k},{k},{k},1,0\n" for k in range(20_000))
+def test_a_hub_with_very_many_actions_cannot_exhaust_memory(saved):
+    rows = "".join(f"0,{k},{k},1,0\n" for k in range(20_000))
     with pytest.raises(ValueError, match="20,000 states x 20,000 actions"):
         smdjax.read_mdp(saved(f"{HEADER}\n{rows}"), discount=0.9)
 
@@ -112,6 +112,7 @@ def test_one_model_of_a_stack(saved):
             smdjax.read_mdp(path, discount=0.9, model=model)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "pairs", "start", "expected"),
     [

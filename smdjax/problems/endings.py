@@ -1,0 +1,124 @@
+"""Terminal states: the reward that they pay, and whether every policy comes to one.
+
+A terminal state that pays r stays put and earns ``(1 - gamma) r`` at every step. Its value is then
+r, so r counts once, on arrival or from the start, and the MDP gains no state.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.sparse import csgraph
+
+from smdjax._pytree import Record, is_traced
+from smdjax._warnings import warn
+from smdjax.problems.rounding import warn_if_blurred
+from smdjax.problems.settings import by_state
+
+if TYPE_CHECKING:
+    from smdjax.problems.mdp import MDP
+
+_USE_TOTAL = "total reward (total=True, --total) is probably meant"
+
+
+class Endings(Record):
+    """What ``terminal_reward=`` gave."""
+
+    reward: Array  # [S]
+    paying: Array  # [S], bool: the terminal states that have a reward
+
+
+def with_terminal_reward(mdp: MDP, terminal: np.ndarray, given: Any) -> MDP:
+    """A new MDP, whose terminal states pay the reward `given` [S]."""
+    labels = mdp.labels
+    reward = by_state("terminal_reward", "reward", given, mdp.states, labels)
+    paying = terminal & (np.arange(mdp.states) < mdp.states - labels.sink)
+    if not is_traced(reward):
+        finite = np.abs(reward) <= np.finfo(jnp.result_type(float)).max
+        if not finite.all():
+            bad = int(np.argmin(finite))
+            raise ValueError(
+                f"terminal_reward gives state {labels.state(bad)} {reward[bad]}; it must be finite"
+            )
+        warn_if_blurred("terminal rewards", reward)
+        unpaid = np.flatnonzero(~paying & (reward != 0))
+        if len(unpaid):
+            warn(
+                f"terminal_reward= is ignored at {labels.some_states(unpaid)}: it is paid only "
+                "at a terminal state"
+            )
+        paying &= reward != 0
+    endings = Endings(jnp.asarray(reward, float), jnp.asarray(paying))
+    return pay_endings(mdp.replace(endings=endings, terminal=jnp.asarray(terminal & ~paying)))
+
+
+def pay_endings(mdp: MDP) -> MDP:
+    """Make each paying state's one step worth its reward, under the MDP's present objective."""
+    if mdp.endings is None:
+        return mdp
+    each_step = (1 - mdp.discount) * mdp.endings.reward
+    dynamics, extent = mdp.dynamics.with_endings(mdp.first_pair[:-1], mdp.endings.paying, each_step)
+    return mdp.replace(dynamics=dynamics, reward_range=extent)
+
+
+def warn_if_every_policy_ends(mdp: MDP) -> None:
+    """Warn of average reward where it is 0 for every policy. A traced MDP passes."""
+    if is_traced(mdp) or mdp.objective.kind != "average-reward":
+        return
+    ends = np.asarray(mdp.is_terminal)
+    if not mdp.has_table:
+        if ends.any():
+            warn(
+                "a policy that comes to a terminal state has an average reward of 0, whatever it "
+                f"earned on the way; if every policy ends, {_USE_TOTAL}"
+            )
+    elif _stops_earning(mdp, ends):
+        warn(
+            "every policy ends or stops earning, so its average reward (discount 1) is 0, "
+            f"whatever it earned on the way; {_USE_TOTAL}"
+        )
+
+
+def reachable(source: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """[S], bool: the states to which the moves `source` -> `target` lead from a mask `start`."""
+    root, first = len(start), np.flatnonzero(start)
+    edges = np.append(source, np.full(len(first), root)), np.append(target, first)
+    graph = scipy.sparse.csr_array((np.ones(len(edges[0]), bool), edges), shape=(root + 1,) * 2)
+    found = np.zeros(root + 1, bool)
+    found[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
+    return found[:root]
+
+
+def _stops_earning(mdp: MDP, ends: np.ndarray) -> bool:
+    """Whether there is an end, and no reward on any pair that a policy can take for ever."""
+    table, state, states = mdp.table, np.asarray(mdp.state), mdp.states
+    offsets, successor = np.asarray(table.offsets), np.asarray(table.successor)
+    possible = np.asarray(table.probability) > 0
+    earns = np.logical_or.reduceat(possible & (np.asarray(table.reward) != 0), offsets[:-1])
+    if not (earns.any() or mdp.endings is not None):
+        return False
+    pair = np.repeat(np.arange(mdp.pairs, dtype=np.int32), np.diff(offsets))[possible]
+    successor = successor[possible]
+    active = earns | np.logical_or.reduceat(
+        successor != state[pair], np.searchsorted(pair, np.arange(mdp.pairs))
+    )
+    ends = ends | (np.bincount(state[active], minlength=states) == 0)
+    if not ends.any():
+        return False
+    lasting = reachable(state[pair], successor, np.asarray(mdp.start) > 0)[state] & ~ends[state]
+    # Drop each pair that may lead to an end, and count a state that has none left as an end.
+    into = scipy.sparse.csr_array(
+        (np.ones(len(pair), bool), (successor, pair)), (states, len(state))
+    )
+    left, fallen = np.bincount(state[lasting], minlength=states), np.flatnonzero(ends)
+    while len(fallen):
+        hit = np.concatenate([into.indices[into.indptr[i] : into.indptr[i + 1]] for i in fallen])
+        hit = np.unique(hit[lasting[hit]])
+        lasting[hit] = False
+        np.subtract.at(left, state[hit], 1)
+        fallen = np.unique(state[hit][left[state[hit]] == 0])
+    return not (lasting & earns).any()

@@ -1,0 +1,105 @@
+"""The settings that every constructor and reader of an MDP takes, and their checks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from smdjax._checks import check_between
+from smdjax._pytree import is_traced
+from smdjax._warnings import warn
+from smdjax.problems.labels import Labels, some
+from smdjax.problems.rounding import check_sums
+
+SETTINGS = ("discount", "start", "mixing_time", "terminal_reward")
+
+
+def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings in a constructor's ``locals()``. They travel as one dict to `assemble`."""
+    return {name: arguments[name] for name in SETTINGS if name in arguments}
+
+
+def checked_discount(discount: ArrayLike) -> Array:
+    """The discount as a JAX scalar."""
+    check_between("discount (1 means average reward)", discount, 0, 1, closed="both")
+    if not is_traced(discount) and np.any(np.less(discount, 1)):
+        rounded = np.asarray(discount, jnp.result_type(float))
+        if np.any(rounded == 1):
+            raise ValueError(f"discount {discount} rounds to 1 in float32; turn on jax_enable_x64")
+    return _scalar("discount", discount)
+
+
+def checked_mixing_time(mixing_time: ArrayLike | None) -> Array:
+    """The mixing time as a JAX scalar, which is NaN for None."""
+    if mixing_time is None:
+        return _scalar("mixing_time", np.nan)
+    check_between("mixing_time", mixing_time, 1, closed="low")
+    return _scalar("mixing_time", mixing_time)
+
+
+def start_distribution(start: Any, states: int, labels: Labels) -> Any:
+    """[states]: from a distribution, a state's index or name, or None for uniform."""
+    own_states = states - labels.sink
+    if start is None:
+        return (np.arange(states) < own_states) / own_states
+    if isinstance(start, str):
+        names = labels.states or tuple(map(str, range(own_states)))
+        if start not in names:
+            raise ValueError(f"start state {start!r} is not one of the states: {some(names)}")
+        start = names.index(start)
+    if np.ndim(start) == 0:
+        if not is_traced(start) and start not in range(states):
+            raise ValueError(f"start state {start} is not an index from 0 to {states - 1}")
+        return (np.arange(states) == start) * 1.0
+    shares = by_state("start", "probability", start, states, labels)
+    if not is_traced(shares):
+        if not np.all(shares >= 0):
+            bad = int(np.argmin(shares >= 0))
+            raise ValueError(f"start gives state {labels.state(bad)} the probability {shares[bad]}")
+        (total,), (rounded,), (wrong,) = check_sums(shares)
+        if wrong:
+            raise ValueError(f"start's probabilities sum to {total:.10g}, not 1")
+        if rounded:
+            warn(
+                f"start's probabilities sum to {total:.7g}, as rounded ones may, and were rescaled"
+            )
+    return shares / shares.sum()
+
+
+def by_state(name: str, what: str, values: Any, states: int, labels: Labels) -> Any:
+    """[states]: a number for each of the user's states, and 0 for an added sink."""
+    numpy = jnp if is_traced(values) else np
+    own_states = states - labels.sink
+    try:
+        vector = numpy.asarray(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array with one {what} a state") from None
+    if vector.shape not in ((own_states,), (states,)):
+        raise ValueError(
+            f"{name} must have one {what} a state, ({own_states},), not {vector.shape}"
+        )
+    return numpy.pad(vector, (0, states - len(vector)))
+
+
+def terminal_mask(terminal: Any, states: int) -> np.ndarray:
+    """[states], bool: from a mask, a list of indices, or None."""
+    terminal = list(terminal) if isinstance(terminal, set | frozenset) else terminal
+    given = np.atleast_1d([] if terminal is None else terminal)
+    if given.dtype == bool:
+        if given.shape != (states,):
+            raise ValueError(f"a terminal mask must have the shape ({states},), not {given.shape}")
+        return given
+    mask = np.isin(np.arange(states), given)
+    if mask.sum() < len(np.unique(given)):
+        unknown = next(i for i in given.ravel().tolist() if i not in range(states))
+        raise ValueError(f"terminal state {unknown!r} is not an index from 0 to {states - 1}")
+    return mask
+
+
+def _scalar(name: str, value: ArrayLike) -> Array:
+    if np.ndim(value):
+        raise ValueError(f"{name} must be one number; use jax.vmap to run several")
+    return jnp.asarray(value, float)

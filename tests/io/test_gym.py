@@ -1,0 +1,46 @@
+"""An environment's options mean what they say, and a random one is seeded."""
+
+import gymnasium
+import numpy as np
+import pytest
+
+import smdjax
+from tests.io.dense import assert_same_mdp
+
+
+def lake(**options):
+    return smdjax.from_gymnasium("FrozenLake-v1", discount=0.9, **options)
+
+
+@pytest.mark.parametrize("no", ["no", "False", "off", 0, "0", np.False_])
+def test_a_switch_can_be_spelt(no):
+    assert np.all(lake(is_slippery=no).table.probability == 1)
+
+
+def test_other_values_are_converted_or_refused():
+    assert_same_mdp(lake(success_rate="1/2"), lake(success_rate=0.5))
+    for options in ({"is_slippery": "maybe"}, {"is_slippery": None}, {"success_rate": "high"}):
+        with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
+            lake(**options)
+
+
+def test_a_random_map_follows_its_seed():
+    assert_same_mdp(lake(map_name=None), lake(map_name="none", seed=0))
+    first, second = (lake(map_name=None, seed=seed).table.successor for seed in (0, 1))
+    assert not np.array_equal(first, second)
+
+
+class Lottery(gymnasium.Env):
+    observation_space = action_space = gymnasium.spaces.Discrete(1)
+
+    def __init__(self, own_generator=False):
+        source = np.random.default_rng() if own_generator else np.random
+        self.P = [[[(1.0, 0, source.random(), False)]]]
+
+
+def test_another_random_environment_is_seeded_or_refused(monkeypatch):
+    spec = gymnasium.envs.registration.EnvSpec("Lottery-v0", Lottery)
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    assert_same_mdp(*(smdjax.from_gymnasium(spec.id, discount=0.9) for _ in range(2)))
+    with pytest.raises(ValueError, match="cannot be seeded"):
+        smdjax.from_gymnasium(spec.id, discount=0.9, own_generator="yes")
