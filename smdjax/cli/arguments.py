@@ -137,11 +137,11 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
 def load_problem(args: argparse.Namespace) -> Problem:
     """The problem that the arguments describe. Its summary goes to standard error."""
     from smdjax.cli.printing import describe
-    from smdjax.running.sources import File, find_source
+    from smdjax.running.sources import find_source
 
     source = find_source(args.source)
     given = [name for name in _FILE_OPTIONS if getattr(args, name) is not None]
-    if given and not isinstance(source, File):
+    if given and source.kind != "file":
         raise ValueError(f"--{given[0]} is for files, and {args.source} is not one")
     options = {name: getattr(args, name) for name in (*_PROBLEM_FLAGS, *_FILE_OPTIONS)}
     discount = 1.0 if args.average else args.discount

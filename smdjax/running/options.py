@@ -29,13 +29,13 @@ class Options:
     takes_any: bool = False
 
     @classmethod
-    def of(cls, build: Any, *hidden: str) -> "Options":
+    def of(cls, build: Any) -> "Options":
         """A function's options, or none for anything else. One that takes a key has ``seed``."""
         every = inspect.signature(build).parameters.values() if callable(build) else ()
         named = {
             "seed" if p.name == "key" else p.name: p
             for p in every
-            if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in hidden
+            if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         }
         return cls(named, any(p.kind is p.VAR_KEYWORD for p in every))
 
@@ -45,11 +45,10 @@ class Options:
 
     def arguments(self, owner: str, given: Mapping[str, Any]) -> dict[str, Any]:
         """The keyword arguments that the `given` options stand for. Any other name is refused."""
-        found = {}
-        for name, value in given.items():
+        for name in given:
             if name not in self.named and not self.takes_any:
                 raise ValueError(f"{owner} has no option {name!r}; {hint(name, self.named)}")
-            found[name] = _typed(name, value, self.named.get(name))
+        found = {name: _typed(name, value, self.named.get(name)) for name, value in given.items()}
         if "seed" in self.named and self.named["seed"].name == "key":
             found["key"] = seed_key(found.pop("seed", 0))
         return found

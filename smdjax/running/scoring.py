@@ -1,5 +1,6 @@
 """The exact measures of answers. None depends on which other answers are scored with it."""
 
+import dataclasses
 import functools
 import math
 import sys
@@ -30,33 +31,17 @@ _SMALL_PAIRS, _SMALL_ENTRIES = 5000, 10**5
 Figures = dict[str, Any]
 
 
+@dataclasses.dataclass
 class Scorer:
-    """The measures of one kind of problem, given its table. `sign` makes a loss positive."""
+    """The measures of one kind of problem, given its table. `MDPScorer` shows what a kind adds."""
 
-    sign: ClassVar[int]
+    problem: Any
 
-    def __init__(self, problem: Any) -> None:
-        self.problem = problem
-
-    def is_small(self) -> bool:
-        """Whether the optimum comes quickly."""
-        raise NotImplementedError
+    sign: ClassVar[int] = 1  # what makes a loss positive
 
     def lean(self) -> Problem:
         """The problem without what only sampling needs."""
         return self.problem
-
-    def traced(self, solution: Solution) -> dict[str, Array]:
-        """The measures that compiled code can take."""
-        raise NotImplementedError
-
-    def reference(self) -> tuple[float, float]:
-        """The optimal value, and the relative loss's divisor."""
-        raise NotImplementedError
-
-    def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
-        """All of one answer's figures, cheapest and most needed first."""
-        raise NotImplementedError
 
     def loss(self, optimal_value: Any, value: Any) -> Figures:
         """The optimal value, and the loss against it in the problem's own units."""
@@ -73,9 +58,8 @@ class Scorer:
 class MDPScorer(Scorer):
     """Scores policies."""
 
-    sign = 1
-
     def is_small(self) -> bool:
+        """Whether the optimum comes quickly."""
         mdp = self.problem
         return mdp.pairs <= _SMALL_PAIRS and len(mdp.table.successor) <= _SMALL_ENTRIES
 
@@ -83,13 +67,16 @@ class MDPScorer(Scorer):
         return without_samplers(self.problem)
 
     def traced(self, solution: Solution) -> dict[str, Array]:
+        """The measures that compiled code can take."""
         multipliers = [solution.multipliers] * self.problem.constraints
         return self.gap(solution, solution.values, solution.occupancy, *multipliers)
 
     def reference(self) -> tuple[float, float]:
+        """The optimal value, and the relative loss's divisor."""
         return loss_reference(as_model(self.problem))
 
     def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
+        """All of one answer's figures, cheapest and most needed first."""
         mdp = self.problem
         own = evaluate(mdp, answer.policy)
         yield {"value": own.value, "levels": own.levels}
@@ -131,8 +118,7 @@ class GameScorer(Scorer):
         yield self.loss(value if optimal else float(game_optimum(game).value), value)
 
 
-scorer = functools.singledispatch(Scorer)
-scorer.register(MDP, MDPScorer)
+scorer: Any = functools.singledispatch(MDPScorer)
 scorer.register(Game, GameScorer)
 
 _references: dict[str, tuple[float, float, float]] = {}

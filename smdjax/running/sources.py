@@ -5,9 +5,9 @@ import functools
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,9 @@ from smdjax.running.options import Options, parse_settings
 from smdjax.running.scripts import call_script, load_object, script_of
 
 # What any MDP takes, whatever its source: each has a method of `MDP`, such as `with_start`.
-SETTINGS = ("discount", "start", "mixing_time")
+COMMON_OPTIONS = ("discount", "start", "mixing_time")
+# Those that each kind of source passes to a maker that takes them. By default, the discount.
+_PASSED = {"built-in": COMMON_OPTIONS, "given": COMMON_OPTIONS}
 _RELATIONS = {"<=": "at_most", "≤": "at_most", ">=": "at_least", "≥": "at_least"}
 
 Constraint = tuple[str, str, float]  # a cost's name, the keyword of `constrain`, the threshold
@@ -35,186 +37,91 @@ Constraint = tuple[str, str, float]  # a cost's name, the keyword of `constrain`
 
 @dataclasses.dataclass
 class Source:
-    """Where a problem comes from. Each kind says what its `maker` is.
+    """Where a problem comes from.
 
     Attributes:
+        kind: "file", "gym", "built-in", "py", or "given" for a Python caller's own object.
         name: a file's path, or the name of an environment, a built-in or a Python object.
+        maker: gets the problem or its function. A script runs anew, in the present precision.
         written: the options that the source's own text ends in.
-        base: the folder that paths start from.
-        withheld: the `SETTINGS` that are applied to the built MDP, even if the maker takes them.
+        file: the file that holds the problem or its code.
     """
 
+    kind: str
     name: str
+    maker: Callable[[], Any]
     written: dict[str, Any] = dataclasses.field(default_factory=dict)
-    base: Path = Path()
-
-    withheld: ClassVar[tuple[str, ...]] = ("start", "mixing_time")
-
-    @property
-    def maker(self) -> Any:
-        """The function that builds the problem, or the problem itself."""
-        raise NotImplementedError
+    file: Path | None = None
 
     @functools.cached_property
     def options(self) -> Options:
-        """The maker's options."""
-        return Options.of(self.maker)
-
-    @property
-    def is_mdp(self) -> bool:
-        """Whether the problem may be an MDP, as far as can be told without building it."""
-        return callable(self.maker) or isinstance(self.maker, MDP)
+        """The options that the problem's function takes."""
+        own = Options.of(self.maker())
+        if self.kind == "gym":
+            return Options({**Options.of(environment_class(self.name)).named, **own.named})
+        return own
 
     def keys(self, given: Any = ()) -> list[str]:
         """The options that `load` takes, which may include all of those `given`."""
-        return [*self.options.keys(given), *(*SETTINGS, "constraints") * self.is_mdp]
-
-    def files(self, options: Mapping[str, Any]) -> list[Path]:
-        """The files that the problem is made from."""
-        return []
+        return [*self.options.keys(given), *(*COMMON_OPTIONS, "constraints") * self._may_be_mdp]
 
     def load(self, constraints: Sequence[Constraint] = (), /, **options: Any) -> Problem:
         """The problem. An option of None is one that was not given."""
         options = self.written | {key: value for key, value in options.items() if value is not None}
-        texts = options.pop("constraints", ())
+        texts = options.pop("constraints", None) or ()
         texts = [texts] if isinstance(texts, str) else texts
         constraints = [*map(parse_constraint, texts), *constraints]
-        settings = {key: value for key in SETTINGS if (value := options.pop(key, None)) is not None}
-        taken = [key for key in settings if key in self.options.named and key not in self.withheld]
-        options |= {key: settings[key] for key in taken}
-        problem = self._build(options, [cost for cost, _, _ in constraints])
-        if not isinstance(problem, Problem):
+        if self.kind == "file":
+            options.setdefault("costs", [cost for cost, _, _ in constraints] or None)
+        common = {k: value for k in COMMON_OPTIONS if (value := options.pop(k, None)) is not None}
+        if self.kind in ("gym", "built-in") and self._may_be_mdp and "discount" not in common:
             raise ValueError(
-                f"{self.name} gives a {type(problem).__name__}; name an MDP, such as one that "
-                "smdjax.from_python_simulator makes, a game, or a function that returns one"
+                f"{self.name} needs a discount: give --discount G or --average (discount=1)"
             )
+        problem, passed = self._build(options, common)
         if not isinstance(problem, MDP):
-            if constraints or len(settings) > len(taken):
+            if constraints or set(common) - set(passed):
                 raise ValueError(
-                    f"{self.name} is a game, so it has no {', '.join(SETTINGS)} or constraint"
+                    f"{self.name} is a game, so it has no discount, start or constraint"
                 )
             return problem
-        for key, value in self._remaining(problem, settings, taken).items():
+        if self.kind == "given":  # Its options mean what they do in Python.
+            common = {key: value for key, value in common.items() if key not in passed}
+        elif "start" in common:
+            common["start"] = start_by_id(common["start"], problem.labels, problem.states)
+        for key, value in common.items():
             problem = getattr(problem, f"with_{key}")(value)
         for cost, relation, threshold in constraints:
             problem = constrain(problem, _cost_name(problem, cost), **{relation: threshold})
         return problem
 
-    def _build(self, options: dict[str, Any], costs: list[str]) -> Any:
-        if not callable(self.maker):
-            if options:
-                raise ValueError(
-                    f"{self.name} is not a function, so it takes no {', '.join(options)}"
-                )
-            return self.maker
-        return self._call(self.options.arguments(self.name, options))
+    @functools.cached_property
+    def _may_be_mdp(self) -> bool:
+        if self.kind == "built-in":
+            return "discount" in self.options.named
+        return callable(found := self.maker()) or isinstance(found, MDP)
 
-    def _call(self, arguments: dict[str, Any]) -> Any:
-        return self.maker(**arguments)
-
-    def _remaining(self, mdp: MDP, settings: dict[str, Any], taken: list[str]) -> dict[str, Any]:
-        """The settings to apply to the built MDP."""
-        if "start" not in settings:
-            return settings
-        return settings | {"start": start_by_id(settings["start"], mdp.labels, mdp.states)}
-
-    def _needs_discount(self, arguments: Mapping[str, Any]) -> None:
-        if self.is_mdp and "discount" not in arguments:
+    def _build(self, options: dict[str, Any], common: dict[str, Any]) -> tuple[Any, list[str]]:
+        """The problem, and those of the `common` options that its function took."""
+        found = self.maker()
+        # Gymnasium has options beyond the environment's, and refuses the rest by itself.
+        takes = Options(self.options.named, True) if self.kind == "gym" else Options.of(found)
+        passed = [
+            k for k in _PASSED.get(self.kind, ["discount"]) if k in common and k in takes.named
+        ]
+        arguments = takes.arguments(self.name, options | {key: common[key] for key in passed})
+        if callable(found):
+            build = functools.partial(found, **arguments)
+            try:
+                found = call_script(self.name, build) if self.kind == "py" else build()
+            except TypeError as error:
+                raise ValueError(f"{self.name} cannot be built with {options}: {error}") from error
+        if not isinstance(found, Problem):
             raise ValueError(
-                f"{self.name} needs a discount: give --discount G or --average (discount=1)"
+                f"{self.name} gives a {type(found).__name__}; name an MDP, such as one that "
+                "smdjax.from_python_simulator makes, a game, or a function that returns one"
             )
-
-
-class File(Source):
-    """A transition list or an archive."""
-
-    @property
-    def maker(self) -> Any:
-        return functools.partial(read_mdp, self.name)
-
-    def files(self, options: Mapping[str, Any]) -> list[Path]:
-        rewards = [self.base / str(options["rewards"])] if "rewards" in options else []
-        return [Path(self.name), *rewards]
-
-    def _build(self, options: dict[str, Any], costs: list[str]) -> Any:
-        if "rewards" in options:
-            options["rewards"] = self.files(options)[1]
-        return super()._build({"costs": costs or None} | options, costs)
-
-
-class Gym(Source):
-    """A Gymnasium environment."""
-
-    @property
-    def maker(self) -> Any:
-        return functools.partial(from_gymnasium, self.name)
-
-    @functools.cached_property
-    def options(self) -> Options:
-        own = Options.of(environment_class(self.name))
-        return Options({**own.named, **Options.of(self.maker).named}, own.takes_any)
-
-    def _build(self, options: dict[str, Any], costs: list[str]) -> Any:
-        self._needs_discount(options)
-        return self.maker(
-            **options
-        )  # It converts them, and Gymnasium refuses what it does not know.
-
-
-class BuiltIn(Source):
-    """One of `smdjax.instances`."""
-
-    withheld = ()
-
-    @property
-    def maker(self) -> Any:
-        return instances.BUILT_INS[self.name]
-
-    @property
-    def is_mdp(self) -> bool:
-        return "discount" in self.options.named
-
-    def _call(self, arguments: dict[str, Any]) -> Any:
-        self._needs_discount(arguments)
-        try:
-            return self.maker(**arguments)
-        except TypeError as error:
-            given = {name: value for name, value in arguments.items() if name != "key"}
-            raise ValueError(f"{self.name} cannot be built with {given}: {error}") from None
-
-
-class Script(Source):
-    """An object in a user's file or module."""
-
-    @functools.cached_property
-    def maker(self) -> Any:
-        return load_object(self.name)
-
-    def files(self, options: Mapping[str, Any]) -> list[Path]:
-        return [script] if (script := script_of(self.name)) else []
-
-    def _call(self, arguments: dict[str, Any]) -> Any:
-        return call_script(self.name, lambda: self.maker(**arguments))
-
-
-@dataclasses.dataclass
-class Given(Source):
-    """An object that a Python caller passed. Its settings mean what they do in Python."""
-
-    found: Any = None
-
-    withheld = ()
-
-    @property
-    def maker(self) -> Any:
-        return self.found
-
-    def _build(self, options: dict[str, Any], costs: list[str]) -> Any:
-        built = super()._build(options, costs)
-        return jax.tree.map(_in_present_precision, built) if isinstance(built, Problem) else built
-
-    def _remaining(self, mdp: MDP, settings: dict[str, Any], taken: list[str]) -> dict[str, Any]:
-        return {key: value for key, value in settings.items() if key not in taken}
+        return jax.tree.map(_in_present_precision, found) if self.kind == "given" else found, passed
 
 
 def find_source(source: FilePath, base: Path = Path()) -> Source:
@@ -230,21 +137,25 @@ def find_source(source: FilePath, base: Path = Path()) -> Source:
     (prefix, colon, rest), written = match[1].partition(":"), match[2] or ""
     if isinstance(source, str) and not os.path.isfile(path):
         if colon and prefix == "gym":
-            return Gym(rest, parse_settings(written))
+            make = functools.partial(from_gymnasium, rest)
+            return Source("gym", rest, lambda: make, parse_settings(written))
         if colon and prefix == "py":
-            return Script(str(base / rest) if script_of(rest) else rest, parse_settings(written))
+            address = str(base / rest) if script_of(rest) else rest
+            load = functools.partial(load_object, address)
+            return Source("py", address, load, parse_settings(written), script_of(address))
         if prefix in instances.BUILT_INS:
-            return BuiltIn(prefix, parse_settings(rest or written))
+            build = instances.BUILT_INS[prefix]
+            return Source("built-in", prefix, lambda: build, parse_settings(rest or written))
         if re.fullmatch(r"[\w-]{2,}", prefix) and not os.path.exists(path):
             raise ValueError(
                 f"{text!r} is neither a file nor a built-in{_guess(prefix)} A source is a CSV or "
                 f".npz file, gym:NAME, py:FILE.py:NAME, or one of {', '.join(instances.BUILT_INS)}"
             )
-    return File(str(path), base=base)
+    return Source("file", str(path), lambda: functools.partial(read_mdp, path), file=path)
 
 
 def load_source(source: FilePath, **options: Any) -> Problem:
-    """The problem of a source, given its own options, `SETTINGS` and ``constraints=``.
+    """The problem of a source, given its own options, `COMMON_OPTIONS` and ``constraints=``.
 
     A `start` is a state's id in the source, ``{id: probability}``, or a distribution.
     Constraints are texts such as ``"fuel<=5"``. A random source takes a `seed`.

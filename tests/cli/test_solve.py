@@ -130,7 +130,7 @@ def test_a_policy_that_breaks_a_constraint_that_can_be_met_is_not_infeasible():
 
 
 def test_rounding_that_breaks_a_constraint_is_not_ok():
-    ran = solve("--method", "exact", "--constraint", "fuel<=1.5", "--deterministic", "--json")
+    ran = solve("--method", "exact", "--constraint", "fuel<=1.95", "--deterministic", "--json")
     assert ran.json["constraints"][0]["level"] == pytest.approx(2)
     assert (ran.code, ran.json["status"]) == (1, "uncertified")
 

@@ -69,6 +69,7 @@ def test_a_script_gives_an_mdp_or_a_function(saved, monkeypatch):
             load_source(f"py:{path}:{name}")
 
 
+@pytest.mark.filterwarnings("error:.*counts as true")
 @pytest.mark.parametrize("word", ["no", "Off", "false", "0"])
 def test_a_word_for_false_is_false_for_every_kind_of_source(word, saved, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))

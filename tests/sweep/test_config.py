@@ -173,6 +173,17 @@ def test_a_random_environment_has_a_map_for_each_seed_and_a_fixed_one_has_no_see
     assert {(cell.inputs, "seed" in cell.problem) for cell in lakes()} == {("", False)}
 
 
+def test_a_script_runs_in_each_cells_precision(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "woods.py").write_text("import smdjax\nmdp = smdjax.instances.forest()")
+    run = {"samples": 9, "dtype": ["float32", "float64"]}
+    made = Sweep(
+        {"problem": {"source": f"py:{tmp_path}/woods.py:mdp"}, "run": run}, None, Execution()
+    )
+    built = [made.catalogue.problem(cell).discount.dtype for cell, _ in made.config.cells]
+    assert built == run["dtype"]
+
+
 def test_a_factory_with_open_options_takes_any_key(config, sweep):
     heard = []
 

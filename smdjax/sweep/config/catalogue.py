@@ -64,18 +64,16 @@ class Catalogue:
         """The default precision: float64, but a problem that the user built keeps its own."""
         own = self.problems.get(source)
         leaves = jax.tree.leaves(own) if isinstance(own, Problem) else ()
-        single = any(fingerprints.dtype_of(leaf) == np.float32 for leaf in leaves)
-        double = any(fingerprints.dtype_of(leaf) == np.float64 for leaf in leaves)
-        return "float32" if single and not double else "float64"
+        floats = {fingerprints.dtype_of(leaf).name for leaf in leaves} & {"float32", "float64"}
+        return max(floats, default="float64")
 
     def identified(self, cell: Cell) -> Cell:
         """The cell with the digest of its inputs."""
         source = self.source(cell.problem["source"])
-        parts = [self._once(p, fingerprints.of_file, p) for p in source.files(cell.problem)]
-        if isinstance(source, sources.Gym):
+        parts = [self._once(p, fingerprints.of_file, p) for p in self._files(cell)]
+        varies = source.kind in ("py", "given")
+        if source.kind == "gym":
             cell, varies = self._seeded(cell, source)
-        else:
-            varies = isinstance(source, sources.Script | sources.Given)
         with jax.enable_x64(cell.dtype == "float64"):
             if varies:
                 parts.append(self._problem_digest(cell))
@@ -90,7 +88,7 @@ class Catalogue:
         if cell.problem_name in self._kept:
             return self._kept[cell.problem_name]
         problem = self._built(cell)
-        for path in self.source(cell.problem["source"]).files(cell.problem):
+        for path in self._files(cell):
             if self._digests[path] != fingerprints.of_file(path):
                 raise ValueError(f"{path} changed during the sweep; run the same command again")
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
@@ -112,25 +110,41 @@ class Catalogue:
 
     def _source(self, text: str) -> sources.Source:
         if text in self.problems:
-            return sources.Given(text, found=self.problems[text])
+            return sources.Source("given", text, lambda: self.problems[text])
         source = sources.find_source(text, self.base)
-        if isinstance(source, sources.File) and not Path(source.name).is_file():
+        if source.kind == "file" and not Path(source.name).is_file():
             raise ValueError(
                 f"problem.source: there is no file {source.name}; paths start at the config"
             )
         return source
 
+    def _files(self, cell: Cell) -> list[Path]:
+        source, rewards = self.source(cell.problem["source"]), cell.problem.get("rewards")
+        second = [self.base / str(rewards)] if source.kind == "file" and rewards is not None else []
+        return [source.file, *second] if source.file else []
+
     def _built(self, cell: Cell) -> Problem:
-        source = self.source(cell.problem["source"])
+        options: dict[str, Any] = {}
+        constraints = []
+        for key, value in cell.problem.items():
+            table, dot, entry = key.partition(".")
+            if dot and table in RELATIONS:
+                constraints.append((entry, table, value))
+            elif dot and table in TABLES:
+                options.setdefault(table, {})[entry] = value
+            else:
+                options[key] = value
+        for path in self._files(cell)[1:]:
+            options["rewards"] = path
         with _in_block("problem", cell.problem), jax.enable_x64(cell.dtype == "float64"):
-            return _load(source, cell.problem).unlabelled()
+            return self.source(options.pop("source")).load(constraints, **options).unlabelled()
 
     def _once(self, key: Any, compute: Callable[..., str], *args: Any) -> str:
         if key not in self._digests:
             self._digests[key] = compute(*args)
         return self._digests[key]
 
-    def _seeded(self, cell: Cell, source: sources.Gym) -> tuple[Cell, bool]:
+    def _seeded(self, cell: Cell, source: sources.Source) -> tuple[Cell, bool]:
         """An environment's cell, with no idle seed, and whether its settings leave its table open.
 
         They do if it is random, or if a word such as "no" stands for false: a folder may hold
@@ -175,20 +189,6 @@ class Catalogue:
         except ValueError as error:
             return str(error)
         return fingerprints.of_solver(problem, solver, self._once)
-
-
-def _load(source: sources.Source, settings: Mapping[str, Any]) -> Problem:
-    options: dict[str, Any] = {}
-    constraints = []
-    for key, value in settings.items():
-        table, dot, entry = key.partition(".")
-        if dot and table in RELATIONS:
-            constraints.append((entry, table, value))
-        elif dot and table in TABLES:
-            options.setdefault(table, {})[entry] = value
-        elif key != "source":
-            options[key] = value
-    return source.load(constraints, **options)
 
 
 @contextlib.contextmanager
