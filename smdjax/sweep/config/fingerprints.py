@@ -11,13 +11,11 @@ import jax
 import numpy as np
 
 from smdjax.io.text import check_file
-from smdjax.loop import run as loop
-from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
-from smdjax.problems import MDP, Game, Problem
+from smdjax.problems import Game, Problem
 from smdjax.problems.python_simulator import PythonSimulator
+from smdjax.sweep.config import frame
 from smdjax.sweep.config.cell import digest
-from smdjax.sweep.execution.batch import start
 
 Once = Callable[..., str]  # ``once(key, function, *args)`` calls the function once for each key
 
@@ -78,7 +76,7 @@ def of_problem(mdp: Any, once: Once) -> str:
     if isinstance(mdp.dynamics, PythonSimulator):
         code = of_python(mdp.dynamics.step.func)
     elif not mdp.has_table:
-        code = once(shape_of(mdp), of_program, MDP.sample, mdp, jax.random.key(0))
+        code = once(shape_of(mdp), of_program, frame.sample, mdp, jax.random.key(0))
     return f"{of_numbers(mdp)} {code} {mdp.constraint_set.columns} {mdp.constraint_set.signs}"
 
 
@@ -89,10 +87,5 @@ def _(game: Game, once: Once) -> str:
 
 def of_solver(problem: Problem, solver: Solver, once: Once) -> str:
     """A digest of a prepared solver's numbers, and of what it computes."""
-
-    def run(problem: Problem, solver: Solver, key: jax.Array) -> Any:
-        clock = Clock(1, 0, solver.block(problem), solver.cost(problem))  # type: ignore
-        return loop.result(problem, loop.step(problem, start(problem, key, solver, clock)))
-
     shape, key = shape_of((problem, solver)), np.zeros(2, np.uint32)
-    return f"{of_numbers(solver)} {once(shape, of_program, run, problem, solver, key)}"
+    return f"{of_numbers(solver)} {once(shape, of_program, frame.run, problem, solver, key)}"

@@ -8,7 +8,7 @@ import smdjax
 from smdjax.cli import main
 from smdjax.sweep.execution.run import Execution, Sweep
 
-QUICKSTART = Path(__file__).parents[2] / "configs" / "quickstart.toml"
+QUICKSTART = Path(__file__).parents[3] / "configs" / "quickstart.toml"
 
 
 def cells(config):
