@@ -145,8 +145,13 @@ def load_problem(args: argparse.Namespace) -> Problem:
         raise ValueError(f"--{given[0]} is for files, and {args.source} is not one")
     options = {name: getattr(args, name) for name in (*_PROBLEM_FLAGS, *_FILE_OPTIONS)}
     discount = 1.0 if args.average else args.discount
-    # The notes are warnings in Python, and follow the summary here.
-    with warnings.catch_warnings(record=True) as caught:
-        problem = source.load(discount=discount, constraints=args.constraint or None, **options)
-    describe(args.source, problem, [str(warning.message) for warning in caught])
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            problem = source.load(discount=discount, constraints=args.constraint or None, **options)
+        notes = describe(args.source, problem)
+    finally:  # A reader warns of its notes too, and each is said once.
+        for warning in caught:
+            if not any(note in str(warning.message) for note in notes):
+                warnings.warn(warning.message, stacklevel=1)
     return problem

@@ -4,7 +4,6 @@ import functools
 import json
 import math
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -88,13 +87,11 @@ view: Any = functools.singledispatch(MDPView)
 view.register(Game, GameView)
 
 
-def describe(source: str, problem: Problem, warned: Sequence[str]) -> None:
-    """Say on standard error what was loaded, and what was `warned` of then, each thing once."""
+def describe(source: str, problem: Problem) -> list[str]:
+    """Say on standard error what was loaded, and return the notes on it."""
     line, notes = view(problem).summary()
     print(f"{source}: {line}", *(f"note: {note}" for note in notes), sep="\n", file=sys.stderr)
-    for text in warned:
-        if not any(note in text for note in notes):
-            warnings.warn(text, stacklevel=1)
+    return notes
 
 
 def verdict(status: Status, message: str) -> dict[str, Any]:
