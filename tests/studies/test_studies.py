@@ -6,7 +6,7 @@ import smdjax
 from smdjax.sweep.execution.run import Execution, Sweep
 from sweeps import scaling
 from sweeps.__main__ import main
-from sweeps.bench import CONFIGS, SCALES, Bench, best_settings
+from sweeps.bench import CONFIGS, SCALES, Bench, best_settings, listed
 from sweeps.studies import STUDIES
 
 TUNED = ["equal-samples", "steps"]
@@ -29,20 +29,28 @@ def cells(name):
 
 
 # The gap of stochastic mirror descent grows with each quantity, and by no more than its bound.
+# The last number caps the budgets, a little above what the question needs.
 RISING = {
-    "epsilon": ("garnet, gap", 1, 3.5),
-    "pairs": ("gap", 0.3, 3),
-    "mixing": ("gap", 0.5, 6),
-    "discount": ("garnet, gap", 0.5, 4),
-    "constrained": ("D, smd's gap", 1, 3.5),
-    "games": ("a coarse gap", 0.3, 1.7),
-    "tau": ("loss", -0.7, 0.7),
+    "epsilon": ("garnet, gap", 1, 3.5, 100_000),
+    "pairs": ("gap", 0.3, 3, 200_000),
+    "mixing": ("gap", 0.5, 6, 200_000),
+    "discount": ("garnet, gap", 0.5, 4, 200_000),
+    "constrained": ("D, smd's gap", 1, 3.5, 300_000),
+    "games": ("a coarse gap", 0.3, 1.7, 100_000),
+    "tau": ("loss", -0.7, 0.7, 10_000),
 }
 
 
 @pytest.mark.parametrize("name", RISING)
-def test_a_quick_study_measures_an_exponent_for_smd(name, out):
-    question, least, most = RISING[name]
+def test_a_quick_study_measures_an_exponent_for_smd(name, out, monkeypatch):
+    question, least, most, cap = RISING[name]
+
+    def capped(bench, stem, config=Bench.config):
+        tables = config(bench, stem)
+        tables["run"]["samples"] = sorted({min(n, cap) for n in listed(tables["run"]["samples"])})
+        return tables
+
+    monkeypatch.setattr(Bench, "config", capped)
     row = quick(name, out).set_index(["question", "method"]).loc[question, "smd"]
     assert least < row.exponent < most
     assert row.low <= row.exponent <= row.high

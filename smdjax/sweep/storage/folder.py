@@ -24,7 +24,7 @@ from smdjax.io.output import atomic_write
 from smdjax.sweep.config.cell import canonical, digest
 
 FORMAT = 1
-MEASURES = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
+MEASURES: tuple[str, ...] = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
 SIZES = ("states", "pairs", "rows", "columns")
 FAILED = "failed"
 # No write takes this long, so an older temporary file has lost its writer.
