@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -56,12 +57,11 @@ def steps(bench: Bench) -> Results:
 
 def _theorems(tables: Tables, block: Tables) -> Tables:
     """The runs of one problem, each with the epsilon that the theorem promises for its budget."""
-    problem = load_source(**block)
     budgets = list(axis("samples", tables["run"]["samples"]))
-    # The theorem's budget is a constant over epsilon squared.
-    constant = smdjax.theory.plan(problem, 1e-3)[1] * 1e-3**2
-    # A hair less, so that rounding cannot end a run before its budget.
-    epsilons = [0.999 * math.sqrt(constant / budget) for budget in budgets]
+    # The theorem's budget is a constant over epsilon squared, rounded up.
+    with jax.enable_x64(True):
+        constant = smdjax.theory.plan(load_source(**block), 1e-3)[1] * 1e-3**2
+    epsilons = [math.sqrt(constant / (budget - 0.5)) for budget in budgets]
     run = tables["run"] | {"samples": budgets, "epsilon": epsilons, "zip": ["samples", "epsilon"]}
     return tables | {"problem": block, "run": run}
 

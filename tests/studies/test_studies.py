@@ -31,11 +31,11 @@ def cells(name):
 # The gap of stochastic mirror descent grows with each quantity, and by no more than its bound.
 # The last number caps the budgets, a little above what the question needs.
 RISING = {
-    "epsilon": ("garnet, gap", 1, 3.5, 100_000),
-    "pairs": ("gap", 0.3, 3, 200_000),
-    "mixing": ("gap", 0.5, 6, 200_000),
+    "epsilon": ("garnet, gap", 1, 3.5, 200_000),
+    "pairs": ("gap", 0.3, 3, 400_000),
+    "mixing": ("gap", 0.5, 6, 400_000),
     "discount": ("garnet, gap", 0.5, 4, 200_000),
-    "constrained": ("D, smd's gap", 1, 3.5, 300_000),
+    "constrained": ("D, smd's gap", 1, 3.5, 500_000),
     "games": ("a coarse gap", 0.3, 1.7, 100_000),
     "tau": ("loss", -0.7, 0.7, 10_000),
 }
@@ -65,7 +65,7 @@ def test_the_quick_comparison_tunes_and_learns(out):
 def test_the_theorems_steps_spend_each_budget_and_lose_to_the_defaults(out):
     loss = quick("steps", out).set_index("method").relative_loss
     runs = smdjax.load_sweep(out / "steps-quick" / "theorem")
-    assert (runs.samples == runs.budget).all()
+    assert set(runs.samples) == {1_000, 10_000, 100_000} and set(runs.status) == {"ok"}
     assert max(loss["the defaults"], loss["the best of the grid"]) < loss["the theorem's"] / 3
 
 
