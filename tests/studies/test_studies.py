@@ -35,7 +35,7 @@ RISING = {
     "pairs": ("gap", 0.3, 3, 400_000),
     "mixing": ("gap", 0.5, 6, 400_000),
     "discount": ("garnet, gap", 0.5, 4, 200_000),
-    "constrained": ("D, smd's gap", 1, 3.5, 500_000),
+    "constrained": ("D, smd's gap", 1, 3.5, 1_000_000),
     "games": ("a coarse gap", 0.3, 1.7, 100_000),
     "tau": ("loss", -0.7, 0.7, 10_000),
 }

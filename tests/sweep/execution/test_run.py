@@ -164,8 +164,12 @@ def test_games_sweep(sweep):
 
 @pytest.mark.x64
 def test_epsilon_is_the_theorems_plan_for_smd_and_a_target_for_guided(config):
-    made = config(solver={"method": ["smd", "guided"]}, epsilon=2.0, samples=10**11, delta=0.2)
-    smd, guided = Sweep(made, None, Execution()).plan().setups.values()
+    def setup(method, **run):
+        made = config(solver={"method": method}, epsilon=2.0, samples=10**11, **run)
+        (only,) = Sweep(made, None, Execution()).plan().setups.values()
+        return only
+
+    smd, guided = setup("smd"), setup("guided", delta=0.2)
     solver, samples = smdjax.theory.plan(garnet(), 2.0)
     assert (smd.budget, smd.solver.step_dual) == (samples, solver.step_dual)
     assert (guided.solver.epsilon, guided.solver.delta) == (2.0, 0.2)
