@@ -49,8 +49,8 @@ class Extragradient(GameBaseline):
         return Point(to_box(unclipped), softmax(z.dual.log - push[1]), unclipped)
 
     def move(self, game: UnitGame, z: Any, push: Pair) -> Any:
-        """The next z."""
-        raise NotImplementedError
+        """The next z: unless a method says otherwise, another mirror step from z."""
+        return self.look(game, z, push)
 
     def divergence(self, game: UnitGame, z: Any, w: Any) -> Array:
         """``V(z, w)``: how far w is from z."""

@@ -4,17 +4,14 @@ from typing import ClassVar
 
 from jax.typing import ArrayLike
 
-from smdjax.baselines.games.base import UnitGame, checked
-from smdjax.baselines.games.extragradient import Extragradient, Pair, Point
+from smdjax.baselines.games.base import checked
+from smdjax.baselines.games.extragradient import Extragradient
 
 
 class MirrorProx(Extragradient):
     """Both halves of an iteration are mirror steps from the same point."""
 
     name: ClassVar[str] = "mirror-prox"
-
-    def move(self, game: UnitGame, z: Point, push: Pair) -> Point:
-        return self.look(game, z, push)
 
 
 def mirror_prox(*, scale: ArrayLike = 1.0, published: bool = False) -> MirrorProx:

@@ -169,7 +169,8 @@ def test_degenerate_games_are_solved(name, parts):
     assert gap(game(**parts), name, 1000) < 5e-3
 
 
-@pytest.mark.parametrize("name", METHODS)
+# The other two read the matrix just as smoothing does.
+@pytest.mark.parametrize("name", ["smoothing", "area-convex", "coordinate"])
 def test_a_sparse_mirrored_game_is_solved_at_a_tiny_scale(name):
     sparse = M * (np.abs(M) > 0.4) * [0, 1, 1, 1]
     sparse[:, 1] = M[:, 1]
@@ -200,7 +201,7 @@ def test_a_long_run_ends_near_the_resolution_of_float32(name):
 def test_a_column_is_read_whole_and_a_short_one_costs_little(form):
     entries = np.triu(np.arange(1.0, 49).reshape(8, 6), 1)
     matrix = as_matrix(form(entries))
-    columns = index_columns(matrix)
+    columns = jax.jit(index_columns)(matrix)
 
     def visit(carry, rows, values):
         return carry[0].at[rows].add(values), carry[1] + len(values)

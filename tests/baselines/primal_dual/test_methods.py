@@ -105,10 +105,11 @@ def test_published_wang_lp_matches_numpy():
 
 
 def test_policy_player_draws_only_available_actions_in_proportion():
-    player = policy_player(dense.ragged(0.7).mdp)
+    player = jax.jit(policy_player)(dense.ragged(0.7).mdp)
+    step = jax.jit(lambda player, gradient: player.commit(player.propose(gradient, 1.0)))
     for state in (0, 1):
         gradient = (jnp.int32(state), jnp.int32(1)), jnp.log(4.0)
-        player = player.commit(player.propose(gradient, 1.0))
+        player = step(player, gradient)
     draw = jax.jit(jax.vmap(player.draw, (0, None)))
     for state, weights in {0: [4, 1, 0, 0], 1: [4, 1, 4, 0], 5: [1, 0, 0, 0]}.items():
         shares = np.bincount(draw(fresh_keys(KEY, (20_000,)), state), minlength=4) / 20_000
@@ -119,7 +120,7 @@ def test_online_reduction_loss_is_never_negative_at_the_corners_of_its_box():
     saddle, values = lagrangian(dense.garnet(0, 0.75).mdp), box(6, 0, 4)
     corner = values.replace(rows=values.rows.at[:3, 0].set(4.0))
     estimate = jax.vmap(lambda keys: shifted_gradient(keys, saddle, Point(corner, simplex(18))))
-    _, slopes = estimate(fresh_keys(KEY, (2000, 3)))
+    _, slopes = jax.jit(estimate)(fresh_keys(KEY, (2000, 3)))
     assert 0 <= slopes.min() < 18
 
 
@@ -141,7 +142,7 @@ def test_the_mean_policy_still_moves_after_a_billion_samples(name):
     first_action = np.tile([2.0**30, 0, 0, 0], 6)
     policy = state.inner.policy.replace(tally=tally_of(jnp.asarray(first_action)))
     late = state.replace(clock=state.clock.at(2**30), inner=state.inner.replace(policy=policy))
-    tally = smdjax.step(mdp, late, 20_000).inner.policy.flush().tally
+    tally = jax.jit(type(policy).flush)(smdjax.step(mdp, late, 20_000).inner.policy).tally
     added = np.float64(tally.sum) + np.float64(tally.lost) - first_action
     np.testing.assert_allclose(added.reshape(6, 4).sum(axis=1), 20_000, rtol=1e-4)
 

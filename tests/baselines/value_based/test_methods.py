@@ -198,6 +198,7 @@ def test_the_last_batch_closes_within_a_budget_that_float32_rounds_up(name):
 
 
 @pytest.mark.parametrize("name", PHASED)
+@pytest.mark.filterwarnings("ignore:float32 blurs")
 def test_epsilon_is_claimed_only_where_the_proof_was_followed(name):
     solver = smdjax.method(name, published=True, epsilon=0.01)
 
