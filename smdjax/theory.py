@@ -8,11 +8,8 @@ import numpy as np
 from smdjax._checks import check_positive
 from smdjax._pytree import is_traced
 from smdjax.evaluation.mixing import mixing_time as estimate_mixing_time
-from smdjax.problems import MDP, Game, Problem
+from smdjax.problems import MDP, Problem
 from smdjax.saddle.estimators.base import Estimator
-from smdjax.saddle.geometry.box import box_range
-from smdjax.saddle.geometry.capped_simplex import capped_simplex_range
-from smdjax.saddle.geometry.simplex import simplex_range
 from smdjax.solvers.smd import SMD, smd
 
 __all__ = ["plan"]
@@ -30,42 +27,50 @@ def plan(
 
     For an MDP, `epsilon` is the policy's loss in the user's units. That needs a duality gap of
     ``epsilon / 3`` under average reward, and of ``(1 - discount) epsilon / 3`` otherwise. Each
-    limit is then missed by at most the share of its cost's range that `epsilon` is of the
+    constraint is then missed by at most the share of its cost's range that `epsilon` is of the
     reward's; in the paper's form, ``D'mu >= (1 - epsilon) c``. For a game, `epsilon` is the gap.
 
     With P players, each with a second moment v, an entry bound c and a range R:
 
         step = min(gap / (2 P v), 1 / (2 c)),   T = max over players of 4 P R / (gap * step)
 
-    For P = 2 these are the constants of the paper's theorem on Algorithm 2.
+    For P = 2 these are the constants of the paper's theorem on the duality gap.
 
     Args:
+        problem: an MDP or a game.
+        epsilon: the accuracy to reach.
         mixing_time: t_mix, for average reward. By default it is the MDP's own, or else a lower
             estimate from the table, with a warning.
         slack, estimator: as for `smd`.
+
+    Returns:
+        The solver, and the samples to give `smdjax.solve`.
+
+    Example:
+        >>> import smdjax
+        >>> solver, samples = smdjax.theory.plan(smdjax.instances.forest(discount=0.9), 0.5)
+        >>> print(f"{samples:.0e}")
+        7e+10
     """
     if is_traced(problem, epsilon):
         raise ValueError("theory.plan returns a Python int, so call it outside jit and vmap")
     check_positive(epsilon=epsilon)
-    if isinstance(problem, MDP) and problem.discount == 1 and mixing_time is None:
+    smd().prepare(problem, None)
+    if "average-reward" in problem.kinds and mixing_time is None:
+        assert isinstance(problem, MDP)
         mixing_time = _mixing_time(problem)
     solver = smd(mixing_time=mixing_time, slack=slack, estimator=estimator)
-    saddle = solver.saddle(problem)
-    bounds = solver.estimator_for(saddle)
-
-    if isinstance(saddle, Game):
-        gap, sizes = epsilon, (saddle.columns, saddle.rows)
-    else:
-        gap = epsilon / float(3 * saddle.reward_unit * saddle.horizon)
-        sizes = saddle.mdp.states, saddle.mdp.pairs
-    players = {
-        "step_primal": (bounds.primal_moment, 0, box_range(sizes[0], saddle.radius)),
-        "step_dual": (bounds.dual_moment, bounds.dual_entry, simplex_range(sizes[1])),
+    algorithm = solver.algorithm(problem)
+    bounds, gap = algorithm.estimator(estimator), algorithm.gap_for(epsilon)
+    moments = {
+        "step_primal": (bounds.primal_moment, 0),
+        "step_dual": (bounds.dual_moment, bounds.dual_entry),
+        "step_multiplier": (bounds.multiplier_moment, bounds.multiplier_entry),
     }
-    if not isinstance(saddle, Game) and saddle.mdp.constraints:
-        extent = capped_simplex_range(saddle.mdp.constraints, saddle.cap)
-        players["step_multiplier"] = bounds.multiplier_moment, bounds.multiplier_entry, extent
-
+    players = {
+        name: (*moments[name], extent)
+        for name, extent in zip(moments, algorithm.ranges(), strict=False)
+    }
     steps, iterations = {}, 1.0
     for name, numbers in players.items():
         moment, entry, extent = np.array(numbers, float).tolist()

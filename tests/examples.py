@@ -52,13 +52,24 @@ def digit_coins(keys, size):
     return np.stack(uniforms(keys, digits), axis=-1)
 
 
-def draw_by_digits(law, coins):
-    """An index from a dense law: each digit by inversion, given those before it."""
-    law = np.pad(law, (0, FAN_OUT ** len(coins) - len(law)))
+def draw_by_digits(weights, coins):
+    """An index from dense weights: each digit by inversion, given those before it."""
+    weights = np.pad(weights, (0, FAN_OUT ** len(coins) - len(weights)))
     chosen = 0
     for coin in coins:
-        groups = law.reshape(FAN_OUT, -1)
+        groups = weights.reshape(FAN_OUT, -1)
         sums = np.cumsum(groups.sum(axis=1))
         digit = np.searchsorted(sums, coin * sums[-1], side="right")
-        chosen, law = chosen * FAN_OUT + digit, groups[digit]
+        chosen, weights = chosen * FAN_OUT + digit, groups[digit]
     return chosen
+
+
+def padded(mdp):
+    """The same table with room for every transition, so that tables of one shape compile once."""
+    entries = mdp.pairs * min(mdp.states, 8)
+
+    def pad(leaf):
+        return np.pad(leaf, [(0, entries - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
+
+    table = jax.tree.map(pad, mdp.table.replace(offsets=None))
+    return mdp.replace(dynamics=table.replace(offsets=mdp.table.offsets))

@@ -11,17 +11,24 @@ from smdjax.certificates.bounds import (
     Bounds,
     Optimism,
     bound_policy,
-    closeness,
     overshoot,
     vacuous,
 )
 from smdjax.empirical.constrained import lagrangian_weights, optimum
-from smdjax.empirical.planning import ROUGH, first_best, occupancy, per_step, plan
+from smdjax.empirical.planning import ROUGH, occupancy, plan
 from smdjax.empirical.rounds import evenly, shares, top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.solver import Answer, Status
-from smdjax.problems import MDP
-from smdjax.problems.policies import by_action, state_sum
+from smdjax.problems import MDP, Problem
+from smdjax.problems.policies import by_action, first_best, state_max, state_sum
+
+# These steer the sampling and the choice of a candidate, and no bound's validity depends on them.
+# They were chosen by experiment with benchmarks/guided.py.
+_WORTHWHILE = 0.1  # the share of epsilon that a new candidate must gain
+_ANY_STATE = 0.03  # the mass that is spread over all states, whether or not they seem reachable
+_EVEN_SHARE = 0.03  # the share of the samples that every pair has a part in
+_REACH, _CLOSENESS_POWER = 1.5, 1.5  # how fast a pair's share falls with its gap, in widths
+_PROVED = 0.999  # a bound says something once it is under this share of the empty one
 
 
 class Candidate(Record):
@@ -37,11 +44,11 @@ class Candidate(Record):
     best: Bounds
 
     def add(self, batch: Samples) -> "Candidate":
-        """The audit with more samples."""
+        """The candidate with more samples."""
         return self.replace(store=self.store.add(batch))
 
     def measured(self, mdp: MDP, delta: Any) -> tuple["Candidate", Optimism]:
-        """The audit with `best` brought up to date, and the sweeps that bound the candidate."""
+        """The candidate with `best` brought up to date, and the sweeps that bound it."""
         share = delta / (self.number * (self.number + 1))
         bounds, found = bound_policy(
             mdp, self.store, self.policy, self.multipliers, share, self.values
@@ -54,25 +61,25 @@ class Candidate(Record):
     def reviewed(
         self, mdp: MDP, latest: Array, done: Array, samples: Array, epsilon: Any, delta: Any
     ) -> tuple["Candidate", Array]:
-        """The audit, perhaps now of the policy `latest` [N], and how to share `samples` more."""
-        audit, found = self.measured(mdp, delta)
-        wanted = audit._wanted(mdp, found)
+        """The candidate, perhaps now the policy `latest` [N], and how to share `samples` more."""
+        updated, found = self.measured(mdp, delta)
+        wanted = updated._wanted(mdp, found)
         earnings, multipliers = self.store.earnings(), self.multipliers
         if mdp.constraints:
             multipliers = optimum(mdp, self.store, earnings, found.values[0], ROUGH)[1]
         both = jnp.stack([self.policy, latest]), jnp.stack([self.multipliers, multipliers])
         old, new = jax.lax.map(lambda one: _shortfall(mdp, self.store, earnings, *one), both)
         # A change forgets the samples, so it must gain something, and waits for the run to double.
-        worthwhile = 0.1 * (accuracy(mdp, audit.best) if epsilon is None else epsilon)
+        worthwhile = _WORTHWHILE * (accuracy(mdp, updated.best) if epsilon is None else epsilon)
         change = (old - new > worthwhile) & (done >= 2 * self.frozen_at)
-        audit = audit.replace(
+        updated = updated.replace(
             store=self.store.forgotten(change),
             policy=jnp.where(change, latest, self.policy),
             multipliers=jnp.where(change, multipliers, self.multipliers),
             number=self.number + change,
             frozen_at=jnp.where(change, done, self.frozen_at),
         )
-        return audit, top_up(mdp, audit.store, wanted, samples)
+        return updated, top_up(mdp, updated.store, wanted, samples)
 
     def is_decided(self, mdp: MDP, epsilon: Any) -> Array:
         """Whether there is nothing left to prove."""
@@ -80,22 +87,24 @@ class Candidate(Record):
 
     def certified(self, mdp: MDP, answer: Answer, epsilon: Any, delta: Any) -> Answer:
         """A solver's `answer`, with the policy that has the best bound, and that bound."""
-        audit = self.measured(mdp, delta)[0]
-        best, nothing = audit.best, vacuous(mdp)
+        updated = self.measured(mdp, delta)[0]
+        best, nothing = updated.best, vacuous(mdp)
         # Until something is proved, the newest policy has the same bound, and is likely better.
-        proved = accuracy(mdp, best) < 0.999 * accuracy(mdp, nothing)
+        proved = accuracy(mdp, best) < _PROVED * accuracy(mdp, nothing)
         assert answer.policy is not None
-        policy = jnp.where(proved, by_action(mdp, audit.best_policy), answer.policy)
+        policy = jnp.where(proved, by_action(mdp, updated.best_policy), answer.policy)
         best = _select(proved, best, nothing)
         reached = accuracy(mdp, best) <= epsilon
         failed = jnp.where(answer.status == 0, int(Status.UNCERTIFIED), answer.status)
         status = jnp.where(reached, int(Status.OK), failed)
         if mdp.constraints:
-            disproved = is_disproved(mdp, audit.best)
+            disproved = is_disproved(mdp, updated.best)
             status = jnp.where(disproved, int(Status.INFEASIBLE), status)
             middle = (best.level_lower + best.level_upper) / 2
             levels = middle if answer.levels is None else jnp.where(proved, middle, answer.levels)
-            unmet = (overshoot(mdp, levels, levels) > 0) & (status == int(Status.INFEASIBLE))
+            unmet = (overshoot(mdp, levels, levels) > jnp.where(disproved, 0, epsilon)) & (
+                status != 0
+            )
             answer = answer.replace(levels=levels, unmet=unmet)
         return answer.replace(policy=policy, loss_bound=best.loss_bound, delta=delta, status=status)
 
@@ -106,19 +115,27 @@ class Candidate(Record):
         """
         means, widths = found.means[0], found.widths[0]
         policies = jnp.stack([first_best(mdp, means + widths), self.policy])
-        hoped, actual = jax.lax.map(lambda pi: occupancy(mdp, self.store, pi, ROUGH), policies)
+        optimistic, actual = jax.lax.map(lambda pi: occupancy(mdp, self.store, pi, ROUGH), policies)
         # A state that seems out of reach still counts, through the transitions not yet seen.
-        anywhere = 0.03 / mdp.states
-        upper = (state_sum(mdp, hoped + actual)[mdp.state] / 2 + anywhere) * widths
-        upper *= closeness(mdp, self.store, means, widths) ** 1.5
+        anywhere = _ANY_STATE / mdp.states
+        upper = (state_sum(mdp, optimistic + actual)[mdp.state] / 2 + anywhere) * widths
+        upper *= _closeness(mdp, self.store, means, widths) ** _CLOSENESS_POWER
         lower = (actual + anywhere * self.policy) * found.widths[1:].max(axis=0)
-        root = jnp.sqrt(jnp.maximum(self.store.visits, 1) * 1.0)
+        root = jnp.sqrt(self.store.counts)
         wanted = shares(mdp, ((upper + lower) * root) ** (2 / 3))
-        return 0.97 * wanted + 0.03 * shares(mdp, evenly(mdp))
+        return (1 - _EVEN_SHARE) * wanted + _EVEN_SHARE * shares(mdp, evenly(mdp))
+
+
+def check_certifiable(problem: Problem) -> None:
+    """Refuse an objective that the bounds do not cover."""
+    for kind in set(problem.kinds) & {"total-reward", "finite-horizon"}:
+        raise ValueError(
+            f"there is no certificate for {kind} problems; leave out epsilon, or use a discount"
+        )
 
 
 def first_candidate(mdp: MDP, store: Store, policy: Array) -> Candidate:
-    """An audit whose first candidate is `policy` [N]."""
+    """The first candidate, `policy` [N]."""
     values = jnp.zeros((2 + 2 * mdp.constraints, mdp.states))
     one, zero = jnp.ones(()), jnp.zeros(())
     return Candidate(
@@ -127,26 +144,33 @@ def first_candidate(mdp: MDP, store: Store, policy: Array) -> Candidate:
 
 
 def accuracy(mdp: MDP, bounds: Bounds) -> Array:
-    """What is compared with epsilon: the largest of the loss bound and each limit's excess."""
+    """What is compared with epsilon: the largest of the loss bound and each constraint's excess."""
     excess = overshoot(mdp, bounds.level_lower, bounds.level_upper)
     return jnp.append(excess, bounds.loss_bound).max()
 
 
 def is_disproved(mdp: MDP, bounds: Bounds) -> Array:
-    """Whether no policy can meet the limits: it would earn less than the least there is."""
+    """Whether no policy can meet the constraints: it would earn less than the least there is."""
     return (bounds.optimum_upper < vacuous(mdp).value_lower) & (mdp.constraints > 0)
 
 
 def _shortfall(mdp: MDP, store: Store, earnings: Array, policy: Array, multipliers: Array) -> Array:
     """What `accuracy` would be if the empirical MDP were the truth, up to a constant."""
-    totals = earnings @ occupancy(mdp, store, policy, ROUGH) / per_step(mdp)
+    totals = earnings @ occupancy(mdp, store, policy, ROUGH) * mdp.objective.scale
     if not mdp.constraints:
         return -totals[0]
     rewards = lagrangian_weights(mdp, multipliers) @ earnings
     best = plan(mdp, store, rewards, jnp.zeros(mdp.states), ROUGH)
-    dual = rewards @ best.occupancy / per_step(mdp)
+    dual = rewards @ best.occupancy * mdp.objective.scale
     dual += multipliers @ (mdp.constraint_set.sign * mdp.constraint_set.threshold)
     return dual - totals[0] + jnp.maximum(overshoot(mdp, totals[1:], totals[1:]), 0).sum()
+
+
+def _closeness(mdp: MDP, store: Store, means: Array, widths: Array) -> Array:
+    """[N]: 1 for a state's best pair, and less for one that needs fewer samples to be ruled out."""
+    gap = state_max(mdp, means)[mdp.state] - means
+    reach = _REACH * widths * jnp.sqrt(store.counts / state_max(mdp, store.counts)[mdp.state])
+    return jnp.where(gap > 0, reach / (gap + reach), 1) ** 2
 
 
 def _select(condition: Array, this: Any, that: Any) -> Any:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, check_positive
 from smdjax.certificates.bounds import Bounds
-from smdjax.certificates.candidates import Candidate, accuracy, first_candidate
+from smdjax.certificates.candidates import Candidate, accuracy, check_certifiable, first_candidate
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.rounds import InRounds, Round, round_length
 from smdjax.empirical.store import Samples
@@ -35,7 +35,7 @@ class Certificate(Bounds):
 
 
 class Certifier(InRounds):
-    """Spends its samples on the audit of one policy."""
+    """Spends its samples on bounding one policy."""
 
     policy: Any = None  # [N]
     epsilon: Any = None
@@ -55,8 +55,8 @@ class Certifier(InRounds):
         return *kept.reviewed(problem, self.policy, done, samples, self.epsilon, self.delta), length
 
     def finished(self, problem: MDP, inner: Round) -> Array:
-        settled = False if self.epsilon is None else inner.kept.is_decided(problem, self.epsilon)
-        return super().finished(problem, inner) | settled
+        decided = False if self.epsilon is None else inner.kept.is_decided(problem, self.epsilon)
+        return super().finished(problem, inner) | decided
 
 
 def certify(
@@ -76,16 +76,28 @@ def certify(
 
     Args:
         key: a JAX key other than the one that found the policy.
-        mdp: discounted or average-reward, with or without limits.
+        mdp: discounted or average-reward, with or without constraints.
         policy: [states, actions]; it may be randomised.
         samples: the most transitions to draw.
         delta: the chance that any of the bounds is wrong.
-        epsilon: stop once the loss bound, and the most by which a limit can be exceeded, are at
+        epsilon: stop once the loss bound, and the most by which a constraint can be broken, are at
             most this. If that does not happen, the status is ``uncertified``.
         capacity: as in `smdjax.guided`.
+
+    Returns:
+        A `Certificate`, with `loss_bound`, `value_lower`, `optimum_upper`, `level_lower` [K],
+        `level_upper` [K], `delta`, `status` and `samples`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> proof = smdjax.certify(jax.random.key(0), mdp, [[1, 0]] * 3, samples=300_000)
+        >>> print(proof.value_lower < 26.244 < proof.optimum_upper, proof.loss_bound < 2)
+        True True
     """
     if not isinstance(mdp, MDP):
         raise ValueError(f"certify needs an MDP, not {type(mdp).__name__}")
+    check_certifiable(mdp)
     check_positive(epsilon=epsilon)
     check_between("delta", delta, 0, 1)
     grid = jnp.asarray(checked_policy(mdp, policy), float)

@@ -7,8 +7,7 @@ switching to d would make. The expected loss from wrong choices is least when
     samples of k  ~  sqrt(variance_k * sum_d doubt_d * c_dk^2),
 
 where ``doubt_d = mass of d's state * density(gap_d / error_d) / error_d``. Both sums of squares
-are estimated from a few random signs, so c is never formed. The constants were chosen by
-experiment, and only steer the sampling: no estimate or bound depends on them.
+are estimated from a few random signs, so c is never formed.
 """
 
 import jax
@@ -16,68 +15,100 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax.empirical.constrained import lagrangian_weights
-from smdjax.empirical.planning import (
-    COARSE,
-    ROUGH,
-    EmpiricalOptimum,
-    first_best,
-    flow,
-    highest,
-    plan,
-    planning_discount,
-    policy_values,
-)
+from smdjax.empirical.planning import ROUGH, EmpiricalOptimum, plan
 from smdjax.empirical.rounds import evenly, shares
+from smdjax.empirical.sensitivity import mass_change, probing_discount, value_change
 from smdjax.empirical.store import Store
 from smdjax.problems import MDP
-from smdjax.problems.policies import state_sum
+from smdjax.problems.policies import state_max, state_sum
 
-_PROBES = 4
+# These only steer the sampling: no estimate or bound depends on them. They were chosen by
+# experiment, mostly on the problems of benchmarks/guided.py.
+_PROBES = 4  # random signs for each sum of squares
+_FEW_VISITS = 10  # guesses stand in for a pair's samples until it has about this many
+_GUESS_WEIGHT = 3  # the samples that a guess at a variance counts for
+_OWN_STATE = 0.6  # the share of that guess that comes from the pair's own state
+_UNSEEN_GAIN, _UNSEEN_LOSS = 0.1, 0.05  # chances that a pair hides the best or worst transition
+_EXPLORATION = 4  # the weight of unseen gains along the optimistic policy
+_ANY_STATE = 2  # the mass, spread over all states, that the optimistic policy is credited with
+_LEAST_MASS = 0.01  # the same for a rival's doubt
+_TAIL_WIDTH, _TAIL_POWER = 10, 8  # a gap's error follows Student's t, with about 15 degrees
+_FLOOR, _LASTING_FLOOR = 0.8, 0.01  # every pair's least share: over sqrt(samples N), and over N
 
 
 def wanted_shares(
     key: Array, mdp: MDP, store: Store, earnings: Array, found: EmpiricalOptimum, multipliers: Array
 ) -> Array:
     """[N]: the share of all samples that each pair should have, given the empirical optimum."""
-    weights, gamma = lagrangian_weights(mdp, multipliers), planning_discount(mdp)
-    visits, even = jnp.maximum(store.visits, 1) * 1.0, evenly(mdp)
-    mean, variance = store.moments(weights, gamma * found.values)
-    # Guesses stand in for samples only while those are few. Otherwise a pair that really is
-    # deterministic, as in an absorbing state, would go on drawing.
-    guessing = even / (1 + (visits / 10) ** 2)
-    variance = (visits * variance + 3 * guessing * _typical(mdp, variance)) / (visits + 1)
+    weights, gamma = lagrangian_weights(mdp, multipliers), probing_discount(mdp)
+    visits, even, values = store.counts, evenly(mdp), found.relative
+    mean, variance = store.moments(weights, gamma * values)
+    # Guesses fade. Otherwise a pair that really is deterministic, as in an absorbing state, would
+    # go on drawing.
+    guessing = even / (1 + (visits / _FEW_VISITS) ** 2)
+    guess = _GUESS_WEIGHT * guessing * _typical(mdp, variance)
+    variance = (visits * variance + guess) / (visits + 1)
     # What a pair would gain or lose by a transition, not yet seen, to the best or worst there is.
-    upside = jnp.maximum(highest(mdp, weights) + gamma * found.values.max() - mean, 0)
-    downside = jnp.maximum(mean + highest(mdp, -weights) - gamma * found.values.min(), 0)
+    upside = jnp.maximum(highest(mdp, weights) + gamma * values.max() - mean, 0)
+    downside = jnp.maximum(mean + highest(mdp, -weights) - gamma * values.min(), 0)
 
-    # A hopeful plan finds the rewards that the empirical optimum never reaches.
+    # An optimistic policy finds the rewards that the empirical optimum never reaches. Under total
+    # reward any bonus would make some cycle pay for ever.
     bonus = (jnp.sqrt(variance / visits) + guessing * upside / visits) / 2
-    hopeful = plan(mdp, store, weights @ earnings + bonus, found.values, ROUGH)
-    policies = jnp.stack([first_best(mdp, each.action_values) for each in (found, hopeful)])
-    masses = jnp.stack([state_sum(mdp, each.occupancy)[mdp.state] for each in (found, hopeful)])
-    action_values = jnp.stack([found.action_values, hopeful.action_values - bonus])
-
-    variance += guessing * (0.1 * upside**2 + 0.05 * downside**2) / visits
+    bonus = jnp.tile(0 * bonus if mdp.objective.episodic else bonus, mdp.objective.stages or 1)
+    optimistic = plan(mdp, store, weights @ earnings + bonus, values, ROUGH)
+    both = jax.tree.map(lambda *x: jnp.stack(x), found, optimistic)
+    action_values = both.action_values.at[1].add(-bonus)
+    variance += guessing * (_UNSEEN_GAIN * upside**2 + _UNSEEN_LOSS * downside**2) / visits
+    masses = jax.vmap(lambda each: _state_mass(mdp, each))(both.occupancy)
     influence = lax.map(
-        lambda each: _influence(mdp, store, variance / visits, *each),
-        (jax.random.split(key), policies, masses, action_values),
+        lambda each: (_staged_influence if mdp.objective.stages else _influence)(
+            mdp, store, variance / visits, *each
+        ),
+        (jax.random.split(key), both.policy, masses, action_values),
     )
-    hope = 4 * policies[1] * (masses[1] + 2 / mdp.states) * upside
-    fear = (policies * masses).mean(axis=0) * downside
-    wanted = shares(mdp, jnp.sqrt(variance * influence.sum(axis=0) + guessing * (hope + fear)))
+    used = (both.policy * masses).reshape(2, -1, mdp.pairs).sum(axis=1)
+    anywhere = both.policy[1].reshape(-1, mdp.pairs).mean(axis=0) * _ANY_STATE / mdp.states
+    unseen = _EXPLORATION * (used[1] + anywhere) * upside + used.mean(axis=0) * downside
+
+    wanted = shares(mdp, jnp.sqrt(variance * influence.sum(axis=0) + guessing * unseen))
     if mdp.constraints:
         # A level errs in proportion to the noise of the pairs in use, even if none is in doubt.
-        wanted = (wanted + shares(mdp, found.occupancy)) / 2
+        wanted = (wanted + shares(mdp, found.occupancy.reshape(-1, mdp.pairs).sum(axis=0))) / 2
     # The floor makes every count grow for ever, so a pair misjudged early is put right.
-    least = 0.8 / jnp.sqrt(visits.sum() * mdp.pairs) + 0.01 / mdp.pairs
+    least = _FLOOR / jnp.sqrt(visits.sum() * mdp.pairs) + _LASTING_FLOOR / mdp.pairs
     return jnp.maximum(wanted, least) * even
+
+
+def highest(mdp: MDP, weights: Array, origin: Array | None = None) -> Array:
+    """The most that one sample of ``weights @ ((reward, costs) - origin)`` can be."""
+    ranges = declared_ranges(mdp)
+    ranges = ranges if origin is None else ranges - origin[:, None]
+    return (weights[:, None] * ranges).max(axis=1).sum()
+
+
+def declared_ranges(mdp: MDP) -> Array:
+    """[1 + K, 2]: the bounds on one sample of the reward and of each constraint's cost."""
+    return jnp.concatenate([mdp.reward_range[None], mdp.constraint_cost_range])
+
+
+def _state_mass(mdp: MDP, occupancy: Array) -> Array:
+    """[N]: the share of time in each pair's state, and at its stage if there are stages."""
+    stages = occupancy.reshape(-1, mdp.pairs) / occupancy.sum()
+    return jax.vmap(lambda stage: state_sum(mdp, stage)[mdp.state])(stages).ravel()
 
 
 def _typical(mdp: MDP, variance: Array) -> Array:
     """[N]: a guess at each pair's variance, from those of its state and of the whole MDP."""
     even = evenly(mdp)
-    nearby = (state_sum(mdp, variance) / jnp.diff(mdp.first_pair))[mdp.state]
-    return 0.6 * nearby + 0.4 * (variance @ even) / even.sum()
+    nearby = (state_sum(mdp, variance) / jnp.diff(mdp.first_pair).astype(float))[mdp.state]
+    return _OWN_STATE * nearby + (1 - _OWN_STATE) * (variance @ even) / even.sum()
+
+
+def _doubt(mdp: MDP, policy: Array, mass: Array, gaps: Array, variance: Array) -> Array:
+    # The tail is heavier than a normal one, because the variance is itself estimated.
+    density = (1 + gaps**2 / (_TAIL_WIDTH * variance)) ** -_TAIL_POWER * lax.rsqrt(variance)
+    return jnp.where((policy == 0) & (variance > 0), (mass + _LEAST_MASS / mdp.states) * density, 0)
 
 
 def _influence(
@@ -87,7 +118,7 @@ def _influence(
 
     All are [N]: `noise` is the variance of e, `mass` that of the pair's state, and `worth` Q.
     """
-    gamma = planning_discount(mdp)
+    gamma = probing_discount(mdp)
     forward, backward = jax.random.rademacher(key, (2, _PROBES, mdp.pairs), noise.dtype)
 
     def gaps(action_values: Array) -> Array:
@@ -95,18 +126,30 @@ def _influence(
 
     def error_in_gaps(signs: Array) -> Array:
         errors = policy * signs * jnp.sqrt(noise)
-        values = policy_values(mdp, store, policy, errors, COARSE)
-        return gaps(errors + gamma * store.expected(values))
+        return gaps(errors + gamma * store.expected(value_change(mdp, store, policy, errors)))
 
     variance = noise + (jax.vmap(error_in_gaps)(forward) ** 2).mean(axis=0)
-    # The tail is heavier than a normal law's, because the variance is itself estimated.
-    density = (1 + gaps(worth) ** 2 / (10 * variance)) ** -8 * lax.rsqrt(variance)
-    doubt = jnp.where((policy == 0) & (variance > 0), (mass + 0.01 / mdp.states) * density, 0)
+    doubt = _doubt(mdp, policy, mass, gaps(worth), variance)
 
     def change_in_mass(signs: Array) -> Array:
         switched = signs * jnp.sqrt(doubt)
         left = state_sum(mdp, switched)
         arrivals = gamma * store.arrivals(switched - policy * left[mdp.state], mdp.states)
-        return flow(mdp, store, policy, arrivals, COARSE) - left
+        return mass_change(mdp, store, policy, arrivals) - left
 
     return doubt + policy * (jax.vmap(change_in_mass)(backward) ** 2).mean(axis=0)[mdp.state]
+
+
+def _staged_influence(
+    mdp: MDP, store: Store, noise: Array, key: Array, policy: Array, mass: Array, worth: Array
+) -> Array:
+    """`_influence` under a horizon, from vectors [T N]. Only a choice's own two pairs count."""
+
+    def at_stage(policy: Array, mass: Array, worth: Array) -> Array:
+        gaps = state_max(mdp, worth)[mdp.state] - worth
+        variance = noise + state_sum(mdp, policy * noise)[mdp.state]
+        doubt = _doubt(mdp, policy, mass * len(stages[0]), gaps, variance)
+        return doubt + policy * state_sum(mdp, doubt)[mdp.state]
+
+    stages = [x.reshape(-1, mdp.pairs) for x in (policy, mass, worth)]
+    return jax.vmap(at_stage)(*stages).mean(axis=0)

@@ -14,9 +14,9 @@ from smdjax.loop.solver import Solver, Status
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.draws import fresh_keys
 
-_BATCH = 2**11
-_FIRST_CAPACITY = 2**20
-_MAX_CAPACITY = 2**28
+_BATCH = 2**11  # samples that are worth one vector operation
+_FIRST_CAPACITY = 2**20  # about 50 MB, for a store that can grow
+_MAX_CAPACITY = 2**28  # its hash table must be indexed by int32
 
 
 class Collector(Solver):

@@ -1,40 +1,55 @@
-"""Solve the empirical MDP under its limits, by the simplex method with column generation.
+"""Solve the empirical MDP under its constraints, by the simplex method with column generation.
 
 The best occupancy mixes at most K + 1 deterministic policies. The linear program over mixtures
-has K + 1 rows: one for each limit, and one that makes the weights sum to 1. Its prices are the
+has K + 1 rows: one for each constraint, and one that makes the weights sum to 1. Its prices are the
 multipliers, and the column to bring in is the optimal policy for ``r - multipliers @ costs``.
-Each limit may be exceeded at a high price, so limits that cannot be met give the nearest miss.
+Each constraint may be broken at a high price, so those that cannot be met give the nearest miss.
+Every tolerance is relative to the terms of the sum that it judges.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._pytree import Record
-from smdjax.empirical.planning import (
-    Effort,
-    EmpiricalOptimum,
-    first_best,
-    per_step,
-    plan,
-    precision,
-    user_values,
-)
+from smdjax._sums import precision
+from smdjax.empirical.endings import never_ends
+from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan, smallest
 from smdjax.empirical.store import Store
 from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action, state_sum, to_policy
 
+# Rounding errors, in units of `precision`, that a level or a small linear system may have.
+_NOISE = 16
+# The price of a miss is the precision to this power, in typical rewards for a typical cost. It
+# outweighs any ordinary multiplier, and leaves the rewards over half of their digits.
+_PENALTY_POWER = -0.4
+# While a miss remains, its price grows by this factor, until it outweighs the largest reward too.
+_PENALTY_GROWTH = 1e3
+# The simplex method seldom needs more than a few pivots a row. This only ends a cycle.
+_PIVOTS = 40
+
 
 class _Basis(Record):
-    """K + 1 columns, each a policy, a limit's slack or a limit's excess."""
+    """K + 1 columns, each a policy, a constraint's slack or a constraint's miss."""
 
     columns: Array  # [K + 1, K + 1]
-    worth: Array  # [K + 1]
+    worth: Array  # [K + 1], leaving out the misses' price
+    is_miss: Array  # [K + 1]
     occupancies: Array  # [K + 1, N]; zero where the column is not a policy
+    penalty: Array
     latest: EmpiricalOptimum  # for the Lagrangian at the last prices
     prices: Array  # [K]
     improving: Array
     pivots: Array
+
+    @property
+    def amounts(self) -> Array:
+        """[K + 1]: how much of each column the solution holds."""
+        inverse = jnp.linalg.inv(self.columns)
+        noise = jnp.abs(inverse) @ jnp.abs(self.columns) @ jnp.abs(inverse[:, -1])
+        return jnp.where(inverse[:, -1] > precision() * noise, inverse[:, -1], 0)
 
 
 def lagrangian_weights(mdp: MDP, multipliers: Array) -> Array:
@@ -43,101 +58,144 @@ def lagrangian_weights(mdp: MDP, multipliers: Array) -> Array:
 
 
 def optimum(
-    mdp: MDP, store: Store, earnings: Array, values: Array, effort: Effort
+    mdp: MDP, store: Store, earnings: Array, guess: Array, effort: Effort
 ) -> tuple[EmpiricalOptimum, Array]:
-    """The best plan for the reward and costs `earnings` [1 + K, N], and its multipliers [K].
+    """The optimum for the reward and costs `earnings` [1 + K, N], and its multipliers [K].
 
-    Under limits, the plan's values are those of the Lagrangian.
+    Under constraints, its values are those of the Lagrangian, and its policy is one that is optimal
+    for the Lagrangian; `policy_of` gives the mixture.
     """
     if not mdp.constraints:
-        return plan(mdp, store, earnings[0], values, effort), jnp.zeros(0)
-    count, scale = mdp.constraints, _scales(earnings)
-    rewards = (earnings[0] - earnings[0].max()) / scale[0]
-    excess = _excess(mdp, earnings)
-    penalty, tolerance = precision() ** -0.4, effort.tolerance + 16 * precision()
-    units = jnp.eye(count + 1)
-    amounts = units[-1]
+        return plan(mdp, store, earnings[0], guess, effort), jnp.zeros(0)
+    count, units = mdp.constraints, jnp.eye(mdp.constraints + 1)
+    offset = jnp.zeros(()) if mdp.objective.episodic else smallest(earnings[0])
+    rewards = earnings[0] - offset
+    costs, allowed = _excess(mdp, earnings)
+    cost_unit = jax.vmap(_typical)(costs)
+    costs, allowed = costs / cost_unit[:, None], allowed / cost_unit
+    first_penalty = precision() ** _PENALTY_POWER * _typical(rewards)
+    last_penalty = precision() ** _PENALTY_POWER * jnp.abs(rewards).max()
+
+    def column_of(found: EmpiricalOptimum) -> Array:
+        return jnp.append(costs @ found.occupancy - allowed, 1)
 
     def pivot(basis: _Basis) -> _Basis:
-        duals = jnp.linalg.solve(basis.columns.T, basis.worth)
-        prices = jnp.clip(duals[:-1], 0, penalty)
-        latest = plan(mdp, store, rewards - prices @ excess, basis.latest.values, effort)
-        # The candidates: each slack, each excess, and the new policy.
-        column = jnp.append(excess @ latest.occupancy, 1)
-        columns = jnp.concatenate([units[:-1], -units[:-1], column[None]])
-        worth = jnp.append(jnp.repeat(jnp.array([0, -penalty]), count), rewards @ latest.occupancy)
-        gain = worth - columns @ duals
-        entering = gain.argmax()
         inverse = jnp.linalg.inv(basis.columns)
+        duals = (basis.worth - basis.penalty * basis.is_miss) @ inverse
+        prices = jnp.clip(duals[:-1], 0, basis.penalty)
+        latest = plan(mdp, store, rewards - prices @ costs, guess, effort)
+
+        # The candidates: each slack, each miss, and the new policy.
+        columns = jnp.concatenate([units[:-1], -units[:-1], column_of(latest)[None]])
+        worth = jnp.append(jnp.zeros(2 * count), rewards @ latest.occupancy)
+        is_miss = jnp.append(jnp.repeat(jnp.array([0.0, 1.0]), count), 0)
+        gain = worth - basis.penalty * is_miss - columns @ duals
+        sizes = jnp.abs(columns) @ jnp.abs(duals) + basis.penalty * is_miss
+        sizes = sizes.at[-1].add((jnp.abs(rewards) + prices @ jnp.abs(costs)) @ latest.occupancy)
+        gain = jnp.where(gain > (effort.tolerance + _NOISE * precision()) * sizes, gain, 0)
+        entering = gain.argmax()
+
         direction = inverse @ columns[entering]
-        room = jnp.maximum(inverse @ amounts, 0) / direction
-        leaving = jnp.where(direction > 16 * precision(), room, jnp.inf).argmin()
-        improving = gain[entering] > tolerance * (1 + jnp.abs(duals).sum())
+        noise = _NOISE * precision() * (jnp.abs(inverse) @ jnp.abs(columns[entering]))
+        leaving = jnp.where(direction > noise, basis.amounts / direction, jnp.inf).argmin()
+        improving = gain[entering] > 0
         place = jnp.where(improving, leaving, count + 1)
+        dearer = ~improving & (basis.amounts @ basis.is_miss > 0) & (basis.penalty < last_penalty)
+        raised = jnp.minimum(_PENALTY_GROWTH * basis.penalty, last_penalty)
         return _Basis(
             basis.columns.at[:, place].set(columns[entering], mode="drop"),
             basis.worth.at[place].set(worth[entering], mode="drop"),
+            basis.is_miss.at[place].set(is_miss[entering], mode="drop"),
             basis.occupancies.at[place].set(latest.occupancy * columns[entering, -1], mode="drop"),
+            jnp.where(dearer, raised, basis.penalty),
             latest,
             prices,
-            improving,
+            improving | dearer,
             basis.pivots + 1,
         )
 
-    first = plan(mdp, store, rewards, values / scale[0], effort)
-    column = excess @ first.occupancy
+    first = plan(mdp, store, rewards, guess, effort)
+    column = column_of(first)
+    is_miss = (column > 0).at[-1].set(False).astype(float)
     start = _Basis(
-        jnp.diag(jnp.append(jnp.where(column > 0, -1.0, 1), 1)).at[:-1, -1].set(column),
-        jnp.append(jnp.where(column > 0, -penalty, 0), rewards @ first.occupancy),
-        jnp.zeros((count + 1, mdp.pairs)).at[-1].set(first.occupancy),
+        jnp.diag(1 - 2 * is_miss).at[:, -1].set(column),
+        units[-1] * (rewards @ first.occupancy),
+        is_miss,
+        jnp.outer(units[-1], first.occupancy),
+        first_penalty,
         first,
         jnp.zeros(count),
-        (column > 0).any(),
-        jnp.array(0),
+        is_miss.any(),
+        jnp.int32(0),
     )
-    most = 40 * count * (count + 1)
+    most = _PIVOTS * count * (count + 1)
     basis = lax.while_loop(lambda b: b.improving & (b.pivots < most), pivot, start)
-    mixed = jnp.maximum(jnp.linalg.solve(basis.columns, amounts), 0) @ basis.occupancies
-    multipliers = basis.prices * scale[0] / scale[1:]
-    action_values = basis.latest.action_values * scale[0] + earnings[0].max()
-    return EmpiricalOptimum(basis.latest.values * scale[0], action_values, mixed), multipliers
+    found = basis.latest.replace(
+        values=basis.latest.values + mdp.objective.offset(offset),
+        occupancy=basis.amounts @ basis.occupancies,
+    )
+    return found, basis.prices / cost_unit
 
 
 def policy_of(mdp: MDP, found: EmpiricalOptimum) -> Array:
-    """[S, actions]: a plan's policy. It is deterministic unless there are limits."""
-    best = first_best(mdp, found.action_values)
-    if not mdp.constraints:
-        return by_action(mdp, best)
-    # The true MDP may reach a state that the empirical one does not.
-    reached = state_sum(mdp, found.occupancy) > 16 * precision() / mdp.states
-    return to_policy(mdp, jnp.where(reached[mdp.state], found.occupancy, best))
+    """The policy as a user sees it, by state and action. Only constraints make it random."""
+
+    def at_stage(best: Array, occupancy: Array) -> Array:
+        if not mdp.constraints:
+            return by_action(mdp, best)
+        # The true MDP may reach a state that the empirical one does not.
+        return to_policy(mdp, jnp.where(state_sum(mdp, occupancy)[mdp.state] > 0, occupancy, best))
+
+    stages = (by_pair.reshape(-1, mdp.pairs) for by_pair in (found.policy, found.occupancy))
+    policy = jax.vmap(at_stage)(*stages)
+    return policy if mdp.objective.stages else policy[0]
 
 
-def answer_of(mdp: MDP, earnings: Array, found: EmpiricalOptimum, multipliers: Array) -> Answer:
-    """A plan as a solver's answer."""
-    answer = Answer(
-        policy=policy_of(mdp, found),
-        values=user_values(mdp, found),
-        occupancy=by_action(mdp, found.occupancy),
-    )
+def solved(mdp: MDP, store: Store) -> Answer:
+    """The optimum of the empirical MDP, as a solver's answer."""
+    earnings = earnings_of(mdp, store)
+    found, multipliers = optimum(mdp, store, earnings, jnp.zeros(mdp.states), EXACT)
+    by_pair = found.occupancy.reshape(-1, mdp.pairs).sum(axis=0)
+    status = jnp.where(found.converged, int(Status.OK), int(Status.STALLED))
+    if mdp.objective.episodic:
+        policy = policy_of(mdp, found)[mdp.state, mdp.action]
+        unbounded = found.converged & never_ends(mdp, store, policy, found.occupancy)
+        status, by_pair = (
+            jnp.where(unbounded, int(Status.UNBOUNDED), status),
+            by_pair / by_pair.sum(),
+        )
+    answer = Answer(policy_of(mdp, found), found.values, by_action(mdp, by_pair), status=status)
     if not mdp.constraints:
         return answer
-    unmet = _excess(mdp, earnings) @ found.occupancy > 1e-7 + 100 * precision()
+    costs, allowed = _excess(mdp, earnings)
+    noise = 10 * _NOISE * precision() + 1e3 * EXACT.tolerance
+    sizes = jnp.abs(costs) @ found.occupancy + jnp.abs(mdp.constraint_set.threshold) * precision()
+    unmet = costs @ found.occupancy - allowed > noise * sizes + _threshold_rounding(mdp)
     return answer.replace(
-        levels=earnings[1:] @ found.occupancy / per_step(mdp),
+        levels=earnings[1:] @ found.occupancy * mdp.objective.scale,
         multipliers=multipliers,
         unmet=unmet,
-        status=jnp.where(unmet.any(), int(Status.INFEASIBLE), int(Status.OK)),
+        status=jnp.where(unmet.any() & (status == 0), int(Status.UNCERTIFIED), status),
     )
 
 
-def _scales(earnings: Array) -> Array:
-    """[1 + K]: the spread of the reward and of each cost, or the size of one that is constant."""
-    spread = jnp.maximum(jnp.ptp(earnings, axis=1), 1e-2 * jnp.abs(earnings).max(axis=1))
-    return jnp.where(spread > 0, spread, 1)
+def _threshold_rounding(mdp: MDP) -> Array:
+    """[K]: how far rounding the threshold and the discount can move a constraint, a step."""
+    threshold, per_step = jnp.abs(mdp.constraint_set.threshold), mdp.objective.per_step
+    return precision() * threshold * (2 * per_step + mdp.discount * (per_step < 1) / 2)
 
 
-def _excess(mdp: MDP, earnings: Array) -> Array:
-    """[K, N]: scaled costs, for which the limits read ``excess @ occupancy <= 0``."""
-    over = earnings[1:] - (mdp.constraint_set.threshold * per_step(mdp))[:, None]
-    return (mdp.constraint_set.sign / _scales(earnings)[1:])[:, None] * over
+def _typical(numbers: Array) -> Array:
+    """The median size of the numbers that are not 0, or 1 if all are. An outlier cannot set it."""
+    sizes = jnp.sort(jnp.abs(numbers))
+    middle = sizes[(len(sizes) - 1 + (sizes == 0).sum()) // 2]
+    return jnp.where(middle > 0, middle, 1)
+
+
+def _excess(mdp: MDP, earnings: Array) -> tuple[Array, Array]:
+    """Costs [K, N] and bounds [K]: the constraints read ``costs @ occupancy <= bounds``."""
+    sign = mdp.constraint_set.sign
+    threshold = mdp.constraint_set.threshold * mdp.objective.per_step
+    # Where occupancies sum to 1, taking the threshold off each cost removes a shared offset.
+    origin = 0 * threshold if mdp.objective.episodic else threshold
+    return sign[:, None] * (earnings[1:] - origin[:, None]), sign * (threshold - origin)

@@ -13,6 +13,9 @@ from smdjax.problems import MDP
 
 # So many samples a pair are drawn evenly before any is aimed.
 _EVEN = 8
+# A round adds this share to the samples so far. A store of over about `_LARGE_STORE` entries is
+# slow to review, and adds up to the second share more. All were chosen with benchmarks/guided.py.
+_GROWTH, _LARGE_GROWTH, _LARGE_STORE = 0.12, 0.9, 5e5
 
 
 class Round(Record):
@@ -76,9 +79,11 @@ class InRounds(Collector):
 
 
 def round_length(store: Store, done: Array) -> Array:
-    """The iterations of the next round. A large store is slow to review, so its rounds are long."""
+    """The iterations of the next round."""
     size = store.size.astype(float)
-    return jnp.clip(jnp.ceil(done * (0.12 + 0.9 * size / (size + 5e5))), 1, 2**30)
+    return jnp.clip(
+        jnp.ceil(done * (_GROWTH + _LARGE_GROWTH * size / (size + _LARGE_STORE))), 1, 2**30
+    )
 
 
 def evenly(mdp: MDP) -> Array:

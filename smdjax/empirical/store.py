@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from smdjax._pytree import Record
+from smdjax._sums import Tally, empty_tally, tally_of, two_sum
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 
@@ -24,6 +26,20 @@ class Entries(Record):
     successor: Array  # [entries]
     count: Array  # [entries]
     earned: Array  # [entries, 1 + K]: the mean reward, then each constraint's mean cost
+    lost: Array | None  # [entries, 1 + K]: what float32 rounded off those means; None in float64
+
+    @property
+    def weight(self) -> Array:
+        """[entries]: the counts as floats."""
+        return self.count.astype(float)
+
+    def above(self, origin: ArrayLike) -> Array:
+        """[entries, 1 + K]: the means less `origin`, as exactly as they are kept."""
+        return self.earned - origin if self.lost is None else self.earned - origin + self.lost
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        return {"lost": tally_of(fields["earned"]).lost} | fields
 
 
 class Samples(Record):
@@ -42,7 +58,11 @@ class Store(Record):
     size: Array  # how many entries are in use
     slots: Array  # [a power of two]: an entry's index, or _EMPTY
     visits: Array  # [N]: the samples of each pair
-    scatter: Array  # [N, 1 + K]: the summed squares of `earned` about each entry's own mean
+    scatter: Tally  # [N, 1 + K]: the summed squares of `earned` about each entry's own mean
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        return fields | {"scatter": tally_of(fields["scatter"])}
 
     @property
     def capacity(self) -> int:
@@ -50,30 +70,54 @@ class Store(Record):
         return self.entries.pair.shape[-1]
 
     @property
+    def counts(self) -> Array:
+        """[N]: the visits as floats, and at least 1, to divide by."""
+        return jnp.maximum(self.visits, 1).astype(float)
+
+    @property
     def is_sound(self) -> Array:
         """Whether every sample was finite, and no count has overflowed."""
-        return jnp.isfinite(self.scatter).all() & (self.visits >= 0).all()
+        return jnp.isfinite(self.scatter.sum).all() & (self.visits >= 0).all()
 
     def add(self, batch: Samples) -> "Store":
         """The store with a batch more. The caller leaves room for its new transitions."""
-        store, index, is_new = self._place(batch)
+        store, index = self._place(batch)
+        entries, live = store.entries, batch.live[:, None]
         target = jnp.where(batch.live, index, self.capacity)
-        count = store.entries.count.at[target].add(1, mode="drop")
+
         # Welford's update. An entry starts at its first sample, so a fixed reward stays exact.
-        earned = store.entries.earned.at[jnp.where(is_new, index, self.capacity)]
-        means = earned.set(batch.earned, mode="drop")
-        before = jnp.where(batch.live[:, None], batch.earned - read(means, index), 0)
-        means, before = lax.optimization_barrier((means, before))
-        means = means.at[target].add(before / read(count, index)[:, None], mode="drop")
-        squares = jnp.where(batch.live[:, None], before * (batch.earned - read(means, index)), 0)
+        is_first, count = lax.optimization_barrier((read(entries.count, index) == 0, entries.count))
+        count = count.at[target].add(1, mode="drop")
+        first = jnp.where(is_first, target, self.capacity)
+        means, lost = entries.earned.at[first].set(batch.earned, mode="drop"), entries.lost
+        high, low = read(means, index), 0.0 if lost is None else read(lost, index)
+        low = jnp.where(is_first[:, None], 0, low)
+        # The barriers put each read before the next write, which XLA then makes in place.
+        means, lost, high, low = lax.optimization_barrier((means, lost, high, low))
+        before = jnp.where(live, batch.earned - high - low, 0)
+        changes = before / read(count, index)[:, None].astype(float)
+        if lost is None:
+            means = means.at[target].add(changes, mode="drop")
+            high = read(means, index)
+        else:
+            # Late changes are too small for the mean itself. They are summed apart, and what the
+            # mean cannot take of that sum stays in its low part.
+            lost = lost.at[target].set(0, mode="drop").at[target].add(changes, mode="drop")
+            lost, (high, low) = lax.optimization_barrier(
+                (lost, two_sum(high, low + read(lost, index)))
+            )
+            means = means.at[target].set(high, mode="drop")
+            lost = lost.at[target].set(low, mode="drop")
+        squares = jnp.where(live, before * (batch.earned - high - low), 0)
+        squares = jnp.zeros_like(self.scatter.sum).at[batch.pair].add(squares)
         return store.replace(
-            entries=store.entries.replace(count=count, earned=means),
+            entries=entries.replace(count=count, earned=means, lost=lost),
             visits=self.visits.at[batch.pair].add(batch.live.astype(self.visits.dtype)),
-            scatter=self.scatter + jnp.zeros_like(self.scatter).at[batch.pair].add(squares),
+            scatter=self.scatter.add(squares),
         )
 
-    def _place(self, batch: Samples) -> tuple["Store", Array, Array]:
-        """Find or make each sample's entry. Also return its index, and which samples made one.
+    def _place(self, batch: Samples) -> tuple["Store", Array]:
+        """Find or make each sample's entry. Also return its index.
 
         All the samples probe at once, by double hashing. Sample b claims an empty slot by
         writing ``size + b``; the earliest claim wins, and equal samples then find the winner's.
@@ -107,7 +151,7 @@ class Store(Record):
             successor=self.entries.successor.at[target].set(batch.successor, mode="drop"),
         )
         slots = slots.at[jnp.where(is_new, slot, nowhere)].set(index, mode="drop")
-        return self.replace(entries=entries, size=self.size + rank[-1], slots=slots), index, is_new
+        return self.replace(entries=entries, size=self.size + rank[-1], slots=slots), index
 
     def total(self, zeros: Array, term: Callable[[Entries], tuple[Array, Array]]) -> Array:
         """Sum over entries: `term` gives their places in `zeros`, and what to add there."""
@@ -127,8 +171,8 @@ class Store(Record):
     def mean(self, value: Callable[[Entries], Array]) -> Array:
         """[N]: each pair's mean, over its samples, of a number for each entry; 0 if it has none."""
         zeros = jnp.zeros(len(self.visits))
-        total = self.total(zeros, lambda part: (part.pair, part.count * value(part)))
-        return total / jnp.maximum(self.visits, 1)
+        total = self.total(zeros, lambda part: (part.pair, part.weight * value(part)))
+        return total / self.counts
 
     def expected(self, values: Array) -> Array:
         """[N]: ``P v`` in the empirical MDP, given v [S]."""
@@ -136,35 +180,47 @@ class Store(Record):
 
     def arrivals(self, leaving: Array, states: int) -> Array:
         """[S]: ``P' leaving`` in the empirical MDP, given the mass [N] that leaves by each pair."""
-        each = leaving / jnp.maximum(self.visits, 1)
+        each = leaving / self.counts
         return self.total(
-            jnp.zeros(states), lambda part: (part.successor, part.count * read(each, part.pair))
+            jnp.zeros(states), lambda part: (part.successor, part.weight * read(each, part.pair))
         )
 
     def earnings(self) -> Array:
         """[1 + K, N]: each pair's mean reward and costs."""
-        return jax.vmap(lambda k: self.mean(lambda part: part.earned[:, k]))(
-            jnp.arange(self.scatter.shape[1])
-        )
 
-    def moments(self, weights: Array, values: Array) -> tuple[Array, Array]:
-        """[N] twice: the mean and variance of ``weights @ earned + values[successor]``.
+        def column(k: Array) -> Array:
+            rough = self.mean(lambda part: part.earned[:, k])
+            # A second pass, over the deviations, takes out the first one's rounding.
+            return rough + self.mean(lambda part: part.above(read(rough, part.pair)[:, None])[:, k])
+
+        return jax.vmap(column)(jnp.arange(self.scatter.sum.shape[1]))
+
+    def moments(
+        self, weights: Array, values: Array, origin: ArrayLike = 0.0
+    ) -> tuple[Array, Array]:
+        """[N] twice: the mean and variance of ``weights @ (earned - origin) + values[successor]``.
 
         Where several columns of `earned` vary for one successor, the variance is an upper bound.
         """
 
         def outcome(part: Entries) -> Array:
-            return (part.earned * weights).sum(axis=1) + read(values, part.successor)
+            earned = part.above(jnp.reshape(origin, (1, -1)))
+            return (earned * weights[None]).sum(axis=1) + read(values, part.successor)
+
+        def deviation(part: Entries) -> Array:
+            return outcome(part) - read(mean, part.pair)
 
         mean = self.mean(outcome)
-        between = self.mean(lambda part: (outcome(part) - read(mean, part.pair)) ** 2)
-        within = (jnp.sqrt(jnp.maximum(self.scatter, 0)) @ jnp.abs(weights)) ** 2
-        return mean, between + within / jnp.maximum(self.visits, 1)
+        between = self.mean(lambda part: deviation(part) ** 2)
+        spreads = jnp.sqrt(jnp.maximum(self.scatter.sum, 0))
+        within = (spreads * jnp.abs(weights)[None]).sum(axis=1) ** 2
+        correction = 0.0 if self.entries.lost is None else self.mean(deviation)
+        return mean + correction, between + within / self.counts
 
     def forgotten(self, forget: Array) -> "Store":
         """The store without its samples if `forget` is true. It keeps their entries."""
-        count, visits, scatter = (
-            jnp.where(forget, 0, x) for x in (self.entries.count, self.visits, self.scatter)
+        count, visits, scatter = jax.tree.map(
+            lambda x: jnp.where(forget, 0, x), (self.entries.count, self.visits, self.scatter)
         )
         entries = self.entries.replace(count=count)
         return self.replace(entries=entries, visits=visits, scatter=scatter)
@@ -175,13 +231,14 @@ def empty_store(mdp: MDP, capacity: int) -> Store:
     if capacity > _CHUNK:
         capacity = -(-capacity // _CHUNK) * _CHUNK
     columns, index = 1 + mdp.constraints, jnp.zeros(capacity, jnp.int32)
+    means = empty_tally((capacity, columns))
     return Store(
-        entries=Entries(index, index, jnp.zeros(capacity, int), jnp.zeros((capacity, columns))),
+        entries=Entries(index, index, jnp.zeros(capacity, int), means.sum, means.lost),
         size=jnp.int32(0),
         # Probing lasts as long as the unluckiest sample's, so the slots are kept mostly empty.
         slots=jnp.full(2 ** (3 * capacity).bit_length(), _EMPTY, jnp.int32),
         visits=jnp.zeros(mdp.pairs, int),
-        scatter=jnp.zeros((mdp.pairs, columns)),
+        scatter=empty_tally((mdp.pairs, columns)),
     )
 
 

@@ -1,8 +1,6 @@
 """A run's state in a file: an ``.npz`` of plain arrays, with a JSON account of how they nest."""
 
 import dataclasses
-import functools
-import hashlib
 import importlib
 import json
 import os
@@ -17,6 +15,7 @@ import numpy as np
 from smdjax._compat import current_fields, current_name
 from smdjax._pytree import Record, is_traced
 from smdjax.io.output import atomic_write
+from smdjax.loop.fingerprint import digest, fingerprint
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
 
@@ -28,6 +27,17 @@ def save_state(path: str | os.PathLike[str], problem: Problem, state: State | So
     """Write what `smdjax.resume` needs to go on with a run. For `guided`, that is its samples.
 
     The file is replaced atomically. It holds a fingerprint of the problem, not the problem.
+
+    Args:
+        path: the file to write, an ``.npz``.
+        problem: the problem that the run is on.
+        state: a solution, or its state.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.smd_sync(), 30_000)
+        >>> smdjax.save_state("run.npz", mdp, solution)
     """
     running = state.state if isinstance(state, Solution) else state
     if not isinstance(running, State) or is_traced(running):
@@ -37,8 +47,8 @@ def save_state(path: str | os.PathLike[str], problem: Problem, state: State | So
         "kind": _KIND,
         "format": FORMAT,
         "float": jnp.result_type(float).name,
-        "problem": _fingerprint(problem),
-        "state": _describe(running, arrays),
+        "problem": digest(problem),
+        "state": _describe(running.replace(fingerprint=None), arrays),
     }
     with atomic_write(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
@@ -48,6 +58,21 @@ def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
     """Read a state that `save_state` wrote for this same problem. Nothing is unpickled.
 
     A simulator is recognised by its function's name and what was declared of it, not its code.
+
+    Args:
+        path: the file, from this release or any earlier one.
+        problem: the problem that the run was on; another is refused.
+
+    Returns:
+        The state, for `smdjax.resume`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.smd_sync(), 30_000)
+        >>> smdjax.save_state("run.npz", mdp, solution)
+        >>> print(smdjax.resume(mdp, smdjax.load_state("run.npz", mdp), 600).samples)
+        30600
     """
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
@@ -60,7 +85,7 @@ def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
         raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
     if not isinstance(state, State):
         raise ValueError(f"{path} {refusal or 'does not hold the state of a run'}")
-    return state
+    return state.replace(fingerprint=fingerprint(problem))
 
 
 _MALFORMED = (AttributeError, LookupError, NotImplementedError, TypeError, ValueError)
@@ -72,40 +97,12 @@ def _refusal(header: dict[str, Any], problem: Problem) -> str | None:
     if header["float"] != jnp.result_type(float).name:
         setting = "on" if header["float"] == "float64" else "off"
         return f"was saved in {header['float']}; turn jax_enable_x64 {setting} to load it"
-    if header["problem"] != _fingerprint(problem):
+    if header["problem"] != digest(problem):
         return (
             "was saved for a different problem: the transitions, the discount, the start and the "
-            "limits must all be the same. Use another file to start again"
+            "constraints must all be the same. Use another file to start again"
         )
     return None
-
-
-def _fingerprint(problem: Problem) -> str:
-    """A digest of the problem's numbers, and of the names of its functions."""
-    digest = hashlib.sha256()
-
-    def absorb(node: Any) -> None:
-        if isinstance(node, Record):
-            # Alias tables follow from the rest, and may be laid out otherwise in a later release.
-            for name, value in _fields(node).items():
-                if name != "labels" and not name.endswith("sampler"):
-                    absorb(value)
-        elif callable(node):
-            digest.update(_name(node).encode())
-            for leaf in jax.tree.leaves(node):
-                if leaf is not node:
-                    absorb(leaf)
-        elif node is not None:
-            digest.update(str(np.shape(node)).encode() + np.ascontiguousarray(node).tobytes())
-
-    absorb(problem)
-    return digest.hexdigest()
-
-
-def _name(function: Any) -> str:
-    while isinstance(function, functools.partial) or hasattr(function, "__wrapped__"):
-        function = getattr(function, "__wrapped__", None) or function.func
-    return getattr(function, "__name__", type(function).__name__)
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 
-def in_turn_on_cpu(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)``, which under `vmap` becomes a loop on a CPU and a batch elsewhere."""
+def in_turn(function: Callable[..., Any], *args: Any, everywhere: bool = False) -> Any:
+    """``function(*args)``, which under `vmap` becomes a loop on a CPU, or else `everywhere`."""
     # A simulator may close over a batched value. Tracing first makes each such value an
     # argument, which is the only place where a batching rule can see it.
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -34,7 +34,10 @@ def in_turn_on_cpu(function: Callable[..., Any], *args: Any) -> Any:
             return jax.vmap(flat, [0 if flag else None for flag in is_batched])(*leaves)
 
         own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
-        out = lax.platform_dependent(cpu=lambda: lax.map(one, own), default=together)
+        if everywhere:
+            out = lax.map(one, own)
+        else:
+            out = lax.platform_dependent(cpu=lambda: lax.map(one, own), default=together)
         return out, [True] * len(out)
 
     out = serial(*traced.consts, *jax.tree.leaves(args))

@@ -16,10 +16,12 @@ from jax import Array, lax
 
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced
-from smdjax.loop.batching import in_turn_on_cpu
+from smdjax.loop.batching import in_turn
+from smdjax.loop.fingerprint import check_same_problem, fingerprint
+from smdjax.loop.ranges import warn_of_outliers, with_range_proof
 from smdjax.loop.solution import Clock, Curve, Solution, State
 from smdjax.loop.solver import Answer, Solver, Status
-from smdjax.problems import MDP, Game, Problem
+from smdjax.problems import Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 
 Metric = Callable[[Any, Answer], Any]
@@ -44,6 +46,16 @@ def solve(
             does not recompile, and it may be traced.
         curve: also record the answer at this many log-spaced points, the last at the end.
         metric: ``metric(problem, answer)``, a JAX function to record in place of whole answers.
+
+    Returns:
+        A `Solution`, with `policy` [states, actions], or a game's `x` and `y`, and its `status`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.smd_sync(), samples=30_000)
+        >>> print(solution.policy.argmax(axis=1), solution.samples)
+        [0 0 0] 30000
     """
     state = init(key, problem, solver, samples)
     if curve is None:
@@ -60,7 +72,22 @@ def solve(
 
 
 def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
-    """The state of a run that has drawn nothing. Step sizes may depend on the planned `samples`."""
+    """The state of a run that has drawn nothing.
+
+    Args:
+        key, problem, solver: as for `solve`.
+        samples: the planned budget, on which step sizes may depend.
+
+    Returns:
+        A pytree of arrays, for `step`, `result` and `resume`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> state = smdjax.init(jax.random.key(0), mdp, smdjax.smd_sync(), samples=30_000)
+        >>> print(state.samples)
+        0
+    """
     _check_arguments(key, problem, solver)
     budget = None if is_traced(samples) else whole_number("samples", samples)
     solver = solver.prepare(problem, budget)
@@ -71,16 +98,37 @@ def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
         )
     clock = Clock(jnp.int32(0), jnp.int32(0), solver.block(problem), cost)
     planned = clock.at(_iterations(samples, cost or 1))
-    return init_prepared(key, problem.unlabelled(), solver, planned)
+    if solver.scaled_by_range:
+        warn_of_outliers(problem, solver.name)
+    state = init_prepared(key, problem.unlabelled(), solver, planned)
+    return state.replace(fingerprint=fingerprint(problem))
 
 
 def step(problem: Problem, state: State, iterations: Any = 1) -> State:
-    """Advance a run. A call has a fixed overhead, so give fast solvers many iterations at once."""
+    """Advance a run. A call has a fixed overhead, so give fast solvers many iterations at once.
+
+    Args:
+        problem: the one that the run began on. Outside `jit` and `vmap`, another is refused.
+        state: from `init` or `step`.
+        iterations: how many to make; each draws ``solver.cost(problem)`` samples.
+
+    Returns:
+        The later state.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> state = smdjax.init(jax.random.key(0), mdp, smdjax.smd_sync(), samples=30_000)
+        >>> print(smdjax.step(mdp, state, iterations=10).samples)
+        60
+    """
+    check_same_problem(problem, state)
     if not is_traced(iterations):
         iterations = whole_number("iterations", iterations, least=0)
     problem, target = problem.unlabelled(), _later(state.clock, state.clock.at(iterations))
     while True:
-        state = with_simulator_errors(problem, _advance_to, problem, state, target)
+        later = with_simulator_errors(problem, _advance_to, problem, _bare(state), target)
+        state = later.replace(fingerprint=state.fingerprint)
         inner = None if is_traced(problem, state) else state.solver.enlarged(problem, state.inner)
         if inner is None:
             return state
@@ -88,12 +136,43 @@ def step(problem: Problem, state: State, iterations: Any = 1) -> State:
 
 
 def result(problem: Problem, state: State) -> Solution:
-    """The solution that a run has reached."""
-    return Solution(**_fields(_answer(problem.unlabelled(), state)), state=state)
+    """The solution that a run has reached. It draws no sample.
+
+    Args:
+        problem, state: as for `step`.
+
+    Returns:
+        A `Solution`, as from `solve`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> state = smdjax.init(jax.random.key(0), mdp, smdjax.smd_sync(), samples=30_000)
+        >>> print(smdjax.result(mdp, state).policy[0])
+        [0.5 0.5]
+    """
+    check_same_problem(problem, state)
+    return Solution(**_fields(checked_answer(problem.unlabelled(), _bare(state))), state=state)
 
 
 def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
-    """Continue a run for at most `samples` more."""
+    """Continue a run, exactly as if it had never stopped.
+
+    Args:
+        problem: as for `step`.
+        state: a solution, or a state from `init`, `step` or `smdjax.load_state`.
+        samples: the most further samples to draw.
+
+    Returns:
+        A `Solution`, whose `samples` counts the whole run.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.smd_sync(), samples=30_000)
+        >>> print(smdjax.resume(mdp, solution, samples=600).samples)
+        30600
+    """
     running = state.state if isinstance(state, Solution) else state
     return result(problem, step(problem, running, _iterations(samples, running.clock.cost)))
 
@@ -123,9 +202,9 @@ def _check_arguments(key: Any, problem: Any, solver: Any) -> None:
             "the first argument must be one JAX key, such as jax.random.key(0); "
             "use jax.vmap to run several"
         )
-    if not isinstance(problem, MDP | Game):
+    if not isinstance(problem, Problem):
         raise ValueError(f"the problem must be an MDP or a game, not {type(problem).__name__}")
-    if np.ndim(problem.discount if isinstance(problem, MDP) else problem.radius):
+    if problem.stack_shape:
         raise ValueError("this is a stack of problems; use jax.vmap to solve them")
     if not isinstance(solver, Solver):
         raise ValueError(
@@ -143,6 +222,11 @@ def init_prepared(key: Array, problem: Problem, solver: Solver, planned: Clock) 
     return State(solver, seeds[1], planned.at(0), inner)
 
 
+def _bare(state: State) -> State:
+    """Runs with and without a fingerprint share their compiled programs."""
+    return state.replace(fingerprint=None)
+
+
 def _strongly_typed(leaf: Any) -> Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
@@ -152,8 +236,9 @@ def _key(seed: Array) -> Array:
 
 
 def _advance(problem: Problem, state: State, target: Clock) -> State:
-    if state.solver.serial:
-        clock, inner = in_turn_on_cpu(_run_blocks, problem, state, target)
+    # Runs in lockstep go on until the longest ends, and Python would see those uncounted calls.
+    if state.solver.serial or problem.calls_python:
+        clock, inner = in_turn(_run_blocks, problem, state, target, everywhere=problem.calls_python)
     else:
         clock, inner = _run_blocks(problem, state, target)
     return state.replace(clock=clock, inner=inner)
@@ -186,14 +271,15 @@ def _run_blocks(problem: Problem, state: State, target: Clock) -> tuple[Clock, A
 
 
 @jax.jit
-def _answer(problem: Problem, state: State) -> Answer:
+def checked_answer(problem: Problem, state: State) -> Answer:
+    """The solver's answer, with the status that the loop's own checks give it."""
     answer = state.solver.answer(problem, state.inner, state.clock.iterations)
     # A bound may rightly be infinite, so it is left out.
     numbers = jax.tree.leaves(answer.replace(loss_bound=None, status=None))
     finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]))
     failed = ~finite | state.solver.misapplied(problem)
     status = jnp.where(failed, int(Status.NON_FINITE), jnp.int32(answer.status))
-    return answer.replace(status=status)
+    return with_range_proof(problem, answer.replace(status=status))
 
 
 @functools.partial(jax.jit, static_argnames="metric")
@@ -202,7 +288,7 @@ def _record(
 ) -> tuple[State, Curve]:
     def reach(state: State, point: Clock) -> tuple[State, Curve]:
         state = _advance(problem, state, point)
-        answer = _answer(problem, state)
+        answer = checked_answer(problem, state)
         if metric is None:
             return state, Curve(**_fields(answer), clock=state.clock)
         return state, Curve(status=answer.status, metric=metric(problem, answer), clock=state.clock)

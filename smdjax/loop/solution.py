@@ -61,6 +61,7 @@ class State(Record):
     seed: Array  # [2], uint32: the data of the run's key
     clock: Clock
     inner: Any
+    fingerprint: Array | None = None  # [2], uint32: of the problem, unless that was traced
 
     @property
     def samples(self) -> Any:
@@ -84,7 +85,14 @@ class Curve(Answer):
 
 
 class Solution(Answer):
-    """An `Answer`, with the `state` that `resume` continues, and any `curve` that was asked for."""
+    """An `Answer`, with the `state` that `resume` continues, and any `curve` that was asked for.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> smdjax.solve(jax.random.key(0), mdp, smdjax.smd_sync(), 30_000)
+        Solution(status=0, samples=30000, policy=[3, 2])
+    """
 
     state: Any = None
     curve: Curve | None = None

@@ -4,16 +4,23 @@ import enum
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from smdjax._pytree import Record, is_traced
-from smdjax.problems import MDP, Game, Problem
+from smdjax._pytree import Record
+from smdjax.problems import Problem
 from smdjax.sampling.draws import fresh_keys
+
+EVERY_MDP = ("discounted", "average-reward", "total-reward", "finite-horizon", "constrained")
 
 
 class Status(enum.IntEnum):
-    """How a run ended. A solution holds the code as an array, so that a batch has one a run."""
+    """How a run ended. A solution holds the code as an array, so that a batch has one a run.
+
+    Example:
+        >>> import smdjax
+        >>> smdjax.Status(4).label
+        'uncertified'
+    """
 
     OK = 0
     NON_FINITE = 1
@@ -21,6 +28,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     UNCERTIFIED = 4
     FULL = 5
+    UNBOUNDED = 6
 
     @property
     def label(self) -> str:
@@ -40,14 +48,20 @@ _MESSAGES = {
         "reward or cost outside its declared range"
     ),
     Status.STALLED: (
-        "the steps are too small to change the iterates in this precision; "
-        "use larger steps, or turn on jax_enable_x64"
+        "the run made no progress: its steps are lost in rounding, or planning on its samples "
+        "did not converge; use larger steps, a smaller discount, or jax_enable_x64"
     ),
-    Status.INFEASIBLE: "the limits were not met: they cannot be, or the run needs more samples",
-    Status.UNCERTIFIED: "the samples ran out before the loss bound reached epsilon",
+    Status.INFEASIBLE: "no policy can meet the constraints",
+    Status.UNCERTIFIED: (
+        "the samples ran out before the loss bound reached epsilon, or the constraints were met"
+    ),
     Status.FULL: (
         "the run stopped early, with no room to keep more transitions; "
         "resume it outside jit and vmap, or give the solver a larger capacity="
+    ),
+    Status.UNBOUNDED: (
+        "the total reward is unbounded, in the sampled model if the method samples: "
+        "the best policy goes on earning, or paying, for ever"
     ),
 }
 
@@ -60,11 +74,17 @@ class Answer(Record):
         values: [states]; the solver's own estimate of v*, or of the bias under average reward.
         occupancy: [states, actions]; its estimate of mu*, which sums to 1.
         levels: [K]; its estimate of the level that the policy gives each constraint's cost.
-        multipliers: [K]; the value gained by loosening each limit by one unit.
-        unmet: [K], bool; the limits that make the status ``INFEASIBLE``.
+        multipliers: [K]; the value gained by loosening each constraint by one unit.
+        unmet: [K], bool; the constraints that the policy seems to miss. The status is then
+            ``INFEASIBLE`` if that is proved of every policy, and otherwise ``UNCERTIFIED``.
         x, y: [n] and [m]; a game's two strategies.
         loss_bound, delta: the policy loses at most `loss_bound`, with probability 1 - `delta`.
         status: a `Status` code.
+
+    Example:
+        >>> import jax.numpy as jnp, smdjax
+        >>> smdjax.Answer(policy=jnp.eye(2)).values is None
+        True
     """
 
     policy: Array | None = None
@@ -89,11 +109,28 @@ class Solver(Record):
 
     Attributes:
         name: as in `smdjax.method`.
-        solves: some of "discounted", "average-reward", "constrained" and "game".
+        solves: some of "discounted", "average-reward", "total-reward", "finite-horizon",
+            "constrained" and "game".
         serial: on a CPU, take the runs of a `vmap` one after another. That is faster when an
             iteration touches few entries, or branches.
         scaled_by_range: steps are measured in the declared range of the rewards, so one outlier
             hides the other rewards' differences. `solve` warns of that where it can tell.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, smdjax
+        >>> class Myopic(smdjax.Solver):  # takes the action whose sampled rewards sum highest
+        ...     solves = ("discounted",)
+        ...     def cost(self, mdp):
+        ...         return mdp.pairs
+        ...     def init(self, key, mdp, iterations):
+        ...         return jnp.zeros(mdp.pairs)
+        ...     def step(self, key, mdp, total, done):
+        ...         return total + mdp.sample(key).reward
+        ...     def answer(self, mdp, total, done):
+        ...         return smdjax.Answer(policy=smdjax.deterministic(total.reshape(3, 2)))
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> print(smdjax.solve(jax.random.key(0), mdp, Myopic(), 60).policy.argmax(axis=1))
+        [0 1 0]
     """
 
     name: ClassVar[str] = "solver"
@@ -106,10 +143,12 @@ class Solver(Record):
 
         `samples` is None if it is traced.
         """
-        kinds = _kinds(problem)
-        if not set(kinds) <= set(self.solves):
+        if not set(problem.kinds) <= set(self.solves):
+            others = (
+                "smd and exact do" if "game" in problem.kinds else "guided, plugin and exact do"
+            )
             raise ValueError(
-                f"{self.name} does not apply to {' '.join(kinds)} problems; "
+                f"{self.name} does not apply to {' '.join(problem.kinds)} problems, as {others}; "
                 f"it solves {' and '.join(self.solves)} problems"
             )
         return self
@@ -153,26 +192,12 @@ class Solver(Record):
         keys = fresh_keys(key, (length,))
         before = block.astype(float) * length
         return lax.fori_loop(
-            begin, end, lambda i, inner: self.step(keys[i], problem, inner, before + i), inner
+            begin,
+            end,
+            lambda i, inner: self.step(keys[i], problem, inner, before + i.astype(float)),
+            inner,
         )
 
     def misapplied(self, problem: Problem) -> Array:
         """Whether a traced discount, which `prepare` could not read, is of the wrong kind."""
-        if isinstance(problem, Game):
-            return jnp.array(False)
-        discounted = (problem.discount >= 0) & (problem.discount < 1)
-        average = problem.discount == 1
-        return ~(
-            discounted & ("discounted" in self.solves) | average & ("average-reward" in self.solves)
-        )
-
-
-def _kinds(problem: Problem) -> list[str]:
-    if isinstance(problem, Game):
-        return ["game"]
-    if not isinstance(problem, MDP):
-        raise ValueError(f"expected an MDP or a game, not {type(problem).__name__}")
-    kinds = ["constrained"] if problem.constraints else []
-    if not is_traced(problem.discount):
-        kinds.append("average-reward" if np.asarray(problem.discount) == 1 else "discounted")
-    return kinds
+        return jnp.logical_not(problem.is_among(self.solves))

@@ -28,5 +28,8 @@ class AverageReward(Objective):
     def stopping(self) -> Any:
         return 1 / _PLANNING_STEPS
 
+    def anchor(self, level: Any) -> Any:
+        return level
+
     def __str__(self) -> str:
         return "average reward"

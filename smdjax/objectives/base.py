@@ -11,11 +11,18 @@ class Objective(Record):
     Attributes:
         discount: gamma.
         kind: the objective's name in `Solver.solves`, or None where only the run can tell.
+        episodic: rewards add up until an end, so adding a constant to them changes the optimum.
     """
 
     discount: Any
 
     kind: ClassVar[str | None]
+    episodic: ClassVar[bool] = False
+
+    @property
+    def stages(self) -> int | None:
+        """How many stages a policy has, or None if it is the same at every step."""
+        return None
 
     def backup(self, reward: Any, ahead: Any) -> Any:
         """The Bellman backup ``r + gamma v(s')``, given the value `ahead` of the successor."""
@@ -46,6 +53,15 @@ class Objective(Record):
         It stands for ``1 - gamma``, and is kept apart because gamma itself may round to 1.
         """
         raise NotImplementedError
+
+    @property
+    def visit_weight(self) -> Any:
+        """What one expected visit to a pair adds to its occupancy."""
+        return self.stopping
+
+    def anchor(self, level: Any) -> Any:
+        """What to take off values whose mean from the start is `level`, before they are shown."""
+        return 0 * level
 
     def is_among(self, kinds: tuple[str, ...]) -> Any:
         """Whether this objective is of one of the `kinds`."""

@@ -34,6 +34,9 @@ class DiscountedOrAverage(Objective):
     def stopping(self) -> Any:
         return self._either(lambda objective: objective.stopping)
 
+    def anchor(self, level: Any) -> Any:
+        return self._either(lambda objective: objective.anchor(level))
+
     def is_among(self, kinds: tuple[str, ...]) -> Any:
         valid = (self.discount >= 0) & (self.discount <= 1)
         return valid & self._either(lambda objective: objective.is_among(kinds))

@@ -74,3 +74,13 @@ def deterministic(policy: ArrayLike) -> Array:
     policy = jnp.asarray(policy)
     chosen = jax.nn.one_hot(policy.argmax(axis=-1), policy.shape[-1], dtype=float)
     return jnp.where(jnp.isnan(policy).any(axis=-1, keepdims=True), jnp.nan, chosen)
+
+
+def first_best(mdp: MDP, action_values: Array) -> Array:
+    """[N]: 1 at each state's first best pair, else 0."""
+    if mdp.is_full:
+        best = by_action(mdp, action_values).argmax(axis=1)
+        return jax.nn.one_hot(best, mdp.actions, dtype=float).ravel()
+    lower = action_values < state_max(mdp, action_values)[mdp.state]
+    order = -jnp.where(lower, mdp.pairs, jnp.arange(mdp.pairs))
+    return (order == state_max(mdp, order)[mdp.state]).astype(float)

@@ -10,7 +10,8 @@ from smdjax import theory
 from smdjax.loop.solver import Solver
 from smdjax.problems import Game, Problem
 from smdjax.running.solvers import Method
-from smdjax.solvers.wrappers import best_of, until_certified
+from smdjax.solvers.best_of import best_of
+from smdjax.solvers.until_certified import until_certified
 
 # The default budget, in round numbers: so many samples for each pair or entry, kept between a
 # moment's work and a few minutes', but never too few for a synchronous solver to iterate.

@@ -1,4 +1,4 @@
-"""Algorithm 2: players that step against their estimators. Algorithms 1 and 3 are cases of it."""
+"""The mirror-descent engine: players that step against sparse estimates of their gradients."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -28,7 +28,7 @@ class Play(Record):
     """The engine's state."""
 
     point: Point
-    slack: Tally | None = None  # [K], the sum of g_s up to the last settling
+    slack: Tally | None = None  # [K], the sum of g_s up to the last flush
     recent_slack: Array | None = None  # [K], and since then
 
     def commit(self, proposals: list[Any]) -> "Play":
@@ -109,12 +109,12 @@ def pipeline(
     """Run sparse steps with no copy of the state: each one's writes wait for the next turn.
 
     Args:
-        iterate: ``(i, state) -> (state, proposals, whether a player is needs_flush)``.
+        iterate: ``(i, state) -> (state, proposals, whether a player needs a flush)``.
         idle: proposals that change nothing, to start with.
         state: it has `commit`, `count` and `flush`, as a `Player` has.
         span: the block's number, and the first and last positions in it.
         length: the iterations in a block.
-        size: the cost of settling. It waits for at least that many iterations, so is O(1) each.
+        size: the cost of a flush. It waits for at least that many iterations, so is O(1) each.
     """
     block, begin, end = span
     blocks_to_flush = -(-max(min(8 * size, 2**20), size) // length)

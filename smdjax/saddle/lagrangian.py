@@ -18,11 +18,11 @@ class Lagrangian(Record):
     """``f(v, s, mu) = (1 - gamma) q'v + mu'[(gamma P - I) v + r + D s] - c's``.
 
     It is minimised over ``|v|_inf <= radius`` and ``s >= 0, sum(s) <= cap``, and maximised over
-    mu in the simplex. Rewards are rescaled to [0, 1], and the limits to ``D'mu >= c``.
+    mu in the simplex. Rewards are rescaled to [0, 1], and the constraints to ``D'mu >= c``.
 
-    A problem with constant reward, costs >= 0 and lower limits > 0 is the paper's: each cost is
-    divided by its limit, c = 1 and the cap is 2. Otherwise D is the room left under each limit,
-    as a share of that cost's range, and c = 0.
+    A problem with constant reward, costs >= 0 and lower thresholds > 0 is the paper's: each cost is
+    divided by its threshold, c = 1 and the cap is 2. Otherwise D is the room left by each
+    constraint, as a share of that cost's range, and c = 0.
     """
 
     mdp: MDP
@@ -65,11 +65,11 @@ class Lagrangian(Record):
 
     @property
     def _value_offset(self) -> Array:
-        return jnp.where(self.mdp.discount < 1, self.mdp.reward_range[0] * self.horizon, 0)
+        return self.mdp.objective.offset(self.mdp.reward_range[0])
 
     @property
     def multiplier_unit(self) -> Array:
-        """[K]: s times this is the value gained by loosening each limit by one unit."""
+        """[K]: s times this is the value gained by loosening each constraint by one unit."""
         return self.reward_unit * jnp.abs(self.cost_slope)
 
     def to_levels(self, mean_costs: Array) -> Array:
@@ -81,22 +81,23 @@ def lagrangian(mdp: MDP, slack: ArrayLike | None = None) -> Lagrangian:
     """Rescale an MDP and size its domains, from its declared ranges alone.
 
     Args:
-        slack: some policy meets every limit with this share of its cost's range to spare. The
+        slack: some policy meets every constraint with this share of its cost's range to spare. The
             optimal multipliers then sum to at most ``1 / slack``, and the cap is twice that.
     """
     width = mdp.reward_range[1] - mdp.reward_range[0]
-    discounted = mdp.discount < 1
-    horizon = 1 / jnp.where(discounted, 1 - mdp.discount, 1)
+    horizon = jnp.asarray(mdp.objective.scale, float)
     mixing_time = jnp.where(jnp.isnan(mdp.mixing_time), DEFAULT_MIXING_TIME, mdp.mixing_time)
 
     low, high = mdp.constraint_cost_range.T
-    limit, sign = mdp.constraint_set.threshold / horizon, mdp.constraint_set.sign
-    is_papers = (width == 0) & jnp.all((sign < 0) & (low >= 0) & (limit > 0))
-    # A limit outside its cost's range widens the unit, so that |D| <= 1 still.
-    unit = jnp.where(is_papers, limit, jnp.maximum(high, limit) - jnp.minimum(low, limit))
+    threshold, sign = mdp.constraint_set.threshold / horizon, mdp.constraint_set.sign
+    is_papers = (width == 0) & jnp.all((sign < 0) & (low >= 0) & (threshold > 0))
+    # A threshold outside its cost's range widens the unit, so that |D| <= 1 still.
+    unit = jnp.where(
+        is_papers, threshold, jnp.maximum(high, threshold) - jnp.minimum(low, threshold)
+    )
     slope = -sign / jnp.where(unit > 0, unit, 1)
-    required = jnp.where(is_papers, 1.0, jnp.zeros_like(limit))
-    offset = required - slope * limit
+    required = jnp.where(is_papers, 1.0, jnp.zeros_like(threshold))
+    offset = required - slope * threshold
     largest = jnp.max(jnp.abs(jnp.stack([low, high]) * slope + offset), initial=0)
     cap = 2 / jnp.where(width == 0, 1, DEFAULT_SLACK if slack is None else slack)
 
@@ -111,5 +112,5 @@ def lagrangian(mdp: MDP, slack: ArrayLike | None = None) -> Lagrangian:
         required=required,
         largest_cost=largest,
         cap=cap,
-        radius=2 * reach * jnp.where(discounted, horizon, 2 * mixing_time),
+        radius=2 * reach * mdp.objective.radius(mixing_time),
     )

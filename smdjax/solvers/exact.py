@@ -1,13 +1,15 @@
 """The exact optimum, behind the same interface as the sampling solvers."""
 
-from typing import Self
+import functools
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from smdjax.evaluation.games import GameOptimum
 from smdjax.evaluation.optima import optimum
 from smdjax.loop.solver import Answer, Solver, Status
-from smdjax.problems import Game, Problem
+from smdjax.problems import Problem
 
 
 class Exact(Solver):
@@ -21,7 +23,7 @@ class Exact(Solver):
         if not problem.has_table:
             raise ValueError(
                 "exact needs the whole table, and this problem can only be sampled; "
-                f"use {'smd' if isinstance(problem, Game) else 'guided or smd-sync'}"
+                f"use {'smd' if 'game' in problem.kinds else 'guided or smd-sync'}"
             )
         return self
 
@@ -31,21 +33,9 @@ class Exact(Solver):
     def block(self, problem: Problem) -> int:
         return 1
 
-    def init(self, key: Array, problem: Problem, iterations: Array) -> Answer:
+    def init(self, key: Array, problem: Any, iterations: Array) -> Answer:
         # Solving here, not in `step`, means that a resumed run or a curve solves only once.
-        if isinstance(problem, Game):
-            saddle = optimum(problem)
-            return Answer(x=saddle.x, y=saddle.y)
-        best = optimum(problem)
-        answer = Answer(policy=best.policy, values=best.bias, occupancy=best.occupancy)
-        if not problem.constraints:
-            return answer
-        return answer.replace(
-            levels=best.levels,
-            multipliers=best.multipliers,
-            unmet=best.unmet,
-            status=jnp.where(best.feasible, int(Status.OK), int(Status.INFEASIBLE)),
-        )
+        return _as_answer(optimum(problem))
 
     def step(self, key: Array, problem: Problem, inner: Answer, done: Array) -> Answer:
         return inner
@@ -54,9 +44,37 @@ class Exact(Solver):
         return inner
 
 
+@functools.singledispatch
+def _as_answer(best: Any) -> Answer:
+    answer = Answer(policy=best.policy, values=best.bias, occupancy=best.occupancy)
+    if not len(best.unmet):
+        return answer
+    return answer.replace(
+        levels=best.levels,
+        multipliers=best.multipliers,
+        unmet=best.unmet,
+        status=jnp.where(best.feasible, int(Status.OK), int(Status.INFEASIBLE)),
+    )
+
+
+@_as_answer.register
+def _as_strategies(best: GameOptimum) -> Answer:
+    return Answer(x=best.x, y=best.y)
+
+
 def exact() -> Solver:
     """The solver that returns `smdjax.optimum`, for a problem whose whole table is known.
 
     It runs on the host, and reports 0 samples whatever the budget.
+
+    Returns:
+        A solver for `smdjax.solve`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.exact(), 1)
+        >>> print(solution.policy.argmax(axis=1))
+        [0 0 0]
     """
     return Exact()

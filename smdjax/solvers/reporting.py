@@ -1,29 +1,46 @@
-"""From a point of an MDP's saddle problem to an answer in the user's units."""
+"""From a point of a saddle problem to an answer in the user's units."""
+
+import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from smdjax.loop.solver import Answer, Status
+from smdjax.problems import Game
 from smdjax.problems.policies import by_action, to_policy
 from smdjax.saddle.lagrangian import Lagrangian
 
-# A limit missed by this share of its cost's range is unmet, whatever its multiplier does.
-_CLEAR_MISS = 0.03
-# Multipliers that sum to this show that no policy has a tenth of a cost's range to spare.
-_HIGH_PRICE = 10.0
+# These decide only whether a constraint seems to be missed, which makes a run `uncertified`. They
+# were chosen by experiment on constrained Garnets.
+STANDARD_ERRORS = 3  # a miss within this many is put down to sampling
+_CLEAR_MISS = 0.03  # a miss by this share of the cost's range counts, whatever the multiplier does
+_HIGH_PRICE = 10.0  # multipliers that sum to this show that no policy has a tenth of it to spare
+_BINDING = 0.1  # a constraint binds if its multiplier is this share of the largest
+_RISE, _LEAST_RISE = 1.1, 0.3  # a multiplier is rising if it ends so far above its mean
 
 
-def mdp_answer(saddle: Lagrangian, v: Array, mu: Array, stalled: Array) -> Answer:
-    """Round mu to a policy."""
+@functools.singledispatch
+def answer_at(saddle: Any, x: Array, y: Array, stalled: Array) -> Answer:
+    """The answer for the players' means. For an MDP, that rounds mu to a policy."""
     return Answer(
-        policy=to_policy(saddle.mdp, mu),
-        values=saddle.to_values(v),
-        occupancy=by_action(saddle.mdp, mu),
-        status=jnp.where(stalled, int(Status.STALLED), int(Status.OK)),
+        policy=to_policy(saddle.mdp, y),
+        values=saddle.to_values(x),
+        occupancy=by_action(saddle.mdp, y),
+        status=_status(stalled),
     )
 
 
-def with_limits(
+@answer_at.register
+def _strategies(game: Game, x: Array, y: Array, stalled: Array) -> Answer:
+    return Answer(x=jnp.clip(x, -game.radius, game.radius), y=y, status=_status(stalled))
+
+
+def _status(stalled: Array) -> Array:
+    return jnp.where(stalled, int(Status.STALLED), int(Status.OK))
+
+
+def with_constraints(
     answer: Answer,
     saddle: Lagrangian,
     *,
@@ -35,8 +52,8 @@ def with_limits(
 ) -> Answer:
     """Add the constraints' levels, multipliers and verdict.
 
-    A limit that cannot be met drives its multiplier up for ever, so even a small miss counts while
-    the multiplier is rising or high. Meanwhile mu can seem to meet the limit by breaking
+    A constraint that cannot be met drives its multiplier up for ever, so even a small miss counts
+    while the multiplier is rising or high. Meanwhile mu can seem to meet it by breaking
     the conservation of flow. To first order, v prices that break, and it is added to the miss.
 
     Args:
@@ -45,15 +62,15 @@ def with_limits(
         noise: [K], the size of its sampling error.
         imbalance: v times the sampled mean of g_v.
     """
-    binds = s > jnp.maximum(0.1 * s.max(), 1)
+    binds = s > jnp.maximum(_BINDING * s.max(), 1)
     miss = jnp.where(binds, jnp.maximum(-imbalance, 0) / s.sum(), 0) - slack
     high = s.sum() > jnp.minimum(_HIGH_PRICE, 0.5 * saddle.cap)
-    pressed = (last_s > 1.1 * s + 0.3) | high & (s > 0.1 * s.max())
+    pressed = (last_s > _RISE * s + _LEAST_RISE) | high & (s > _BINDING * s.max())
     unmet = miss > noise + jnp.where(pressed, 0, _CLEAR_MISS)
     failed = unmet.any() & (answer.status == int(Status.OK))
     return answer.replace(
         levels=saddle.to_levels(slack + saddle.required),
         multipliers=s * saddle.multiplier_unit,
         unmet=unmet,
-        status=jnp.where(failed, int(Status.INFEASIBLE), answer.status),
+        status=jnp.where(failed, int(Status.UNCERTIFIED), answer.status),
     )

@@ -1,10 +1,13 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import betaln, xlogy
 
 import smdjax
 from smdjax import Status
+from tests import generated
+from tests.examples import padded
 
 KEY = jax.random.key(0)
 
@@ -26,7 +29,7 @@ def many_runs(mdp, keys, epsilon, samples):
     return jax.vmap(lambda key: smdjax.solve(key, mdp, solver, samples).replace(state=None))(keys)
 
 
-def test_a_thousand_runs_are_covered_when_a_rare_transition_decides():
+def test_a_thousand_runs_are_covered_when_a_rare_transition_decides(precision):
     mdp, keys = jackpot(), jax.random.split(KEY, 1000)
     runs = many_runs(mdp, keys, 0.01, 400)
     lost = losses(mdp, runs.policy)
@@ -84,3 +87,58 @@ def test_the_mixture_pays_at_most_the_factor_that_the_proof_uses():
         most = xlogy(k, k / n) + xlogy(n - k, 1 - k / n)
         average = betaln(k + 0.5, n - k + 0.5) - betaln(0.5, 0.5)
         assert np.all(most - average <= np.log(2 * np.sqrt(n + 1)))
+
+
+def one_state(*rewards, offset=0.0):
+    """Each action pays `offset`, plus its (size, chance), at the discount 0.9."""
+    size, chance = np.array(rewards).T
+
+    def step(sizes, chances, key, state, action):
+        return state, sizes[-1] + sizes[action] * jax.random.bernoulli(key, chances[action])
+
+    step = jax.tree_util.Partial(step, jnp.append(size, offset), jnp.array(chance))
+    ends = offset, offset + 1
+    return smdjax.from_simulator(step, states=1, actions=len(size), reward_range=ends, discount=0.9)
+
+
+@pytest.mark.parametrize("offset", [100, 1e4])
+def test_a_shared_offset_hides_nothing(offset):
+    mdp = one_state((0.875, 1), (1, 0.9), offset=offset)
+    solution = smdjax.solve(KEY, mdp, smdjax.guided(epsilon=0.05), 10**7)
+    assert solution.status == Status.OK and solution.policy[0, 1] == 1
+    assert smdjax.solve(KEY, mdp, smdjax.method("plugin"), 10**6).policy[0, 1] == 1
+
+
+@pytest.mark.parametrize("chance", [0.999, 1])
+def test_a_nearly_sure_reward_is_covered(chance):
+    mdp = one_state((1, chance))
+    for key in jax.random.split(KEY, 5):
+        proof = smdjax.certify(key, mdp, [[1]], samples=10**5)
+        lower, upper = float(proof.value_lower), float(proof.optimum_upper)
+        assert lower <= 10 * chance <= upper < lower + 0.03
+
+
+def test_infeasible_needs_proof():
+    def needing(level):
+        P = np.array([[[1, 0], [0.995, 0.005]], [[0, 1], [0, 1]]])
+        mdp = smdjax.from_arrays(P, np.zeros((2, 2)), layout="sas", discount=0.9, start=0)
+        return smdjax.constrain(mdp, np.array([[0, 0], [1, 1]]), at_least=level)
+
+    # The best level is 0.43. Many short runs never see the way to it.
+    runs = many_runs(needing(0.2), jax.random.split(KEY, 50), 0.05, 400)
+    assert (runs.status == Status.UNCERTIFIED).all()
+    runs = many_runs(needing(2.0), jax.random.split(KEY, 50), 0.05, 40_000)
+    assert np.mean((runs.status == Status.INFEASIBLE) & runs.unmet[:, 0]) > 0.9
+
+
+@pytest.mark.parametrize("discount", [0.9, 0.9999, 1])
+def test_bounds_hold_on_awkward_problems(discount, precision):
+    for seed in generated.seeds(10):
+        case = generated.generate(seed, without=["single"])
+        mdp, truth = padded(case.mdp(discount)), generated.Rational(case.mdp(discount))
+        policy = generated.random_policy(seed, mdp)
+        proof = smdjax.certify(jax.random.key(seed), mdp, policy, samples=3000, delta=1e-6)
+        assert proof.status == Status.OK, seed
+        assert float(proof.value_lower) <= truth.values(policy)[0], seed
+        assert float(proof.optimum_upper) >= truth.optimal_values()[0], seed
+        assert float(proof.loss_bound) >= truth.loss(policy), seed

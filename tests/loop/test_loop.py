@@ -40,12 +40,12 @@ def test_vmap_over_keys_steps_discounts_and_instances_traces_once(make):
     stacked = smdjax.stack(problems)
     batched(keys[::-1], stacked, 2 * steps, discounts[::-1])
     policies = batched(keys, stacked, steps, discounts)
-    np.testing.assert_allclose(policies[0], run(keys[0], problems[0], 0.01, 0.5), atol=1e-9)
+    np.testing.assert_allclose(policies[0], run(keys[0], problems[0], 0.01, 0.5), atol=1e-4)
     for n in (1, 2):
         alone = run(
             keys[n], jax.tree.map(operator.itemgetter(n), stacked), float(steps[n]), discounts[n]
         )
-        np.testing.assert_allclose(policies[n], alone, atol=1e-9)
+        np.testing.assert_allclose(policies[n], alone, atol=1e-4)
 
 
 @both
@@ -54,9 +54,9 @@ def test_a_curve_is_one_run_at_log_spaced_points(make):
     np.testing.assert_array_equal(solution.curve.samples, [30, 300, 3000, 30_000, 300_000])
     state = smdjax.init(KEY, MDP, make(), samples=300_000)
     part = smdjax.resume(MDP, state, samples=3000)
-    np.testing.assert_allclose(solution.curve.policy[2], part.policy, atol=1e-12)
+    np.testing.assert_allclose(solution.curve.policy[2], part.policy, atol=1e-5)
     whole = smdjax.resume(MDP, part, samples=297_000)
-    np.testing.assert_allclose(solution.policy, whole.policy, atol=1e-12)
+    np.testing.assert_allclose(solution.policy, whole.policy, atol=1e-5)
     losses = smdjax.relative_loss(MDP, solution.curve.policy)
     assert losses[-1] < 0.2 < losses[0]
 
@@ -73,7 +73,7 @@ def test_init_and_step_work_in_a_user_s_scan(make):
     count = 3000 // state.clock.cost
     state, _ = jax.lax.scan(lambda state, _: (smdjax.step(MDP, state), None), state, length=count)
     expected = smdjax.solve(KEY, MDP, make(), samples=3000)
-    np.testing.assert_allclose(smdjax.result(MDP, state).policy, expected.policy, atol=1e-12)
+    np.testing.assert_allclose(smdjax.result(MDP, state).policy, expected.policy, atol=1e-5)
 
 
 @both
@@ -83,7 +83,7 @@ def test_one_bad_run_does_not_disturb_the_others(make):
 
     runs = jax.vmap(run)(jnp.array([1e-3, jnp.inf, 1e-20]))
     assert runs.status.tolist() == [Status.OK, Status.NON_FINITE, Status.STALLED]
-    np.testing.assert_allclose(runs.policy[0], run(1e-3).policy, atol=1e-12)
+    np.testing.assert_allclose(runs.policy[0], run(1e-3).policy, atol=1e-5)
 
 
 def test_the_theorem_s_steps_stall_in_float32_only():
@@ -91,9 +91,9 @@ def test_the_theorem_s_steps_stall_in_float32_only():
         mdp = random_mdp(0, discount=0.9)[0]
         return smdjax.solve(KEY, mdp, smdjax.theory.plan(mdp, epsilon=0.05)[0], 2000).status
 
-    assert status() == Status.OK
-    with jax.enable_x64(False):
-        assert status() == Status.STALLED
+    assert status() == Status.STALLED
+    with jax.enable_x64(True):
+        assert status() == Status.OK
 
 
 def test_a_schedule_sets_smd_s_steps():
@@ -102,7 +102,7 @@ def test_a_schedule_sets_smd_s_steps():
     early = smdjax.step(MDP, state, 501)
     mu = [s.inner.play.point.y.point for s in (state, early, smdjax.step(MDP, early, 1000))]
     assert not np.allclose(mu[0], mu[1])
-    np.testing.assert_allclose(mu[1], mu[2])
+    np.testing.assert_allclose(mu[1], mu[2], rtol=1e-5)
 
 
 def test_sample_counts_pass_2_to_the_31_without_int64():
@@ -142,10 +142,10 @@ def test_solvers_lower_for_cuda_with_no_callback(make, batch):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
 
 
-@pytest.mark.parametrize("kind", ["table", "limits", "simulator", "game"])
+@pytest.mark.parametrize("kind", ["table", "constraints", "simulator", "game"])
 def test_smd_s_inner_loop_touches_no_whole_array(kind):
     problem = smdjax.instances.garnet(KEY, states=5000, actions=2, branching=2)
-    if kind == "limits":
+    if kind == "constraints":
         problem = smdjax.constrain(problem, np.ones((2, 5000, 2)), at_most=1)
     if kind == "simulator":
         problem = smdjax.from_simulator(
@@ -158,7 +158,7 @@ def test_smd_s_inner_loop_touches_no_whole_array(kind):
     text = jax.jit(smdjax.step).lower(problem, state, 1000).compile().as_text()
     # The inner loop is the shortest one that writes a row of the simplex player.
     bodies = [part for part in text.split("\n\n") if re.match(r"%\S*region", part)]
-    inner = [b for b in bodies if re.search(r"f64\[10000,2\]\S* fusion.*dynamic.update.slice", b)]
+    inner = [b for b in bodies if re.search(r"f32\[10000,2\]\S* fusion.*dynamic.update.slice", b)]
     assert inner
     for line in min(inner, key=len).splitlines():
         made = re.search(r"= \w+\[(\d+)[\d,]*\]\S* (copy|fusion)\(", line)
@@ -192,3 +192,41 @@ def test_bad_arguments_name_their_cause(change, message):
 def test_bad_steps_are_refused(make, step):
     with pytest.raises(ValueError, match="step_dual"):
         make(step_dual=step)
+
+
+def test_another_problem_is_refused():
+    _, P, R = random_mdp(0)
+    same, flipped = (
+        smdjax.from_arrays(P, each, layout="sas", discount=0.8, start=0) for each in (R, 1 - R)
+    )
+    solution = smdjax.solve(KEY, same, smdjax.smd_sync(), 3000)
+    rebuilt = smdjax.from_arrays(P, R, layout="sas", discount=0.8, start=0)
+    assert smdjax.resume(rebuilt, solution, 300).samples == 3300
+    for other in (flipped, same.with_discount(0.5), same.with_start(1)):
+        with pytest.raises(ValueError, match="different problem"):
+            smdjax.resume(other, solution, 300)
+
+
+def test_another_simulator_is_refused():
+    def paying(rewards):
+        def step(key, state, action):
+            return state, jnp.asarray(rewards)[action]
+
+        return smdjax.from_simulator(step, states=1, actions=2, reward_range=(0, 1), discount=0.5)
+
+    state = smdjax.init(KEY, paying([0.0, 1]), smdjax.smd_sync(), 100)
+    assert smdjax.result(paying([0.0, 1]), state).samples == 0
+    with pytest.raises(ValueError, match="different problem"):
+        smdjax.result(paying([1.0, 0]), state)
+
+
+def test_an_outlier_that_sets_the_steps_is_warned_of():
+    P, R = np.ones((1, 3, 1)), np.array([[1, 2, -1e9]])
+    with pytest.warns(UserWarning, match="span 1e.09, but most differ by about 1") as caught:
+        smdjax.solve(KEY, smdjax.from_arrays(P, R, layout="sas", discount=0.9), smdjax.smd(), 9)
+    assert caught[0].filename == __file__
+
+
+def test_any_optax_optimiser_can_step_the_values():
+    solver = smdjax.smd_sync(step_primal=optax.MultiSteps(optax.sgd(0.3), 2))
+    assert smdjax.relative_loss(MDP, smdjax.solve(KEY, MDP, solver, 30_000).policy) < 0.1

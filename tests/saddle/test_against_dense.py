@@ -20,6 +20,7 @@ from tests.examples import (
 
 KEY = jax.random.key(7)
 STEPS = 10_000
+pytestmark = pytest.mark.x64  # Only then do two orders of arithmetic give the same draws.
 
 
 def dense_mdp_run(mdp, R, state, steps, radius, D=None, required=0, cap=None, sign=1):
@@ -73,9 +74,9 @@ def test_algorithm_1(discount, radius, steps):
     np.testing.assert_allclose(solution.occupancy.ravel(), mu, rtol=0, atol=1e-9)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def feasibility():
-    """The paper's form: two constraints that the last action meets, but not the uniform law."""
+    """The paper's form: two constraints that the last action meets, but not the uniform policy."""
     _, P, R = random_mdp(1)
     D = np.random.default_rng(1).random((2, 5, 3)) * 0.5 + [0, 0, 1.2]
     mdp = smdjax.from_arrays(P, 0 * R, layout="sas", discount=1).with_mixing_time(1)
@@ -187,8 +188,8 @@ def test_synchronous_variant(primal):
 
 
 def test_entropic_descent_is_the_multiplicative_update():
-    law, gradient = np.array([0.2, 0.0, 0.8]), np.array([1.0, 5.0, -2.0])
+    weights, gradient = np.array([0.2, 0.0, 0.8]), np.array([1.0, 5.0, -2.0])
     optimizer = smdjax.entropic_descent(0.1)
-    update, _ = optimizer.update(gradient, optimizer.init(law), law)
-    expected = law * np.exp(-0.1 * gradient)
-    np.testing.assert_allclose(optax.apply_updates(law, update), expected / expected.sum())
+    update, _ = optimizer.update(gradient, optimizer.init(weights), weights)
+    expected = weights * np.exp(-0.1 * gradient)
+    np.testing.assert_allclose(optax.apply_updates(weights, update), expected / expected.sum())

@@ -18,6 +18,7 @@ from smdjax.saddle.estimators.game import game_estimator
 from smdjax.saddle.estimators.mdp import mdp_estimator
 from smdjax.saddle.lagrangian import lagrangian
 
+pytestmark = pytest.mark.x64
 GRID = ((np.arange(24) + 0.5) / 24 * 2**32).astype(np.uint32)
 P = np.array([[[2, 2, 0], [1, 0, 3]], [[0, 4, 0], [2, 1, 1]], [[0, 1, 3], [4, 0, 0]]]) / 4
 R = np.array([[0, 0.3], [1, 0.5], [0.2, 0.9]])

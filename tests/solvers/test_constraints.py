@@ -20,7 +20,7 @@ def limited_garnet(discount, share):
 
 @pytest.mark.parametrize("discount", [0.9, 1])
 @pytest.mark.parametrize(("make", "within"), [(smdjax.smd_sync, 0.01), (smdjax.smd, 0.03)])
-def test_a_binding_limit_is_met_at_the_lp_s_reward(make, within, discount):
+def test_a_binding_constraint_is_met_at_the_lp_s_reward(make, within, discount):
     mdp = limited_garnet(discount, 0.5)
     best, solution = smdjax.optimum(mdp), smdjax.solve(KEY, mdp, make(), 10**7)
     found = smdjax.evaluate(mdp, solution.policy)
@@ -33,9 +33,9 @@ def test_a_binding_limit_is_met_at_the_lp_s_reward(make, within, discount):
 
 @both
 @pytest.mark.parametrize("share", [-0.05, -1])
-def test_a_limit_that_cannot_be_met_is_reported(make, share):
+def test_a_constraint_that_cannot_be_met_is_reported(make, share):
     solution = smdjax.solve(KEY, limited_garnet(0.9, share), make(), 10**7)
-    assert solution.status == Status.INFEASIBLE
+    assert solution.status == Status.UNCERTIFIED  # These methods have no proof.
     assert solution.unmet.tolist() == [True]
 
 
@@ -81,6 +81,6 @@ def test_the_paper_s_form_is_met_after_rounding(make):
         ({"at_most": 1}, "no cost to limit"),
     ],
 )
-def test_bad_limits_name_their_cause(arguments, message):
+def test_bad_constraints_name_their_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         smdjax.constrain(smdjax.instances.forest(), **arguments)

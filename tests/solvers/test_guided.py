@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.empirical import allocation, planning
+from smdjax.empirical import allocation, planning, sensitivity
 
 KEY = jax.random.key(0)
 GARNET = smdjax.instances.garnet(KEY, states=50, actions=4, branching=5, discount=0.9)
@@ -23,9 +23,9 @@ def test_it_beats_plugin_with_a_quarter_of_the_samples(discount):
 
 @pytest.mark.parametrize("dense_states", [0, 100])
 def test_the_probes_estimate_each_pair_s_influence_on_the_close_choices(dense_states, monkeypatch):
-    monkeypatch.setattr(planning, "_DENSE_STATES", dense_states)
+    monkeypatch.setattr(sensitivity, "DENSE_STATES", dense_states)
     monkeypatch.setattr(allocation, "_PROBES", 20_000)
-    monkeypatch.setattr(allocation, "COARSE", planning.ROUGH)
+    monkeypatch.setattr(sensitivity, "COARSE", planning.ROUGH)
     mdp = smdjax.instances.garnet(KEY, states=6, actions=2, branching=2, discount=0.9)
     store = smdjax.solve(KEY, mdp, smdjax.method("plugin"), 120).state.inner
     P, seen = np.zeros((12, 6)), store.entries
@@ -67,7 +67,7 @@ def test_other_problems_and_damaged_files_are_refused(tmp_path):
     for problem in (other.with_discount(0.9), GARNET.with_discount(0.8), GARNET.with_start(3)):
         with pytest.raises(ValueError, match="different problem"):
             smdjax.load_state(path, problem)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="saved in float64"):
+    with jax.enable_x64(True), pytest.raises(ValueError, match="saved in float32"):
         smdjax.load_state(path, GARNET)
     for content in (path.read_bytes()[:-200], b"", b"state,action\n"):
         path.write_bytes(content)
@@ -78,7 +78,7 @@ def test_other_problems_and_damaged_files_are_refused(tmp_path):
         smdjax.load_state(path, GARNET)
 
 
-def test_limits_are_met_and_certified_in_float32():
+def test_constraints_are_met_and_certified_in_float32():
     with jax.enable_x64(False):
         # The only optimal policy takes the paying action with probability 0.3.
         mdp = smdjax.from_arrays(np.ones((1, 2, 1)), [[0.0, 1.0]], layout="sas", discount=0.5)

@@ -20,7 +20,7 @@ from smdjax.saddle.geometry.player import Sparse
 from smdjax.saddle.geometry.simplex import simplex, simplex_range
 from smdjax.saddle.lagrangian import Lagrangian, lagrangian
 from smdjax.saddle.steps import too_small
-from smdjax.solvers.reporting import mdp_answer
+from smdjax.solvers.reporting import answer_at
 
 # How much longer mu's default step is than the worst case allows. It was tuned, not derived.
 _DUAL_GAIN = 4
@@ -86,7 +86,7 @@ class OnlineReduction(Solver):
         v, mu = engine.averages(inner.play, done)
         primal, dual = inner.steps
         stalled = too_small(primal, jnp.maximum(v.max(), 1)) | too_small(dual * problem.pairs, 1)
-        return mdp_answer(lagrangian(problem), v, mu / mu.sum(), stalled)
+        return answer_at(lagrangian(problem), v, mu / mu.sum(), stalled)
 
 
 def online_reduction(

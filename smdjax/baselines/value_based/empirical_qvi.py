@@ -12,6 +12,7 @@ from jax import Array, lax
 from smdjax._checks import check_positive
 from smdjax.baselines.value_based.plugin import Plugin
 from smdjax.empirical.collector import checked_capacity, with_faults
+from smdjax.empirical.planning import smallest
 from smdjax.empirical.store import Store
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP
@@ -27,21 +28,25 @@ class EmpiricalQVI(Plugin):
     solves: ClassVar[tuple[str, ...]] = ("discounted",)
 
     def answer(self, problem: MDP, inner: Store, done: Array) -> Answer:
-        gamma, rewards = problem.discount, inner.earnings()[0]
-        horizon = jnp.where(gamma < 1, 1 / (1 - gamma), 1)
+        objective, horizon = problem.objective, problem.objective.scale
+        # Q starts at the lowest value there is. What is left of it is the same in every entry, so
+        # it is kept apart, where one huge penalty cannot blur the rest.
+        offset = smallest(inner.earnings()[0])
+        rewards = inner.earnings()[0] - offset
         # k samples a pair support eps = sqrt(H^3 / k), and a policy needs (1 - gamma) eps in Q.
         # Past that count, planning errs by less than sampling does.
         needed = jnp.log(6 * jnp.sqrt(horizon * jnp.maximum(done, 1))) * horizon
         sweeps = needed if self.sweeps is None else self.sweeps
 
         def sweep(_: Array, action_values: Array) -> Array:
-            return rewards + gamma * inner.expected(state_max(problem, action_values))
+            return objective.backup(rewards, inner.expected(state_max(problem, action_values)))
 
-        lowest = jnp.full(problem.pairs, problem.reward_range[0] * horizon)
-        action_values = lax.fori_loop(0, jnp.ceil(sweeps).astype(int), sweep, lowest)
+        sweeps = jnp.ceil(sweeps)
+        action_values = lax.fori_loop(0, sweeps.astype(int), sweep, jnp.zeros(problem.pairs))
+        left = problem.discount**sweeps * (problem.reward_range[0] - offset)
         return Answer(
             policy=greedy(problem, action_values),
-            values=state_max(problem, action_values),
+            values=state_max(problem, action_values) + objective.offset(offset + left),
             status=with_faults(problem, inner, 0),
         )
 
@@ -53,6 +58,16 @@ def empirical_qvi(*, sweeps: float | None = None, capacity: int | None = None) -
         sweeps: how many to make. The default is ``H log(6 H^2 / eps)``, with H = 1 / (1 - gamma)
             and eps the accuracy that the samples support.
         capacity: the distinct transitions to make room for, as in `smdjax.guided`.
+
+    Returns:
+        A solver for `smdjax.solve`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.method("empirical-qvi"), 3000)
+        >>> print(solution.policy.argmax(axis=1))
+        [0 0 0]
     """
     check_positive(sweeps=sweeps)
     return EmpiricalQVI(checked_capacity(capacity), sweeps)

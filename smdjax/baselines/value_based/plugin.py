@@ -5,7 +5,6 @@ Draw equally from every pair, and return the optimum of the MDP that the counts 
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from smdjax.empirical.collector import (
@@ -15,10 +14,9 @@ from smdjax.empirical.collector import (
     every_pair,
     with_faults,
 )
-from smdjax.empirical.constrained import answer_of, optimum
-from smdjax.empirical.planning import EXACT
+from smdjax.empirical.constrained import solved
 from smdjax.empirical.store import Store
-from smdjax.loop.solver import Answer
+from smdjax.loop.solver import EVERY_MDP, Answer
 from smdjax.problems import MDP
 
 
@@ -26,6 +24,7 @@ class Plugin(Collector):
     """An iteration draws each pair once. All the planning is in `answer`."""
 
     name: ClassVar[str] = "plugin"
+    solves: ClassVar[tuple[str, ...]] = EVERY_MDP
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Store:
         return self.new_store(problem)
@@ -36,16 +35,26 @@ class Plugin(Collector):
         return inner.add(draw_rows(key, problem, every_pair(problem), begin, end))
 
     def answer(self, problem: MDP, inner: Store, done: Array) -> Answer:
-        earnings = inner.earnings()
-        found = optimum(problem, inner, earnings, jnp.zeros(problem.states), EXACT)
-        answer = answer_of(problem, earnings, *found)
+        answer = solved(problem, inner)
         return answer.replace(status=with_faults(problem, inner, answer.status))
 
 
 def plugin(*, capacity: int | None = None) -> Plugin:
-    """Solve the empirical MDP of equal samples a pair: discounted, average-reward or constrained.
+    """Solve the empirical MDP of equal samples a pair, under every objective.
+
+    The method is that of Agarwal, Kakade and Yang (2020).
 
     Args:
         capacity: the distinct transitions to make room for, as in `smdjax.guided`.
+
+    Returns:
+        A solver for `smdjax.solve`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.method("plugin"), 3000)
+        >>> print(solution.policy.argmax(axis=1))
+        [0 0 0]
     """
     return Plugin(checked_capacity(capacity))

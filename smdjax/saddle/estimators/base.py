@@ -43,7 +43,8 @@ class Estimator(Record):
     use each at most once. `problem` is the game, or for an MDP its `Lagrangian`. Under
     constraints, `primal` returns ``(indices, values, g_s)``, with g_s dense.
 
-    A field left as None is the paper's, so one side can be replaced alone.
+    A field left as None is the paper's, so one side can be replaced alone. With its bounds, this is
+    the paper's definition of a bounded estimator.
 
     Attributes:
         primal: estimates ``M'y + b``.
@@ -54,6 +55,18 @@ class Estimator(Record):
         multiplier_moment, multiplier_entry: the same two for g_s, over the capped simplex.
         samples: how many samples the two sides draw together.
         keys: how many keys each side is given.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, smdjax
+        >>> def twice(keys, saddle, point):  # mu's gradient, from two successors
+        ...     mdp = saddle.mdp
+        ...     pair = jax.random.randint(keys[0], (), 0, mdp.pairs, jnp.int32)
+        ...     drawn = saddle.draw(keys[1:3], jnp.stack([pair, pair]))
+        ...     target = jnp.mean(drawn.reward + mdp.discount * point.x.at(drawn.successor))
+        ...     return pair, mdp.pairs * (point.x.at(mdp.state[pair]) - target)
+        >>> solver = smdjax.smd(estimator=smdjax.Estimator(dual=twice, samples=3))
+        >>> solver.cost(smdjax.instances.forest())
+        3
     """
 
     primal: Callable[[Array, Any, Point], Any] | None = static(default=None)

@@ -1,7 +1,8 @@
 """The estimators of Algorithm 2, for a stored matrix. Each side reads one entry.
 
 Every term has the form ``entry / its probability``, and entries are drawn in proportion to their
-size. So a term is a sign times a norm, and is zero, not 0 / 0, where the norm is.
+size. So a term is a sign times a norm, and is zero, not 0 / 0, where the norm is. `x_gradient`
+and `y_gradient` are the subjects of the paper's two lemmas on a game's estimators.
 """
 
 import jax.numpy as jnp

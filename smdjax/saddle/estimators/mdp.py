@@ -1,4 +1,8 @@
-"""The estimators of Algorithms 1 and 3. Each side draws one transition."""
+"""The estimators of Algorithms 1 and 3. Each side draws one transition.
+
+`value_gradient` and `occupancy_gradient` are the subjects of the paper's lemmas on the v and mu
+estimators, for mixing, discounted and constrained MDPs. `mdp_estimator` states their bounds.
+"""
 
 from typing import Any
 
@@ -11,6 +15,11 @@ from smdjax.saddle.geometry.player import Sparse
 from smdjax.saddle.lagrangian import Lagrangian
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import index
+
+
+def bellman_residual(discount: Array, reward: Array, here: Array, ahead: Array) -> Array:
+    """``v_i - gamma v_j - r``: the slope of the saddle function in mu, from one transition."""
+    return here - discount * ahead - reward
 
 
 def _start_state(keys: Array, saddle: Lagrangian) -> tuple[Array, Array]:
@@ -47,8 +56,8 @@ def _residual(draws: tuple[Array, Transition, Array], saddle: Lagrangian, point:
     reward = drawn.reward
     if point.s is not None:
         reward += read(drawn.costs, point.s.draw(key)) * point.s.point.sum()
-    residual = point.x.at(mdp.state_of(pair)) - mdp.discount * point.x.at(drawn.successor) - reward
-    return pair, mdp.pairs * residual
+    here, ahead = point.x.at(mdp.state_of(pair)), point.x.at(drawn.successor)
+    return pair, mdp.pairs * bellman_residual(mdp.discount, reward, here, ahead)
 
 
 value_gradient = Staged(_start_state, _flow)

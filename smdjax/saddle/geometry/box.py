@@ -13,6 +13,11 @@ from smdjax.sampling.access import read, write_rows
 Proposal: TypeAlias = list[tuple[Array, Array]]  # (index, its new row)
 
 
+def projected_step(x: Array, descent: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """The box's mirror step, for one coordinate or all: ``clip(x - step * g)``."""
+    return jnp.clip(x - descent, low, high)
+
+
 class Box(Player):
     """x in ``[low, high]^n``, stepped by ``x <- clip(x - step * g)``."""
 
@@ -33,7 +38,7 @@ class Box(Player):
         proposal = []
         for index, slope, _ in merged(gradient):
             old, shift = read(self.rows, index)
-            new = jnp.clip(old - step * slope, self.low, self.high)
+            new = projected_step(old, step * slope, self.low, self.high)
             proposal.append((index, jnp.stack([new, shift + (new - old) * self.elapsed])))
         return proposal
 

@@ -18,6 +18,11 @@ Proposal: TypeAlias = tuple[list[tuple[Array, Array]], Writes]  # (index, its ne
 _MOST_DRIFT = 64.0
 
 
+def entropic_step(logits: Array, descent: Array) -> Array:
+    """The simplex's mirror step ``y exp(-step * g)``, in logarithms and before normalising."""
+    return logits - descent
+
+
 class Simplex(Player):
     """y in the simplex, stepped by ``y <- y * exp(-step * g) / Z``.
 
@@ -46,7 +51,7 @@ class Simplex(Player):
         rows, changes = [], []
         for index, slope, first in merged(gradient):
             old, shift = read(self.rows, index)
-            new = old - step * slope
+            new = entropic_step(old, step * slope)
             change = jnp.exp(new) - jnp.exp(old)
             rows.append((index, jnp.stack([new, shift + change * self.elapsed])))
             changes.append((index, jnp.where(first, change, 0)))
@@ -75,20 +80,32 @@ class Simplex(Player):
 
 
 def simplex(size: int) -> Simplex:
-    """A player at the uniform law."""
+    """A player at the uniform distribution."""
     tree = sum_tree(jnp.ones(size))
     return Simplex(empty_tally(size), jnp.zeros((size, 2)), jnp.zeros(()), tree, tree.total)
 
 
 def simplex_range(size: int) -> Array:
-    """The largest KL divergence from the uniform law, ``log m``, and at least ``log 2``."""
+    """The largest KL divergence from the uniform point, ``log m``, and at least ``log 2``."""
     return jnp.log(max(size, 2.0))
 
 
 def entropic_descent(step: optax.ScalarOrSchedule) -> optax.GradientTransformation:
     """The simplex's mirror step for optax: parameters p become ``p * exp(-step * g) / Z``.
 
-    Each parameter array holds laws along its last axis. `update` needs the parameters.
+    Args:
+        step: eta, a number or an optax schedule.
+
+    Returns:
+        A transformation for parameters [..., m] that hold distributions along their last axis.
+        Its `update` needs the parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, smdjax
+        >>> optimizer, p = smdjax.entropic_descent(1.0), jnp.array([0.5, 0.5])
+        >>> update, _ = optimizer.update(jnp.log(jnp.array([3.0, 1.0])), optimizer.init(p), p)
+        >>> print(optax.apply_updates(p, update).round(2))
+        [0.25 0.75]
     """
 
     def to_simplex(moves: optax.Updates, params: optax.Params | None) -> optax.Updates:

@@ -1,0 +1,172 @@
+"""The paper's three algorithms, each a choice of domains, estimators and steps for the engine.
+
+The default steps have the theorem's form, with the sizes that typical problems need. The theorem
+allows for values anywhere in the box. Real residuals are of the size of one reward, so mu can step
+far faster than it says, and v need not step as fast.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from smdjax.problems import MDP, Game, Problem
+from smdjax.saddle.estimators.base import Estimator, Point
+from smdjax.saddle.estimators.game import game_estimator
+from smdjax.saddle.estimators.mdp import mdp_estimator
+from smdjax.saddle.geometry.box import box, box_range
+from smdjax.saddle.geometry.capped_simplex import capped_simplex, capped_simplex_range
+from smdjax.saddle.geometry.simplex import simplex, simplex_range
+from smdjax.saddle.lagrangian import Lagrangian, lagrangian
+
+# Factors on the theorem's form of each step, chosen by experiment with benchmarks/accuracy.py and
+# benchmarks/games.py.
+_VALUE_STEP, _OCCUPANCY_STEP, _MULTIPLIER_STEP = 0.04, 4, 5
+_GAME_PRIMAL_STEP, _GAME_DUAL_STEP = 0.3, 1.6
+# v's step starts at up to this many times its last size, but is never raised past the second.
+_EARLY_BOOST, _LONGEST_BOOSTED_STEP = 100, 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    """A saddle problem over a box and a simplex, as the engine needs it."""
+
+    saddle: Any  # what the estimators are given as their problem
+    box_size: int
+    simplex_size: int
+
+    def start(self) -> Point:
+        """The players at the centres of their domains."""
+        radius = self.saddle.radius
+        return Point(box(self.box_size, -radius, radius), simplex(self.simplex_size))
+
+    def ranges(self) -> list[Array]:
+        """Each player's largest divergence from its start."""
+        return [box_range(self.box_size, self.saddle.radius), simplex_range(self.simplex_size)]
+
+    def estimator(self, own: Estimator | None) -> Estimator:
+        """The user's `own` estimator, completed by the paper's."""
+        papers = self.papers_estimator()
+        return papers if own is None else own.over(papers).replace(keys=max(own.keys, papers.keys))
+
+    def papers_estimator(self) -> Estimator:
+        """The estimators of the paper's lemmas, with their bounds."""
+        raise NotImplementedError
+
+    def default_steps(self, estimator: Estimator, iterations: Array) -> Array:
+        """[3]: the steps of x, y and s, for a run of so many iterations."""
+        raise NotImplementedError
+
+    def primal_schedule(self, step: Array, progress: Array) -> Array:
+        """x's default step at a share `progress` of the run."""
+        return step
+
+    def gap_for(self, epsilon: float) -> float:
+        """The duality gap, in the saddle problem's units, that gives the accuracy `epsilon`."""
+        return epsilon
+
+    def typical_sizes(self, estimator: Estimator, x: Array) -> tuple[Array, Array, Array]:
+        """Those of an entry of g_x, of g_y and of x, to tell whether steps are lost in rounding."""
+        raise NotImplementedError
+
+
+class Algorithm1(Algorithm):
+    """SMD for discounted and mixing average-reward MDPs: x is v, and y is mu."""
+
+    saddle: Lagrangian
+
+    def papers_estimator(self) -> Estimator:
+        return mdp_estimator(self.saddle)
+
+    def default_steps(self, estimator: Estimator, iterations: Array) -> Array:
+        mdp = self.saddle.mdp
+        value = _VALUE_STEP * jnp.sqrt(mdp.states / iterations)
+        occupancy = _OCCUPANCY_STEP * jnp.sqrt(simplex_range(mdp.pairs) / (mdp.pairs * iterations))
+        slope = self.saddle.largest_cost * jnp.sqrt(mdp.constraints * iterations)
+        multiplier = _MULTIPLIER_STEP * _over(slope)
+        return jnp.stack([value, jnp.minimum(occupancy, 0.5 / mdp.pairs), multiplier])
+
+    def primal_schedule(self, step: Array, progress: Array) -> Array:
+        # Long steps carry v to its place early, however far that is. Short ones then keep it quiet.
+        boosted = step / (jnp.minimum(progress, 1) + 1 / _EARLY_BOOST)
+        return jnp.minimum(boosted, jnp.maximum(step, _LONGEST_BOOSTED_STEP))
+
+    def gap_for(self, epsilon: float) -> float:
+        # The paper's lemmas on rounding: a policy loses at most three gaps at each step.
+        return epsilon / float(3 * self.saddle.reward_unit * self.saddle.horizon)
+
+    def typical_sizes(self, estimator: Estimator, x: Array) -> tuple[Array, Array, Array]:
+        return jnp.ones(()), jnp.asarray(self.simplex_size, float), jnp.maximum(jnp.abs(x).max(), 1)
+
+
+class Algorithm2(Algorithm):
+    """SMD for box-simplex games, and so for l-infinity regression."""
+
+    saddle: Game
+
+    def estimator(self, own: Estimator | None) -> Estimator:
+        if self.saddle.has_table:
+            return super().estimator(own)
+        needed = ("primal", "dual", "primal_moment", "dual_moment", "dual_entry")
+        missing = [name for name in needed if getattr(own, name, None) is None]
+        if missing or own is None:
+            raise ValueError(
+                "this game's matrix is not stored, so it needs "
+                f"smd(estimator=smdjax.Estimator(...)) with {', '.join(missing)}"
+            )
+        return own
+
+    def papers_estimator(self) -> Estimator:
+        return game_estimator(self.saddle)
+
+    def default_steps(self, estimator: Estimator, iterations: Array) -> Array:
+        assert estimator.primal_moment is not None and estimator.dual_moment is not None
+        assert estimator.dual_entry is not None
+        x = _GAME_PRIMAL_STEP * self.saddle.radius * jnp.sqrt(self.box_size / iterations)
+        x *= _over(jnp.sqrt(estimator.primal_moment))
+        y = _GAME_DUAL_STEP * jnp.sqrt(2 * simplex_range(self.simplex_size) / iterations)
+        y *= _over(jnp.sqrt(estimator.dual_moment))
+        return jnp.stack([x, jnp.minimum(y, 0.5 * _over(estimator.dual_entry)), 0 * x])
+
+    def typical_sizes(self, estimator: Estimator, x: Array) -> tuple[Array, Array, Array]:
+        moment, entry = map(jnp.asarray, (estimator.primal_moment, estimator.dual_entry))
+        return jnp.sqrt(moment), entry, self.saddle.radius
+
+
+class Algorithm3(Algorithm1):
+    """SMD for constrained MDPs: a third player, s, prices the constraints."""
+
+    def start(self) -> Point:
+        s = capped_simplex(self.saddle.mdp.constraints, self.saddle.cap)
+        return super().start().replace(s=s)
+
+    def ranges(self) -> list[Array]:
+        s = capped_simplex_range(self.saddle.mdp.constraints, self.saddle.cap)
+        return [*super().ranges(), s]
+
+
+@functools.singledispatch
+def algorithm_for(problem: Problem, mixing_time: Any = None, slack: Any = None) -> Algorithm:
+    """The algorithm that the paper gives for a problem. The options are those of `smdjax.smd`."""
+    raise ValueError(f"the problem must be an MDP or a game, not {type(problem).__name__}")
+
+
+@algorithm_for.register
+def _for_mdp(mdp: MDP, mixing_time: Any = None, slack: Any = None) -> Algorithm:
+    if mixing_time is not None:
+        mdp = mdp.replace(mixing_time=jnp.asarray(mixing_time, float))
+    kind = Algorithm3 if mdp.constraints else Algorithm1
+    return kind(lagrangian(mdp, slack), mdp.states, mdp.pairs)
+
+
+@algorithm_for.register
+def _for_game(game: Game, mixing_time: Any = None, slack: Any = None) -> Algorithm:
+    return Algorithm2(game, game.columns, game.rows)
+
+
+def _over(bound: ArrayLike) -> Array:
+    """1 / bound. A bound of 0 means that the gradient is 0, and any step will do."""
+    return 1 / jnp.where(jnp.greater(bound, 0), bound, 1)

@@ -1,0 +1,90 @@
+"""Any MDP solver, stopped once samples certify its policy."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from smdjax._checks import check_between
+from smdjax._pytree import Record
+from smdjax.certificates.candidates import Candidate, first_candidate
+from smdjax.empirical.collector import (
+    checked_capacity,
+    with_faults,
+)
+from smdjax.empirical.rounds import InRounds, Round, round_length
+from smdjax.empirical.store import Samples
+from smdjax.loop.solution import State
+from smdjax.loop.solver import Answer, Solver
+from smdjax.problems import MDP
+from smdjax.problems.policies import at_pairs, uniform_policy
+from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver
+
+
+class Checked(Record):
+    """A run, and the candidate of its policies."""
+
+    run: State
+    candidate: Candidate
+
+
+class UntilCertified(Wrapper, InRounds):
+    """See `until_certified`."""
+
+    epsilon: Any = None
+    delta: Any = None
+
+    name: ClassVar[str] = "until_certified"
+
+    def start(self, key: Array, problem: MDP, iterations: Array) -> Checked:
+        first = at_pairs(problem, uniform_policy(problem))
+        candidate = first_candidate(problem, self.new_store(problem), first)
+        return Checked(self.begun(key, problem, iterations), candidate)
+
+    def absorb(self, problem: MDP, kept: Checked, batch: Samples, iterations: Array) -> Checked:
+        return Checked(self.advanced(problem, kept.run, iterations), kept.candidate.add(batch))
+
+    def review(self, key: Array, problem: MDP, kept: Checked, done: Array) -> tuple[Any, ...]:
+        latest = at_pairs(problem, answer_of(problem, kept.run).policy)
+        length = round_length(kept.candidate.store, done)
+        candidate, weights = kept.candidate.reviewed(
+            problem, latest, done, length * problem.pairs, self.epsilon, self.delta
+        )
+        return kept.replace(candidate=candidate), weights, length
+
+    def finished(self, problem: MDP, inner: Round) -> Array:
+        return super().finished(problem, inner) | inner.kept.candidate.is_decided(
+            problem, self.epsilon
+        )
+
+    def answer(self, problem: MDP, inner: Round, done: Array) -> Answer:
+        answer = answer_of(problem, inner.kept.run)
+        answer = inner.kept.candidate.certified(problem, answer, self.epsilon, self.delta)
+        return answer.replace(status=with_faults(problem, inner, answer.status))
+
+
+def until_certified(
+    solver: Solver, *, epsilon: Any, delta: Any = 0.05, capacity: int | None = None
+) -> UntilCertified:
+    """Run an MDP solver, such as ``smdjax.smd_sync()``, until its policy is certified.
+
+    About half of the samples go to `solver` and half to the certificate; all are counted.
+
+    Args:
+        solver: the solver whose policies are certified.
+        epsilon, delta, capacity: as in `smdjax.guided`.
+
+    Returns:
+        A solver whose solution has `loss_bound`, and the status ``uncertified`` if that is above
+        `epsilon` when the samples run out.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solver = smdjax.until_certified(smdjax.smd_sync(), epsilon=2.0)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, solver, 10**7)
+        >>> print(solution.loss_bound <= 2, solution.samples < 10**7)
+        True True
+    """
+    check_between("epsilon", epsilon, 0)
+    check_between("delta", delta, 0, 1)
+    return UntilCertified(checked_capacity(capacity), checked_solver(solver), 1, epsilon, delta)
