@@ -65,7 +65,7 @@ class MDPView:
         notes = list(mdp.labels.notes)
         if ends := _terminal_states(mdp):
             which = f"state {ends[0]} is" if len(ends) == 1 else f"states {some(ends)} are"
-            notes.append(f"{which} terminal: there is no action there, and no more reward")
+            notes.append(f"{which} terminal: there is no action there, and no reward after arrival")
         return ", ".join([*parts, str(mdp.objective)]), notes
 
     def details(self, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:

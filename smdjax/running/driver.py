@@ -15,7 +15,7 @@ from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
 from smdjax.running.jobs import Job
-from smdjax.running.progress import Meter
+from smdjax.running.progress import COUNT, OF_TOTAL, Meter
 
 # A compiled piece cannot be interrupted, so it grows, by at most this factor, to last this long.
 _PIECE_SECONDS, _PIECE_GROWTH = 0.25, 8
@@ -35,7 +35,7 @@ def drive(
         save_state(checkpoint, problem, state)  # A state that cannot be saved fails now.
     cost = state.clock.cost
     target = job.samples // cost if cost else 1
-    progress = Meter(label, target * cost, is_cap=job.stops_early, shown=cost > 0)
+    progress = Meter(label, target * cost, COUNT if job.stops_early else OF_TOTAL, shown=cost > 0)
     piece, saved, due = 1, state, time.perf_counter() + _SAVE_SECONDS
     try:
         while (done := _iterations(state)) < target:

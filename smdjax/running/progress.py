@@ -7,16 +7,19 @@ from tqdm import tqdm
 
 # Between lines. A terminal redraws its one line; a log gets ever fewer, a tenth of the time apart.
 _DRAW_SECONDS, _LOG_SECONDS, _LOG_SHARE = 0.2, 5.0, 0.1
-_BAR = "{desc}: {percentage:3.0f}% |{bar:20}| {n_fmt}/{total_fmt} samples, {elapsed} gone, {remaining} left"  # noqa: E501
-_COUNT = "{desc}: {n_fmt} samples, {elapsed} gone"
+# A line shows samples of a total; samples alone, under a cap; or a share of the budgets.
+_BAR, _TIME = "{desc}: {percentage:3.0f}% |{bar:20}|", "{elapsed} gone, {remaining} left"
+OF_TOTAL = f"{_BAR} {{n_fmt}}/{{total_fmt}} samples, {_TIME}"
+COUNT = "{desc}: {n_fmt} samples, {elapsed} gone"
+SHARE = f"{_BAR} {_TIME}"
 
 
 class Meter:
-    """Counts samples on standard error. If `total` is only a cap, no time left can be told."""
+    """Counts samples on standard error. `layout` is one of those above."""
 
-    def __init__(self, label: str, total: float, *, is_cap: bool = False, shown: bool = True):
+    def __init__(self, label: str, total: float, layout: str, *, shown: bool) -> None:
         self.label, self._total, self._shown = label, total, shown
-        self._format, self._live = _COUNT if is_cap else _BAR, sys.stderr.isatty()
+        self._format, self._live = layout, sys.stderr.isatty()
         self._began, self._width = time.perf_counter(), 0
         self._due = self._began + (0 if self._live else _LOG_SECONDS)
         self._warm: tuple[float, float] | None = None

@@ -1,6 +1,6 @@
 """The line that shows the runs done and the time left."""
 
-from smdjax.running.progress import Meter
+from smdjax.running.progress import SHARE, Meter
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.plan import Plan
 
@@ -12,7 +12,7 @@ class Progress:
         self._plan = plan
         self._runs, self._samples = plan.total - plan.missing + len(plan.refused), 0
         self._under_way: dict[Run, float] = {}
-        self._meter = Meter(self._count(), float(plan.samples()), shown=shown)
+        self._meter = Meter(self._count(), float(plan.samples()), SHARE, shown=shown)
 
     def advanced(self, runs: list[Run], share: float) -> None:
         """Hear, from any thread, the share of a batch that is done."""
