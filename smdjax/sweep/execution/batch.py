@@ -107,10 +107,9 @@ def advance(
     """Run for about `seconds`. `watch` hears the share that is done, and says whether to go on."""
     device = device or jax.local_devices()[0]
     outcome = functools.partial(Outcome, device.device_kind)
-    calls_python = getattr(getattr(batch.problems, "dynamics", None), "calls_python", False)
     try:
         with (
-            _PYTHON_SIMULATOR if calls_python else contextlib.nullcontext(),
+            _PYTHON_SIMULATOR if batch.problems.calls_python else contextlib.nullcontext(),
             jax.enable_x64(batch.dtype == "float64"),
             jax.default_device(device),
         ):
