@@ -144,7 +144,7 @@ def test_a_loss_beside_a_ruinous_action_is_plain_to_see():
     assert result["loss"] > 2
     assert result["relative_loss"] > 0.1
     assert f"loss {result['loss']:.7g}" in " ".join(text.out.split())
-    assert "range" in text.err
+    assert text.err.count("the rewards span 1e+09") == 1
     assert "--method exact" in text.err
     lines = text.err.splitlines()
     assert len(lines) == len(set(lines))

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smdjax.loop.ranges import warn_of_outliers
 from smdjax.loop.solver import Solver
 from smdjax.problems import Problem
 from smdjax.running import jobs, sources
@@ -106,7 +107,10 @@ class Catalogue:
 
     def job(self, cell: Cell, solver: Solver, problem: Problem) -> jobs.Job:
         """The run that a cell asks for."""
-        return jobs.make_job(problem, self.method(cell.solver["method"]), solver, **cell.run)
+        job = jobs.make_job(problem, self.method(cell.solver["method"]), solver, **cell.run)
+        if job.solver.scaled_by_range:  # A batch is traced, so its runs cannot tell.
+            warn_of_outliers(problem, job.solver.name)
+        return job
 
     def _source(self, text: str) -> sources.Source:
         if text in self.problems:

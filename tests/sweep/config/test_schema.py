@@ -198,6 +198,12 @@ def test_a_factory_with_open_options_takes_any_key(config, sweep):
     assert {options["scale"] for options in heard} == {1, 2}
 
 
+def test_a_sweep_warns_of_an_outlier_as_solve_does(tmp_path, write_machine):
+    problem = {"source": str(write_machine(tmp_path / "m.csv", reward=-1e9)), "discount": 0.5}
+    with pytest.warns(UserWarning, match="the rewards span"):
+        Sweep({"problem": problem, "run": {"samples": 9}}, None, Execution()).plan()
+
+
 def test_terminal_rewards_are_swept_by_state(tmp_path, sweep):
     (tmp_path / "m.csv").write_text("state,action,next_state,p,reward\ns,go,end,1,1\n")
     problem = {"source": str(tmp_path / "m.csv"), "discount": 0.5, "start": "s"}
