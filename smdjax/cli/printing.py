@@ -175,7 +175,7 @@ def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]
         case "terminal_states":
             return [(label, some(value))]
         case "relative_loss":
-            return [(label, f"{100 * value + 0.0:.4g}% of the uniform policy's loss")]
+            return [(label, f"{100 * value + 0.0:.4g}%")]
         case "loss_bound":
             return [(label, f"{value:.7g}, with probability {1 - result['delta']:.10g}")]
         case "mixing_time_estimate":
