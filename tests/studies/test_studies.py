@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,8 +43,11 @@ RISING = {
 
 
 @pytest.mark.parametrize("name", RISING)
-def test_a_quick_study_measures_an_exponent_for_smd(name, out, monkeypatch):
+def test_a_quick_study_measures_an_exponent_for_smd(name, out, monkeypatch, request):
     question, least, most, cap = RISING[name]
+    if cap >= 1_000_000:  # Runs this long take more time than compiling them well does.
+        jax.config.update("jax_disable_most_optimizations", False)
+        request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", True))
 
     def capped(bench, stem, config=Bench.config):
         tables = config(bench, stem)
