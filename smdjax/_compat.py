@@ -45,7 +45,7 @@ _MODULES = {
     "estimators.game": "saddle.estimators.game",
     "estimators.mdp": "saddle.estimators.mdp",
     "evaluation.linear": "chains.linear",
-    "evaluation.reduction": "chains.reduction",
+    "evaluation.reduction": "chains.factors",
     "geometry.box": "saddle.geometry.box",
     "geometry.capped_simplex": "saddle.geometry.capped_simplex",
     "geometry.player": "saddle.geometry.player",

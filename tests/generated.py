@@ -146,6 +146,10 @@ class Rational:
         """[1 + K]: a policy's value from the start, and each constraint's level."""
         return self._floats(self._levels(policy))
 
+    def level_sizes(self, policy):
+        """[1 + K]: the same if every reward and cost were positive."""
+        return self._floats(self.start @ self._totals(policy, abs(self.earned)))
+
     def optimal_policy(self):
         """[S, actions], by Howard's policy iteration."""
         taken = [choices[0] for choices in self.choices]

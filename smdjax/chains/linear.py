@@ -1,146 +1,220 @@
-"""The linear systems of Markov chains: many small ones at once, or one large and sparse."""
+"""A chain's linear system, solved so that each state's answer is right relative to its own size."""
 
 import functools
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
-# A system that amplifies its right side by more than this has lost half of its digits.
-_MAX_GAIN = 1e8
-# Backward errors: the one aimed at, and the one accepted once rounding stops the progress.
-_CONVERGED, _ACCEPTABLE = 2e-14, 1e-11
-# BiCGSTAB is cheap but erratic; GCROT never lets the residual grow.
-_ATTEMPTS = [(linalg.bicgstab, 30)] + [(linalg.bicgstab, 200)] * 3 + [(linalg.gcrotmk, 10)] * 50
-# LU factors hold about the square of the widest cut through the graph. A grid's cuts are a few
-# times the root of its size, and a graph of this many states is cheap whatever its cuts.
-_GRID_WIDTH, _SMALL = 10, 1000
+from smdjax.chains.factors import DenseFactors, Factors, sparse_factors
+from smdjax.chains.graphs import distance_from, row_sums, rows_of, width
+from smdjax.chains.krylov import Krylov
+
+EPSILON = float(np.finfo(float).eps)
+# Up to this many states, dense LU takes a millisecond or so.
+DENSE_STATES = 350
+# The relative error that a solution aims at.
+ACCURACY = 1e-11
+# Residuals, as shares of their rows' terms: the least that rounding lets iteration reach, and
+# the most that is accepted once it has stopped falling, as it does early in a very long row.
+_LEAST_RESIDUAL, _MOST_RESIDUAL = 4e-15, 1e-11
+# Each round of iteration reduces what is left of the residual by a factor between these. So
+# many rounds cross the whole range of float64.
+_REDUCTIONS, _ROUNDS = (1e-9, 0.05), 80
+# A residual says too little of the error in a chain that takes more moves than this to leave.
+_MOST_MOVES = 1e13
+# Iteration gives way to sparse LU once it has cost as much: this many multiplications for the
+# cube of the graph's width (measured on grids of two and three dimensions). Finding the width
+# itself costs about as much as the products of the trial.
+_LU_WORK, _TRIAL = 6, 200
 
 
-class DenseSystem:
-    """A batch of matrices [B, S, S]. Vectors are [B * S].
+def drift(
+    moves: sparse.csr_array, terms: Sequence[np.ndarray], source: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's ``sum_j moves[j] (x[j] - x[source])`` for ``x = sum(terms)``, and its size.
 
-    With `guarded`, `unreliable` [B] marks the matrices too near to singular to be trusted.
+    Taking differences first keeps what a large common value would round away. A row's `source`
+    is by default its own number.
+    """
+    rows = rows_of(moves) if source is None else np.repeat(source, np.diff(moves.indptr))
+    net, size = np.zeros((2, moves.nnz))
+    for term in terms:
+        change = term[moves.indices] - term[rows]
+        net += change
+        size += np.abs(change)
+    return row_sums(moves, net), row_sums(moves, size)
+
+
+def _net_inflow(moves: sparse.csr_array, visits: np.ndarray) -> np.ndarray:
+    """What flows into each state less what flows out. The flows' leading digits cancel exactly."""
+    rows, size = rows_of(moves), len(visits)
+    flow = moves.data * visits[rows]
+    coarse = 4 * np.abs(flow).sum()
+    leading = (flow + coarse) - coarse
+    parts = leading, flow - leading
+    return sum(np.bincount(moves.indices, x, size) - np.bincount(rows, x, size) for x in parts)  # type: ignore[return-value]
+
+
+class System:
+    """The matrix ``A = diag(leave + moves 1) - moves``, of a chain that is left in the end.
+
+    ``A^-1 b`` is the total of b until then, and ``A^-T q`` the visits from a distribution q. A
+    random graph mixes fast, so iteration converges, but its LU factors fill in. A path or a grid
+    mixes slowly, but has narrow cuts and so sparse factors. Iteration is tried first.
+
+    Args:
+        moves: [n, n]; the chances of moving to other states.
+        leave: [n]; the chance of leaving the chain.
+        states: the size of the diagonal blocks, if there are several small ones.
+        rough: only `estimate` will be called.
+        direct: go straight to sparse LU, if that is cheap.
     """
 
-    factorised = False
-
-    def __init__(self, blocks: np.ndarray, *, guarded: bool) -> None:
-        self._blocks, self._inverse = blocks, None
-        self.unreliable = np.zeros(len(blocks), bool)
-        if guarded:
-            try:
-                inverse = np.linalg.inv(blocks)
-            except np.linalg.LinAlgError:
-                self.unreliable = np.linalg.slogdet(blocks).sign == 0
-                blocks[self.unreliable] = np.eye(blocks.shape[1])
-                inverse = np.linalg.inv(blocks)
-            self.unreliable |= ~(np.abs(inverse).sum(axis=2).max(axis=1) < _MAX_GAIN)
-            inverse[self.unreliable] = 0
-            self._inverse = inverse
-
-    def solve(self, right: np.ndarray, *, transpose: bool = False) -> np.ndarray:
-        """``A^-1 right``, or with A's transpose."""
-        matrix = self._blocks if self._inverse is None else self._inverse
-        matrix = matrix.swapaxes(1, 2) if transpose else matrix
-        columns = right.reshape(len(matrix), -1, 1)
-        if self._inverse is None:
-            return np.linalg.solve(matrix, columns).ravel()
-        return (matrix @ columns).ravel()
-
-
-class SparseSystem:
-    """One matrix, with the interface of `DenseSystem`.
-
-    The two ways to solve it fail on opposite problems. A random graph mixes fast, so iteration
-    converges, but its LU factors fill in. A path or a grid mixes slowly, but has narrow cuts and
-    so sparse factors. `factorised` says whether this matrix proved to be of the second kind.
-    """
-
-    def __init__(self, matrix: sparse.csr_array, *, guarded: bool) -> None:
-        self._matrix, self._guarded = matrix, guarded
-        self._factors: Any = None
-        self.unreliable = np.zeros(1, bool)
-        self._probe = np.random.default_rng(0).random(matrix.shape[0])
-        if guarded:
-            self.unreliable |= not np.abs(self.solve(self._probe)).max() < _MAX_GAIN
+    def __init__(
+        self,
+        moves: sparse.csr_array,
+        leave: np.ndarray,
+        states: int | None = None,
+        *,
+        rough: bool = False,
+        direct: bool = False,
+    ) -> None:
+        self.moves, self.leave, self._rough = moves, leave, rough
+        self.products = 0
+        self._factors: Factors | None = None
+        states = states or len(leave)
+        self.is_dense = states <= DENSE_STATES
+        if self.is_dense:
+            self._factors = DenseFactors(moves, leave, states, rough=rough)
+        elif direct and self._patience <= 2 * _TRIAL:
+            self._factorise()
 
     @property
-    def factorised(self) -> bool:
-        """Whether LU factors have been computed."""
+    def is_factorised(self) -> bool:
+        """Whether solving is direct."""
         return self._factors is not None
 
-    def solve(self, right: np.ndarray, *, transpose: bool = False) -> np.ndarray:
-        """``A^-1 right``, or with A's transpose."""
-        scale = np.abs(right).max()
-        if scale == 0 or self.unreliable[0]:
-            return np.zeros_like(right)
-        matrix, right = self._matrix.T if transpose else self._matrix, right / scale
-        x = None if self.factorised else self._iteratively(matrix, right)
-        return scale * (
-            self._directly(matrix, right, "T" if transpose else "N") if x is None else x
-        )
+    def solve(self, right: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        """``A^-1 right``. Each entry is right to `ACCURACY` times that of ``A^-1 |right|``."""
+        x = self._solve(right, guess, transpose=False)
+        for _ in range(self._corrections):
+            x = x + self._solve(self.residual(right, [x]), None, transpose=False)
+        return x
 
-    def _iteratively(self, matrix: Any, right: np.ndarray) -> np.ndarray | None:
-        # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right side.
-        x, error = 1e-3 * np.abs(right).mean() * self._probe, np.inf
-        for method, steps in _ATTEMPTS:
-            x, before = _iterate(method, matrix, right, x, steps), error
-            error = _backward_error(matrix, right, x)
-            if error <= _CONVERGED or before / 2 < error <= _ACCEPTABLE:
+    def solve_transposed(
+        self, right: np.ndarray, guess: np.ndarray | None = None, *, precise: bool = True
+    ) -> np.ndarray:
+        """``A^-T right``. Unless `precise`, errors may be relative to the mean entry."""
+        x = self._solve(right, guess, transpose=True, precise=precise)
+        for _ in range(self._corrections):
+            residual = right - self.leave * x + _net_inflow(self.moves, x)
+            x = x + self._solve(residual, None, transpose=True, precise=precise)
+        return x
+
+    def estimate(self, right: np.ndarray, reduction: float, transpose: bool = False) -> np.ndarray:
+        """A solution whose residual has at most `reduction` times the norm of `right`."""
+        if self._factors is None:
+            x = self._krylov.solve(right, transpose, reduction, self._goes_on)
+            if x is not None:
                 return x
-            if error > _ACCEPTABLE and self._is_narrow:
+        return (self._factors or self._factorise()).solve(right, transpose)
+
+    def residual(self, right: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+        """``right - A sum(terms)``, and zero where that is within its own rounding."""
+        residual, size = drift(self.moves, terms)
+        residual += functools.reduce(lambda left, x: left - self.leave * x, terms, right)
+        return residual * (np.abs(residual) > 2 * EPSILON * (size + np.abs(right)))
+
+    def expansions(self, right: np.ndarray, x: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """A solution x as ever more terms, each of which holds what the one before rounds off."""
+        terms = [x]
+        while True:
+            # Rounded correctly, entries that differ by less than their rounding are equal.
+            terms[-1] = terms[-1] + self.solve(self.residual(right, terms))
+            terms.append(self.solve(self.residual(right, terms)))
+            yield terms
+
+    def _solve(
+        self, right: np.ndarray, guess: np.ndarray | None, *, transpose: bool, precise: bool = True
+    ) -> np.ndarray:
+        x = None
+        if not self.is_factorised and self._moves_to_leave < _MOST_MOVES:
+            x = self._iterate(right, guess, transpose, precise)
+        return (self._factors or self._factorise()).solve(right, transpose) if x is None else x
+
+    def _iterate(
+        self, right: np.ndarray, guess: np.ndarray | None, transpose: bool, precise: bool
+    ) -> np.ndarray | None:
+        """Correct the rows that are still wrong, whose residuals the larger rows no longer hide."""
+        moves = self.moves.T if transpose else self.moves
+        x = np.zeros_like(right) if guess is None else np.nan_to_num(guess, posinf=0, neginf=0)
+        reached, before = None, np.inf
+        for attempt in range(_ROUNDS):
+            if attempt == 2 and not right.all():  # An exact zero would only ever be approached.
+                reached = np.isfinite(distance_from(moves.T, right != 0))
+            if reached is not None:
+                x = x * reached
+            ahead = moves @ x if x.any() else x
+            residual = right - self._rate * x + ahead
+            size = np.abs(ahead) if x.min() >= 0 or x.max() <= 0 else moves @ np.abs(x)
+            size += np.abs(right) + self._rate * np.abs(x)
+            size += 1e-280 if precise else size.mean() + 1e-280
+            share = np.abs(residual) / size
+            worst = share.max()
+            if worst <= self._tolerance or before / 2 < worst <= _MOST_RESIDUAL:
+                return x
+            if self.is_factorised or not np.isfinite(worst):
                 break
+            reduction = np.clip(self._tolerance / worst / 4, *_REDUCTIONS)
+            residual[share <= self._tolerance / 4] = 0
+            x, before = x + self.estimate(residual, reduction, transpose), worst
         return None
 
-    def _directly(self, matrix: Any, right: np.ndarray, form: str) -> np.ndarray:
-        try:
-            self._factors = self._factors or linalg.splu(
-                self._matrix.tocsc(), relax=1, panel_size=4
-            )
-        except RuntimeError:  # exactly singular
-            self.unreliable[0] = True
-            return np.zeros_like(right)
-        x = self._factors.solve(right, form)
-        if self._guarded:
-            x += self._factors.solve(right - matrix @ x, form)
-            self.unreliable[0] = not _backward_error(matrix, right, x) <= _ACCEPTABLE
-        return np.zeros_like(right) if self.unreliable[0] else x
+    @functools.cached_property
+    def _rate(self) -> np.ndarray:
+        return self.leave + self.moves @ np.ones(len(self.leave))
 
     @functools.cached_property
-    def _is_narrow(self) -> bool:
-        """Whether LU factors would be sparse. Hubs are left out, as they are eliminated last."""
-        matrix = self._matrix
-        size = matrix.shape[0]
-        if size <= _SMALL:
-            return True
-        ordinary = (
-            np.bincount(matrix.indices, minlength=size) + np.diff(matrix.indptr)
-            < _GRID_WIDTH * size**0.5
-        )
-        graph = matrix[ordinary][:, ordinary]
-        if graph.nnz <= 2 * graph.shape[0]:  # about one successor a state: trees and cycles
-            return bool(ordinary.mean() > 0.5)
-        place = np.argsort(csgraph.reverse_cuthill_mckee(graph))
-        row, column = graph.tocoo().coords
-        return bool(np.abs(place[row] - place[column]).max() <= _GRID_WIDTH * size**0.5)
+    def _moves_to_leave(self) -> float:
+        """A bound on the moves before the chain is left: the factor from residual to error."""
+        rate = self._rate
+        if (most := np.max(rate / np.maximum(self.leave, rate / _MOST_MOVES))) < 1e5:
+            return float(most)
+        moves = np.zeros_like(rate)
+        for _ in range(6):
+            short = 1 + (self.moves @ moves) / rate - moves
+            if self.is_factorised or moves.max() > _MOST_MOVES:
+                break
+            if short.max() < 0.5:
+                return float(moves.max() / (1 - short.max()))
+            moves = moves + self.estimate(short * rate, 0.02 / np.abs(short).max())
+        return np.inf
 
+    @property
+    def _corrections(self) -> int:
+        """How often a solution must be corrected from a residual that was computed with care."""
+        error = self._factors.error if self._factors else self._tolerance * self._moves_to_leave
+        return int(math.log(ACCURACY, error)) if 100 * ACCURACY < error < 1 else 0
 
-def _iterate(
-    method: Any, matrix: Any, right: np.ndarray, guess: np.ndarray, steps: int
-) -> np.ndarray:
-    """Improve a guess by one of SciPy's methods, which stop on the residual's Euclidean norm."""
-    diagonal = matrix.diagonal()
-    jacobi = linalg.LinearOperator(matrix.shape, lambda x: x / diagonal, dtype=float)
-    target = _CONVERGED / 10 * (np.abs(right).mean() + np.abs(guess).mean()) * len(right) ** 0.5
-    x, _ = method(matrix, right, guess, rtol=0, atol=target, maxiter=steps, M=jacobi)
-    return x if np.isfinite(x).all() else guess
+    @property
+    def _tolerance(self) -> float:
+        return max(ACCURACY / self._moves_to_leave, _LEAST_RESIDUAL)
 
+    @functools.cached_property
+    def _krylov(self) -> Krylov:
+        return Krylov(self.moves, self.leave, self._rate)
 
-def _backward_error(matrix: Any, right: np.ndarray, x: np.ndarray) -> float:
-    # The matrix has rows of norm about 1. So its transpose, which is stored by column and acts
-    # on laws, is bounded in the l1 norm.
-    order = 1 if matrix.format == "csc" else np.inf
-    residual, *sizes = (np.linalg.norm(v, order) for v in (right - matrix @ x, right, x))
-    return float(residual / sum(sizes))
+    @functools.cached_property
+    def _patience(self) -> float:
+        """The products that cost as much as sparse LU."""
+        return _LU_WORK * float(width(self.moves)) ** 3 / (self.moves.nnz + len(self.leave))
+
+    def _goes_on(self, products: int) -> bool:
+        self.products += products
+        return self.products < _TRIAL or self.products < self._patience
+
+    def _factorise(self) -> Factors:
+        self._factors = sparse_factors(self.moves, self.leave, rough=self._rough)
+        return self._factors

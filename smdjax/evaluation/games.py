@@ -1,5 +1,7 @@
 """A game's exact duality gap, and its exact solution by linear programming."""
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +10,17 @@ import scipy  # Its optimize is slow to load, and loads on first use.
 from jax import Array
 
 from smdjax._checks import check_positive
-from smdjax._pytree import Record
+from smdjax._host import call_host
+from smdjax._pytree import Record, is_traced
+from smdjax.evaluation.host import real
 from smdjax.problems import Game
+
+# A duality gap below this share of the saddle function's terms is closed.
+_CLOSED = 1e-9
+# Entries within this factor of a typical one do not blur it at HiGHS's tolerance of 1e-7.
+_SPREAD = 100
+# The largest entry that HiGHS is given, in typical ones.
+_LARGEST = 1e8
 
 
 class GameOptimum(Record):
@@ -42,13 +53,15 @@ def game_optimum(game: Game, time_limit: float | None = None) -> GameOptimum:
         TimeoutError: if HiGHS has not finished in `time_limit` seconds.
     """
     check_positive(time_limit=time_limit)
-    x, y = map(jnp.asarray, optimal_strategies(game, time_limit))
+    strategies = functools.partial(_optimal_strategies, time_limit=time_limit)
+    if is_traced(game):
+        x, y = call_host(strategies, (real(game.columns), real(game.rows)), game)
+    else:
+        x, y = map(jnp.asarray, strategies(game))
     return GameOptimum(primal_value(game, x), x, y)
 
 
-def optimal_strategies(
-    game: Game, time_limit: float | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+def _optimal_strategies(game: Game, time_limit: float | None) -> tuple[np.ndarray, np.ndarray]:
     """x and y in NumPy. Nothing here calls JAX, so it can run in a callback."""
     radius, b, c = (np.asarray(part, float) for part in (game.radius, game.b, game.c))
     x, y = saddle_point(_scipy_matrix(game) * float(radius), b * radius, c, time_limit)
@@ -58,25 +71,72 @@ def optimal_strategies(
 def saddle_point(
     M: Any, b: np.ndarray, c: np.ndarray, time_limit: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve ``min t + b'x subject to Mx - c <= t`` on the unit box; y is the rows' multiplier."""
-    rows, columns = M.shape
-    # HiGHS's tolerances are absolute, so it gets entries of size 1.
-    unit = max(abs(M).max(), np.abs(b).max()) or 1.0
+    """Solve ``min t + b'x subject to Mx - c <= t`` on the unit box; y is the rows' multiplier.
+
+    HiGHS's tolerances are absolute, so one huge entry can blur all the others. The program is
+    tried in several units until the duality gap is closed, and the best x and y are kept.
+    """
+    M = scipy.sparse.csr_array(M)
+    # A b that outweighs its whole column puts x at an end of the box, however large it is.
+    heaviest = abs(M).max(axis=0).toarray().ravel()
+    cap = np.maximum(2 * heaviest, heaviest[heaviest > 0].min(initial=np.abs(b).max()))
+    b = np.clip(b, -cap, cap)
+    xs: list[np.ndarray] = []
+    ys: list[np.ndarray] = []
+    for form in _forms(M):
+        if (found := _highs(*form, b, c, time_limit)) is None:
+            continue
+        xs, ys = [*xs, found[0]], [*ys, found[1]]
+        upper, x = min(((np.max(M @ x - c) + b @ x, x) for x in xs), key=lambda pair: pair[0])
+        lower, y = max(((-np.abs(y @ M + b).sum() - c @ y, y) for y in ys), key=lambda p: p[0])
+        if upper - lower <= _CLOSED * (y @ (abs(M) @ np.abs(x) + np.abs(c)) + np.abs(b * x).sum()):
+            break
+    if not xs:
+        raise ValueError("HiGHS could not solve the game; rescale its rows and columns")
+    return x, y
+
+
+def _forms(M: Any) -> Iterator[tuple[Any, float, np.ndarray, np.ndarray]]:
+    """Ways to give HiGHS a matrix: itself or nearly, its unit, and factors by row and column."""
+    rows, columns, sizes = np.ones(M.shape[0]), np.ones(M.shape[1]), np.abs(M.data[M.data != 0])
+    yield M, sizes.max() if sizes.size else 1.0, rows, columns
+    if not sizes.size or sizes.max() < _SPREAD * (unit := np.quantile(sizes, 0.25)):
+        return
+    by_row, by_column = (abs(M).max(axis=axis).toarray().ravel() / unit for axis in (1, 0))
+    yield M, unit, rows, 1 / np.maximum(by_column, 1)
+    yield M, unit, 1 / np.maximum(by_row / _LARGEST, 1), columns
+    clipped = M.copy()
+    clipped.data = clipped.data.clip(-_LARGEST * unit, _LARGEST * unit)
+    yield clipped, unit, rows, columns
+
+
+def _highs(
+    M: Any,
+    unit: float,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+    time_limit: float | None,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    scaled = scipy.sparse.diags_array(rows / unit) @ M @ scipy.sparse.diags_array(columns)
+    # A row whose c is far above the least can never be the largest, so capping c is exact.
+    reach = abs(M).sum(axis=1)
+    room = np.minimum(c - c.min(), reach + reach[c.argmin()] + unit)
     found = scipy.optimize.linprog(
-        np.append(b / unit, 1),
-        A_ub=scipy.sparse.hstack([scipy.sparse.csr_array(M / unit), -np.ones((rows, 1))]),
-        # A row whose c is far above the least can never be the largest, so capping c is exact.
-        b_ub=np.minimum((c - c.min()) / unit, 2 * columns + 1),
-        bounds=[(-1, 1)] * columns + [(None, None)],
+        np.append(b * columns / unit, 1),
+        A_ub=scipy.sparse.hstack([scaled, -rows[:, None]]),
+        b_ub=room * rows / unit,
+        bounds=[*zip(-1 / columns, 1 / columns, strict=True), (None, None)],
         method="highs-ipm",  # It ends on a vertex too, and beats the simplex on dense games.
         options={} if time_limit is None else {"time_limit": time_limit},
     )
     if found.status == 1:
         raise TimeoutError(f"HiGHS did not solve the game in {time_limit} seconds")
     if not found.success:
-        raise ValueError(f"HiGHS could not solve the game: {found.message}")
-    y = np.maximum(-found.ineqlin.marginals, 0)
-    return np.clip(found.x[:-1], -1, 1), y / y.sum()
+        return None
+    y = np.maximum(-found.ineqlin.marginals, 0) * rows
+    return np.clip(found.x[:-1] * columns, -1, 1), y / y.sum()
 
 
 def _scipy_matrix(game: Game) -> scipy.sparse.csr_array:

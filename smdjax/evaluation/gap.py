@@ -1,5 +1,6 @@
 """The exact duality gap of an answer."""
 
+import functools
 from typing import Any
 
 import jax
@@ -22,13 +23,25 @@ def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None
     mixing time, so give that with `MDP.with_mixing_time`.
 
     Args:
+        problem: an MDP that has a table, or a game whose matrix is stored.
         answer: a solution with `x` and `y`, or with `values` and `occupancy`; or a curve of them.
         slack: as given to the solver; it sizes the domain of a constrained MDP's multipliers.
+
+    Returns:
+        The gap, with the leading axes of the answer.
+
+    Example:
+        >>> import jax.numpy as jnp, smdjax
+        >>> game = smdjax.box_simplex_game(jnp.array([[1.0], [-1.0]]), b=0, c=0)
+        >>> answer = smdjax.Answer(x=jnp.array([0.5]), y=jnp.array([0.5, 0.5]))
+        >>> float(smdjax.duality_gap(game, answer))
+        0.5
     """
-    if isinstance(problem, Game):
-        return jnp.vectorize(lambda x, y: game_gap(problem, x, y), signature="(n),(m)->()")(
-            answer.x, answer.y
-        )
+    return _gap(problem, answer, slack)
+
+
+@functools.singledispatch
+def _gap(problem: Any, answer: Any, slack: ArrayLike | None) -> Array:
     multipliers = answer.multipliers if problem.constraints else jnp.zeros(0)
     if answer.values is None or answer.occupancy is None or multipliers is None:
         raise ValueError("a duality gap needs values and an occupancy, and this method gives none")
@@ -38,24 +51,34 @@ def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None
     return gap(answer.values, answer.occupancy, multipliers)
 
 
+@_gap.register
+def _game_gap(game: Game, answer: Any, slack: Any) -> Array:
+    gap = jnp.vectorize(functools.partial(game_gap, game), signature="(n),(m)->()")
+    return gap(answer.x, answer.y)
+
+
 @jax.jit
 def _mdp_gap(
     mdp: MDP, slack: ArrayLike | None, values: Array, occupancy: Array, multipliers: Array
 ) -> Array:
+    """Each player's regret, in the user's units: rescaled, one huge reward would erase the rest."""
     saddle, table, discount = lagrangian(mdp, slack), mdp.table, mdp.discount
-    v, s = saddle.from_values(values), multipliers / saddle.multiplier_unit
-    reward, costs = saddle.rescaled(
+    unit, s = saddle.reward_unit, multipliers / saddle.multiplier_unit
+    _, costs = saddle.rescaled(
         table.reward, table.costs[:, np.array(mdp.constraint_set.columns, int)]
     )
     pair, mu = table.pair, occupancy[mdp.state, mdp.action]
 
-    backup = table.probability * (reward + costs @ s + discount * v[table.successor])
-    advantage = jax.ops.segment_sum(backup, pair, mdp.pairs) - v[mdp.state]
-    upper = (1 - discount) * mdp.start @ v + advantage.max() - saddle.required @ s
+    # Neither regret changes if a constant is taken off all rewards, or off all values.
+    reward, v = (x - x[jnp.abs(x).argmin()] for x in (table.reward, values))
+    here = v[mdp.state[pair]]
+    step = reward + unit * (costs @ s) + discount * (v[table.successor] - here)
+    weighted = table.probability * (step - (1 - discount) * here)
+    advantage = jax.ops.segment_sum(weighted, pair, mdp.pairs)
 
     flow = mu[pair] * table.probability
     imbalance = ((1 - discount) * mdp.start).at[table.successor].add(discount * flow)
     imbalance = imbalance.at[mdp.state].add(-mu)
-    violation = jnp.max(saddle.required - flow @ costs, initial=0)
-    lower = flow @ reward - saddle.radius * jnp.abs(imbalance).sum() - saddle.cap * violation
-    return (upper - lower) * saddle.reward_unit
+    shortfall = saddle.required - flow @ costs
+    worst = saddle.radius * jnp.abs(imbalance).sum() + saddle.cap * jnp.max(shortfall, initial=0)
+    return mu @ (advantage.max() - advantage) + v @ imbalance + unit * (worst - s @ shortfall)

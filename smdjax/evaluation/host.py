@@ -1,7 +1,7 @@
-"""An MDP's table in NumPy and float64, and the bridge to it from JAX."""
+"""The bridge from an MDP in JAX to its table in NumPy and float64."""
 
-import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,108 +12,81 @@ from scipy import sparse
 
 from smdjax._host import call_host
 from smdjax._pytree import is_traced
+from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.problems.mdp import MDP
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Model:
-    """One MDP with S states, N pairs and K limits. A policy on it is `weights`, [..., N]."""
-
-    transitions: sparse.csr_array  # [N, S]
-    reward: np.ndarray  # [N], expected
-    costs: np.ndarray  # [N, K], expected
-    state: np.ndarray  # [N]
-    action: np.ndarray  # [N]
-    first_pair: np.ndarray  # [S + 1]
-    start: np.ndarray  # [S]
-    discount: float
-    limit: np.ndarray  # [K]
-    sign: np.ndarray  # [K]
-    actions: int
-
-    @property
-    def states(self) -> int:
-        """S."""
-        return len(self.start)
-
-    @property
-    def pairs(self) -> int:
-        """N."""
-        return len(self.state)
-
-    @property
-    def is_valid(self) -> bool:
-        """Whether the numbers make sense. Traced ones were not checked when the MDP was built."""
-        numbers = self.transitions.data, self.reward, self.costs, self.start, self.limit
-        finite = all(np.isfinite(x).all() for x in numbers)
-        return finite and 0 <= self.discount <= 1 and bool(self.transitions.data.min() > 0)
-
-    @property
-    def horizon(self) -> float:
-        """The value of a reward of 1 at every step."""
-        return 1.0 if self.discount == 1 else 1 / (1 - self.discount)
-
-    @functools.cached_property
-    def uniform(self) -> np.ndarray:
-        """[N]: the uniform policy."""
-        return 1 / np.diff(self.first_pair)[self.state]
-
-    def by_state(self, by_pair: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
-        """Reduce each state's pairs to one number."""
-        return how.reduceat(by_pair, self.first_pair[:-1], axis=-1)
-
-    def by_action(self, by_pair: np.ndarray) -> np.ndarray:
-        """[..., S, actions]: numbers by pair as a grid, zero where an action is unavailable."""
-        grid = np.zeros((*by_pair.shape[:-1], self.states, self.actions))
-        grid[..., self.state, self.action] = by_pair
-        return grid
-
-    def best_pairs(self, scores: np.ndarray) -> np.ndarray:
-        """[S]: each state's first pair of the highest score."""
-        lower = scores < self.by_state(scores, np.maximum)[self.state]
-        return self.by_state(np.where(lower, self.pairs, np.arange(self.pairs)), np.minimum)
-
-    def taking(self, pairs: np.ndarray) -> np.ndarray:
-        """[N]: the deterministic policy that takes one given pair in each state."""
-        return np.bincount(pairs, minlength=self.pairs).astype(float)
-
-    def to_weights(self, mass: np.ndarray) -> np.ndarray:
-        """[..., N]: a policy in proportion to `mass`, and uniform in a state that has none."""
-        total = self.by_state(mass)[..., self.state]
-        return np.where(total == 0, self.uniform, mass / np.where(total == 0, 1, total))
+# The table is read in pieces of about this many entries, which stay in the processor's cache.
+_PIECE = 2**16
 
 
-def as_model(mdp: MDP) -> Model:
+def as_sparse(mdp: MDP) -> SparseMDP:
     """Copy a concrete MDP to the host. Rows are renormalised, as float32 ones do not sum to 1."""
-    table = mdp.table
-    offsets = np.asarray(table.offsets)
-    used = slice(offsets[-1])
-    probability = np.array(table.probability, float)[used]
-    probability /= np.repeat(np.add.reduceat(probability, offsets[:-1]), np.diff(offsets))
+    table, constraints = mdp.table, mdp.constraint_set
+    offsets, state = np.asarray(table.offsets), np.asarray(mdp.state)
+    successor, stored = np.asarray(table.successor)[: offsets[-1]], np.asarray(table.probability)
+    columns = [np.asarray(table.reward)]
+    columns += [np.asarray(table.costs)[:, column] for column in constraints.columns]
+    chance, staying = np.empty(len(successor)), np.zeros(mdp.pairs)
+    moving, expected = np.empty(mdp.pairs), np.empty((len(columns), mdp.pairs))
 
-    def expected(by_entry: Any) -> np.ndarray:
-        return np.add.reduceat(probability * np.asarray(by_entry)[used], offsets[:-1])
+    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _PIECE))
+    for first, last in itertools.pairwise(np.unique(np.append(cuts, mdp.pairs))):
+        pairs, entries = slice(first, last), slice(offsets[first], offsets[last])
+        starts, counts = offsets[pairs] - offsets[first], np.diff(offsets[first : last + 1])
+        p = chance[entries]
+        p[:] = stored[entries]
+        p /= np.repeat(np.add.reduceat(p, starts), counts)
+        for mean, column in zip(expected, columns, strict=True):
+            mean[pairs] = _expected(column[entries], p, starts, counts)
+        loops = np.flatnonzero(successor[entries] == np.repeat(state[pairs], counts))
+        np.add.at(staying[pairs], np.searchsorted(starts, loops, "right") - 1, p[loops])
+        if not p.min() > 0:  # What never happens becomes an entry for staying, and so no edge.
+            successor = np.require(successor, requirements=["W", "O"])
+            np.copyto(successor[entries], np.repeat(state[pairs], counts), where=p == 0)
+            p[p < 0] = np.nan
+        p[loops] *= 0
+        moving[pairs] = np.add.reduceat(p, starts)
 
-    costs = [expected(np.asarray(table.costs)[:, column]) for column in mdp.constraint_set.columns]
     start = np.asarray(mdp.start, float)
-    reward, successor = expected(table.reward), np.array(table.successor)[used]
-    transitions = sparse.csr_array(
-        (probability, successor, offsets.copy()), (mdp.pairs, mdp.states)
-    )
-    transitions.eliminate_zeros()
-    return Model(
-        transitions=transitions,
-        reward=reward,
-        costs=np.reshape(costs, (mdp.constraints, mdp.pairs)).T,
-        state=np.asarray(mdp.state),
+    return SparseMDP(
+        moves=sparse.csr_array((chance, successor, offsets), (mdp.pairs, mdp.states)),
+        moving=moving,
+        staying=staying,
+        reward=expected[0],
+        costs=expected[1:].T,
+        state=state,
         action=np.asarray(mdp.action),
         first_pair=np.asarray(mdp.first_pair),
         start=start / start.sum(),
-        discount=float(np.asarray(mdp.discount)),
-        limit=np.asarray(mdp.constraint_set.threshold, float),
-        sign=np.array(mdp.constraint_set.signs, float),
+        threshold=_as_typed(constraints.threshold),
+        signs=np.array(constraints.signs, float),
         actions=mdp.actions,
+        objective=mdp.replace(discount=float(_as_typed(mdp.discount))).objective,
     )
+
+
+def _expected(
+    by_entry: np.ndarray, p: np.ndarray, starts: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Each pair's mean, which is exact where its entries agree, so that ties stay ties."""
+    first = by_entry[starts]
+    varies = by_entry != np.repeat(first, counts)
+    if not varies.any():
+        return first
+    mean = np.add.reduceat(p * by_entry, starts)
+    return np.where(np.logical_or.reduceat(varies, starts), mean, first)
+
+
+def _as_typed(numbers: Any) -> np.ndarray:
+    """Numbers as their shortest decimals. In float32, 0.9999 would move values by 2e-4."""
+    numbers = np.asarray(numbers)
+    return np.reshape([float(str(x)) for x in numbers.flat], numbers.shape)
+
+
+def _is_valid(model: SparseMDP) -> bool:
+    """Whether the numbers make sense. Traced ones were not checked when the MDP was built."""
+    numbers = model.moving, model.reward, model.costs, model.start, model.threshold
+    return all(np.isfinite(x).all() for x in numbers) and 0 <= model.objective.discount <= 1
 
 
 def real(*shape: int) -> jax.ShapeDtypeStruct:
@@ -166,8 +139,9 @@ def _each_mdp(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -
     for index in np.ndindex(varying):
         at = (tuple(i % size for i, size in zip(index, x.shape, strict=False)) for x in leaves)
         own_leaves = [x[i] for x, i in zip(leaves, at, strict=True)]
-        model = as_model(jax.tree.unflatten(structure, own_leaves))
-        if model.is_valid:
+        with np.errstate(all="ignore"):
+            model = as_sparse(jax.tree.unflatten(structure, own_leaves))
+        if _is_valid(model):
             part = tuple(i if n > 1 else slice(None) for i, n in zip(index, varying, strict=True))
             own = (np.broadcast_to(x, batch + x.shape[depth:])[part] for x in arrays)
             # Failed attempts at a solve may overflow; they are caught by their residuals.

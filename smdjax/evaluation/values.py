@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from smdjax._pytree import Record, is_traced
-from smdjax.evaluation.chains import Chain, batch_size
-from smdjax.evaluation.host import Model, on_host, real, require_table
+from smdjax.chains.chain import Chain, Earnings
+from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.evaluation.host import on_host, real, require_table
 from smdjax.problems.mdp import MDP
 
 # Enough for float32 rows, and for probabilities that were saved with a few decimals.
@@ -23,7 +23,7 @@ class Evaluation(Record):
     """What a policy earns, in the user's units. Each field begins with the policy's batch axes.
 
     Attributes:
-        value: the expected discounted reward from the start law, or the long-run average.
+        value: the expected discounted reward from the start, or the long-run average.
         values: [states]; the same from each state.
         levels: [K]; the same as `value`, for each constraint's cost.
         occupancy: [states, actions]; the discounted or long-run share of time, which sums to 1.
@@ -38,12 +38,28 @@ class Evaluation(Record):
     bias: Any
 
 
-def evaluate(mdp: MDP, policy: ArrayLike) -> Evaluation:
-    """Evaluate a policy [..., states, actions] exactly, on an MDP that has a table.
+def evaluate(mdp: MDP, policy: Any) -> Evaluation:
+    """Evaluate a policy exactly, on an MDP that has a table.
 
-    The work is done on the host in float64, and the result holds NumPy values. Under `jit` or
-    `vmap` it is a callback, and has no gradient. A policy with NaN gives NaN. A terminal state's
-    row is ignored, and the row of a sink that a reader added may be left out.
+    Under a discount this solves ``v = r + gamma P v``, and under average reward
+    ``g + h = r + P h``. The work is done on the host in float64, and the result holds NumPy
+    values. Under `jit` or `vmap` it is a callback, and has no gradient.
+
+    Args:
+        mdp: one MDP, or a stack of them.
+        policy: [..., states, actions], or a solution or anything else that has a `policy`. A
+            terminal state's row is ignored, and that of a sink that a reader added may be left
+            out. A policy with NaN gives NaN.
+
+    Returns:
+        An `Evaluation`, whose fields begin with the policy's leading axes.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> always_cut = [[0, 1], [0, 1], [0, 1]]
+        >>> smdjax.evaluate(mdp, always_cut).values.round(3)
+        array([0., 1., 2.])
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
@@ -53,31 +69,34 @@ def evaluate(mdp: MDP, policy: ArrayLike) -> Evaluation:
     return on_host(lambda model, policy: in_batches(assess, model, policy), like, mdp, policy)
 
 
-def assess(model: Model, weights: np.ndarray) -> Evaluation:
-    """Evaluate the policies [B, N], of which there are at most `batch_size`."""
-    chain = Chain(model, weights)
-    values, occupancy = chain.values(model.reward), chain.occupancy()
-    # Sums, not matrix products, whose rounding would depend on the size of the batch.
-    levels = [np.sum(occupancy * cost, axis=1) for cost in model.costs.T]
+def assess(model: SparseMDP, weights: np.ndarray) -> Evaluation:
+    """Evaluate the policies [B, N], of which there are at most `model.batch_size`."""
+    chain = model.objective.chain(model, weights)
+    return evaluation_of(chain, chain.earnings())
+
+
+def evaluation_of(chain: Chain, earnings: Earnings) -> Evaluation:
+    """The rest of what is to be said of policies, given what they earn."""
+    levels = [chain.earnings(cost).value for cost in chain.model.costs.T]
     return Evaluation(
-        value=np.sum(values * model.start, axis=1),
-        values=values,
-        levels=model.horizon * np.reshape(levels, (-1, len(weights))).T,
-        occupancy=model.by_action(occupancy),
-        bias=chain.bias(model.reward, values),
+        value=earnings.value,
+        values=earnings.values,
+        levels=np.reshape(levels, (-1, len(chain.weights))).T,
+        occupancy=chain.model.by_action(chain.occupancy()),
+        bias=earnings.bias,
     )
 
 
-def start_value(model: Model, weights: np.ndarray) -> np.ndarray:
-    """[B]: the values alone, from the start law, of the policies [B, N]."""
-    return np.sum(Chain(model, weights).values(model.reward) * model.start, axis=1)
+def start_value(model: SparseMDP, weights: np.ndarray) -> np.ndarray:
+    """[B]: the values alone, from the start, of the policies [B, N]."""
+    return model.objective.chain(model, weights).earnings().value
 
 
 def in_batches(
-    function: Callable[[Model, np.ndarray], Any], model: Model, policy: np.ndarray
+    function: Callable[[SparseMDP, np.ndarray], Any], model: SparseMDP, policy: np.ndarray
 ) -> Any:
     """Apply `function` to the policies [..., S, actions]. A malformed one gives NaN."""
-    flat, size = policy.reshape(-1, model.states, model.actions), batch_size(model)
+    flat, size = policy.reshape(-1, model.states, model.actions), model.batch_size
     pieces = []
     for first in range(0, len(flat), size):
         grids = flat[first : first + size]
@@ -96,14 +115,17 @@ def in_batches(
 
 def checked_policy(mdp: MDP, policy: Any) -> Any:
     """The policy with a valid row at each terminal state, and the leading axes of a stack."""
+    policy = getattr(policy, "policy", policy)
     traced = is_traced(policy, mdp.is_terminal, mdp.state, mdp.action)
     numpy: Any = jnp if traced else np
     try:
+        if policy is None:
+            raise TypeError
         policy = numpy.asarray(policy)
         policy = policy if policy.dtype.kind == "f" else policy.astype(float)
     except (TypeError, ValueError):
         raise ValueError(
-            f"the policy must be an array of probabilities, such as solution.policy, "
+            f"the policy must be an array of probabilities, or a solution that has one, "
             f"not this {type(policy).__name__}"
         ) from None
     shape, stack = (mdp.states, mdp.actions), mdp.discount.shape

@@ -2,7 +2,11 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from smdjax._pytree import Record
+from smdjax.chains.chain import Chain, Optimal
+from smdjax.chains.sparse_mdp import SparseMDP
 
 
 class Objective(Record):
@@ -66,6 +70,14 @@ class Objective(Record):
     def is_among(self, kinds: tuple[str, ...]) -> Any:
         """Whether this objective is of one of the `kinds`."""
         return self.kind in kinds
+
+    def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
+        """On the host: the exact evaluation of at most `model.batch_size` policies."""
+        raise NotImplementedError
+
+    def optimise(self, model: SparseMDP) -> Optimal:
+        """On the host: a deterministic policy that is optimal from every state, unconstrained."""
+        raise NotImplementedError
 
     def __str__(self) -> str:
         return str(self.kind)

@@ -2,6 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
+from smdjax.chains.chain import Chain, Earnings, Optimal
+from smdjax.chains.iteration import centred, iterate
+from smdjax.chains.linear import System
+from smdjax.chains.search import search
+from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.objectives.base import Objective
 
 
@@ -24,5 +31,43 @@ class Discounted(Objective):
     def stopping(self) -> Any:
         return 1 - self.discount
 
+    def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
+        return DiscountedChain(model, weights, self.discount)
+
+    def optimise(self, model: SparseMDP) -> Optimal:
+        model, centre = centred(model)
+        found = search(model, self.stopping)
+        weights = model.taking(found.pairs)[None]
+        best = iterate(DiscountedChain(model, weights, self.discount, found.direct), found.values)
+        value, values, gain, _ = best.earnings
+        offset = self.offset(centre)
+        return Optimal(best.chain, Earnings(value + offset, values + offset, gain, values + offset))
+
     def __str__(self) -> str:
         return f"discount {self.discount!s}"
+
+
+class DiscountedChain(Chain):
+    """Solves ``v = r + gamma P v``. `direct` is as for `System`."""
+
+    def __init__(
+        self, model: SparseMDP, weights: np.ndarray, discount: float, direct: bool = False
+    ) -> None:
+        super().__init__(model, weights)
+        self.discount, moves = discount, model.moves_under(weights)
+        moves.data *= discount
+        leave = np.full(moves.shape[0], 1 - discount)
+        self.system = System(moves, leave, model.states, direct=direct)
+
+    def earnings(
+        self, reward: np.ndarray | None = None, guess: np.ndarray | None = None
+    ) -> Earnings:
+        guess = None if guess is None else guess.ravel()
+        values = self._by_policy(self.system.solve(self._earned(reward), guess))
+        return Earnings(self._from_start(values), values, np.zeros_like(values), values)
+
+    def occupancy(self, *, precise: bool = False) -> np.ndarray:
+        return self._shares(self.system.solve_transposed(self._starts(), precise=precise))
+
+    def following(self, weights: np.ndarray) -> Chain:
+        return DiscountedChain(self.model, weights, self.discount, self.system.is_factorised)

@@ -14,9 +14,10 @@ from jax import Array
 
 from smdjax.evaluation.games import game_gap, game_optimum, primal_value
 from smdjax.evaluation.gap import duality_gap
-from smdjax.evaluation.host import as_model, without_samplers
+from smdjax.evaluation.host import as_sparse, without_samplers
+from smdjax.evaluation.losses import Yardstick, yardstick
 from smdjax.evaluation.mixing import mixing_time
-from smdjax.evaluation.optima import loss_divisor, loss_reference, optimum
+from smdjax.evaluation.optima import optimum
 from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batches, start_value
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
@@ -27,6 +28,7 @@ SCORES = ("value", "gap", "violation", "loss_bound")
 LEAST_WAIT = 30.0  # seconds for one answer's exact figures, however short its run was
 # Up to these sizes, an exact answer surely takes seconds at most.
 _SMALL_PAIRS, _SMALL_ENTRIES = 5000, 10**5
+_UNKNOWN = Yardstick(np.nan, np.nan, np.nan)
 
 Figures = dict[str, Any]
 
@@ -71,9 +73,9 @@ class MDPScorer(Scorer):
         multipliers = [solution.multipliers] * self.problem.constraints
         return self.gap(solution, solution.values, solution.occupancy, *multipliers)
 
-    def reference(self) -> tuple[float, float]:
-        """The optimal value, and the relative loss's divisor."""
-        return loss_reference(as_model(self.problem))
+    def reference(self) -> Yardstick:
+        """The optimal value, and the relative loss's scale."""
+        return yardstick(as_sparse(self.problem))
 
     def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
         """All of one answer's figures, cheapest and most needed first."""
@@ -85,8 +87,8 @@ class MDPScorer(Scorer):
             yield {"unmet": np.asarray(best.unmet), "multipliers": np.asarray(best.multipliers)}
         if not np.any(best.unmet):
             yield (found := self.loss(own.value if optimal else best.value, own.value))
-            divisor = 1.0 if optimal else loss_divisor(as_model(mdp), best.value)
-            yield {"relative_loss": found["loss"] / divisor}
+            measure = Yardstick(0, 1, 1) if optimal else yardstick(as_sparse(mdp), best.policy)
+            yield {"relative_loss": measure.relative(found["loss"])}
         if "average-reward" in mdp.kinds:
             yield {"mixing_time_estimate": float(mixing_time(mdp))}
 
@@ -103,13 +105,14 @@ class GameScorer(Scorer):
         value = {} if solution.x is None else {"value": primal_value(self.problem, solution.x)}
         return value | self.gap(solution, solution.x, solution.y)
 
-    def reference(self) -> tuple[float, float]:
+    def reference(self) -> Yardstick:
         if not self.is_small():  # Its linear program would outlast its runs, which have their gaps.
-            return np.nan, np.nan
+            return _UNKNOWN
         optimal = float(game_optimum(jax.device_put(self.problem)).value)
         # At x = 0, which stands in for the uniform policy, the value is max(-c).
         centre = -float(np.min(self.problem.c))
-        return optimal, centre - optimal if centre > optimal else np.nan
+        divisor = centre - optimal if centre > optimal else np.nan
+        return Yardstick(optimal, divisor, divisor)
 
     def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
         game = self.problem
@@ -121,7 +124,7 @@ class GameScorer(Scorer):
 scorer: Any = functools.singledispatch(MDPScorer)
 scorer.register(Game, GameScorer)
 
-_references: dict[str, tuple[float, float, float]] = {}
+_references: dict[str, tuple[float, ...]] = {}
 
 
 def of(problem: Problem, solution: Solution) -> dict[str, Array]:
@@ -133,7 +136,7 @@ def of(problem: Problem, solution: Solution) -> dict[str, Array]:
 def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     """The value of each policy [B, S, actions], and the most by which it breaks a constraint."""
     finite = np.isfinite(policies).all(axis=(1, 2), keepdims=True)
-    policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_model(mdp)
+    policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_sparse(mdp)
     if not mdp.constraints:
         return {"value": in_batches(start_value, model, policies)}
     found, constraints = in_batches(assess, model, policies), mdp.constraint_set
@@ -141,12 +144,11 @@ def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}
 
 
-def reference(name: str, problem: Problem) -> tuple[float, float, float]:
-    """The optimal value, the sign and the divisor of a loss, found once for each `name`."""
+def reference(name: str, problem: Problem) -> tuple[float, ...]:
+    """The sign of a loss and the fields of its `Yardstick`, found once for each `name`."""
     if name not in _references:
         own = scorer(problem)
-        optimal, divisor = own.reference() if problem.has_table else (np.nan, np.nan)
-        _references[name] = optimal, own.sign, divisor
+        _references[name] = own.sign, *(own.reference() if problem.has_table else _UNKNOWN)
     return _references[name]
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-import scipy.sparse
+import scipy
 
 import smdjax
 from smdjax.evaluation.games import dual_value, game_gap, game_optimum, primal_value
@@ -15,6 +15,7 @@ def test_the_values_are_best_responses_over_the_vertices():
     assert dual_value(game, y) == pytest.approx(min(y @ (M @ v - c) + b @ v for v in corners))
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("size", [1e-12, 1, 1e25])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_the_optimum_has_no_gap_at_any_scale(form, size):
@@ -26,6 +27,32 @@ def test_the_optimum_has_no_gap_at_any_scale(form, size):
     assert abs(game_gap(game, best.x, best.y)) < 1e-9 * size
     assert np.abs(best.x).max() <= 2
     assert best.y.min() >= 0
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize("huge", [1e9, -1e15])
+@pytest.mark.parametrize("where", ["entry", "column", "row", "b"])
+def test_one_huge_number_does_not_blur_the_rest(where, huge):
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        M, b, c = random.normal(size=(9, 4)), random.normal(size=4) / 4, random.normal(size=9)
+        # In effect the huge number confines x, which a plain program can state.
+        rows, bounds, wall = np.ones(9, bool), [(-1, 1)] * 4, np.zeros((1, 4))
+        plain, plain_b = M.copy(), b.copy()
+        if where == "entry":
+            M[0, 0], rows[0], wall[0, 0] = huge, False, np.sign(huge)
+        elif where == "row":
+            M[0], rows[0], wall[0] = huge * M[0], False, np.sign(huge) * M[0]
+        elif where == "column":
+            M[:, 0], plain_b[0], bounds[0] = huge * M[:, 0], 0, (None, None)
+        else:
+            b[0], plain_b[0], bounds[0] = huge, 0, (-np.sign(huge),) * 2
+        upper = np.block([[plain[rows], -np.ones((rows.sum(), 1))], [wall, np.zeros((1, 1))]])
+        expected = scipy.optimize.linprog(
+            np.append(plain_b, 1), upper, np.append(c[rows], 0), bounds=[*bounds, (None, None)]
+        ).fun
+        x = np.asarray(smdjax.optimum(smdjax.box_simplex_game(M, b, c)).x)
+        assert np.max(M @ x - c) + plain_b @ x == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_best_line_through_exp():

@@ -9,6 +9,7 @@ from tests.evaluation import reference
 from tests.evaluation.reference import build, one_action
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("flip", [0.5, 0.1, 1e-3, 1e-12])
 def test_two_states(flip):
     mdp = one_action([[1 - flip, flip], [flip, 1 - flip]], [1, 0], 1)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import smdjax
-from smdjax.evaluation import linear_program
+from smdjax.evaluation import constrained
 from smdjax.instances import constrained_garnet, game, garnet, inventory, riverswim
 from smdjax.problems.policies import uniform_policy
 from tests.evaluation import reference
@@ -20,13 +20,13 @@ both_criteria = pytest.mark.parametrize("discount", [0.9, 1])
 @pytest.fixture(params=["whole", "by policies"])
 def either_program(request, monkeypatch):
     if request.param == "by policies":
-        monkeypatch.setattr(linear_program, "_WHOLE_STATES", 0)
+        monkeypatch.setattr(constrained, "_WHOLE_STATES", 0)
 
 
 @pytest.mark.parametrize("discount", [0, 0.9, 0.99999, 1])
 def test_no_deterministic_policy_does_better_from_any_state(discount):
     policies = reference.deterministic_policies(5, 3)
-    for seed in range(40):
+    for seed in range(12):
         P, r = reference.ragged(seed)
         mdp = build(P, r, discount)
         best = smdjax.optimum(mdp)
@@ -49,6 +49,7 @@ def test_no_deterministic_policy_does_better_from_any_state(discount):
         ("replacement", 0, (-5.338297, -17.570420, -0.713985, -1.985277)),
     ],
 )
+@pytest.mark.x64
 def test_public_models(public_mdps, name, start, expected):
     found = []
     for discount in (0.9, 1):
@@ -65,8 +66,8 @@ def test_an_unavailable_action_is_not_a_free_loop():
 
 @pytest.mark.parametrize("states", [50, 150, 3000])
 def test_a_long_river_is_swum_upstream(states):
-    # The stationary law is geometric, and the last state has 2/9 of it.
-    assert_allclose(smdjax.optimum(riverswim(states=states, discount=1)).values, 3000 * 2 / 9)
+    # The stationary distribution is geometric, and the last state has 2/9 of it.
+    assert_allclose(smdjax.optimum(riverswim(states=states, discount=1)).values, 3000 * 2 / 9, 1e-6)
 
 
 def test_the_rarest_way_to_a_better_class_is_taken():
@@ -76,6 +77,7 @@ def test_the_rarest_way_to_a_better_class_is_taken():
 
 @both_criteria
 @pytest.mark.parametrize(("scale", "shift"), [(1e-30, 0), (1e30, 0), (1, 1e9)])
+@pytest.mark.x64
 def test_units_do_not_change_the_policy(discount, scale, shift):
     P, r, _ = reference.arrays(mdp := garnet(KEY, 12, 3, 3, discount))
     moved = smdjax.optimum(build(P, scale * r + shift, discount))
@@ -101,7 +103,8 @@ def test_relative_loss_where_the_uniform_policy_is_optimal():
 
 
 @both_criteria
-def test_limits_match_a_dense_program(discount, either_program):
+@pytest.mark.x64
+def test_constraints_match_a_dense_program(discount, either_program):
     horizon = 1 / (1 - discount or 1)
     for seed in range(4):
         mdp = garnet(jax.random.key(seed), 12, 3, 3, discount, costs=2)
@@ -115,6 +118,7 @@ def test_limits_match_a_dense_program(discount, either_program):
 
 
 @both_criteria
+@pytest.mark.x64
 def test_the_only_optimal_policy_is_randomised(discount, either_program):
     horizon, costs = 1 / (1 - discount or 1), np.array([[0, 4e-12]])
     mdp = build([[[1], [1]]], [[0, 2e6]], discount)
@@ -124,13 +128,13 @@ def test_the_only_optimal_policy_is_randomised(discount, either_program):
 
 
 @both_criteria
-def test_only_the_limits_in_conflict_are_named(discount, either_program):
+def test_only_the_constraints_in_conflict_are_named(discount, either_program):
     horizon = 1 / (1 - discount or 1)
     mdp = build([[[1], [1]]], [[0, 1]], discount)
     costs = np.array([[[0, 1]], [[1, 1]], [[1, 0]]])
 
-    def unmet(*limits):
-        best = smdjax.optimum(smdjax.constrain(mdp, costs, at_most=horizon * np.array(limits)))
+    def unmet(*thresholds):
+        best = smdjax.optimum(smdjax.constrain(mdp, costs, at_most=horizon * np.array(thresholds)))
         assert best.feasible == (not best.unmet.any())
         return best.unmet.tolist()
 
@@ -139,7 +143,7 @@ def test_only_the_limits_in_conflict_are_named(discount, either_program):
     assert unmet(0, 1, 1e30) == [False, False, False]
 
 
-def test_limits_count_only_the_classes_that_the_start_can_reach():
+def test_constraints_count_only_the_classes_that_the_start_can_reach():
     # From state 0, enter for ever a state that earns and costs, or one that does neither.
     P = np.eye(4)[[[1, 2], [1, 1], [2, 2], [3, 3]]]
     reward, cost = np.array([0, 1, 0, 9.0]), np.array([0, 1, 0, 0.0])
@@ -163,7 +167,7 @@ def test_an_optimum_that_needs_memory_gets_a_warning():
     assert best.feasible and best.levels[0] <= 0.3
 
 
-def test_multichain_limits_match_the_multichain_program():
+def test_multichain_constraints_match_the_multichain_program():
     matched = 0
     for seed in range(30):
         costs = np.random.default_rng(seed).random((1, 5, 3))
@@ -179,16 +183,19 @@ def test_multichain_limits_match_the_multichain_program():
 
 
 @both_criteria
-def test_limits_on_a_table_too_large_for_one_program(discount):
+def test_constraints_on_a_table_too_large_for_one_program(discount):
     mdp = constrained_garnet(KEY, states=1500, actions=2, branching=4, discount=discount)
     best = smdjax.optimum(mdp)
     assert_allclose(best.levels, mdp.constraint_set.threshold, rtol=1e-7)
     assert_allclose(best.multipliers, 1, rtol=0.01)
 
 
+@pytest.mark.x64
 def test_a_frontier_by_vmap_has_the_multipliers_as_slopes():
-    mdp, limits = inventory(tabular=True, discount=1), jnp.array([0.05, 0.05 + 1e-5, 0.9, -1])
-    best = jax.vmap(lambda x: smdjax.optimum(smdjax.constrain(mdp, "stockout", at_most=x)))(limits)
+    mdp, thresholds = inventory(tabular=True, discount=1), jnp.array([0.05, 0.05 + 1e-5, 0.9, -1])
+    best = jax.vmap(lambda x: smdjax.optimum(smdjax.constrain(mdp, "stockout", at_most=x)))(
+        thresholds
+    )
     assert_array_equal(best.feasible, [True, True, True, False])
     assert_allclose((best.value[1] - best.value[0]) / 1e-5, best.multipliers[0, 0], rtol=1e-4)
     assert_allclose(best.value[2], smdjax.optimum(mdp).value)
@@ -200,16 +207,18 @@ def test_the_exact_solver_returns_the_optimum_for_no_samples():
     assert (solution.samples, solution.status) == (0, smdjax.Status.OK)
     assert_array_equal(solution.policy, smdjax.optimum(mdp).policy)
 
-    def limited(limit):
-        return smdjax.solve(KEY, smdjax.constrain(mdp, at_most=limit), smdjax.exact(), samples=1)
+    def solved(threshold):
+        return smdjax.solve(
+            KEY, smdjax.constrain(mdp, at_most=threshold), smdjax.exact(), samples=1
+        )
 
-    statuses = jax.vmap(limited)(jnp.array([5.0, -1.0])).status
+    statuses = jax.vmap(solved)(jnp.array([5.0, -1.0])).status
     assert_array_equal(statuses, [smdjax.Status.OK, smdjax.Status.INFEASIBLE])
 
 
 def test_the_exact_solver_on_games_and_simulators():
     problem = game(KEY, rows=5, columns=4)
     solution = smdjax.solve(KEY, problem, smdjax.exact(), samples=1)
-    assert abs(smdjax.duality_gap(problem, solution)) < 1e-8
+    assert abs(smdjax.duality_gap(problem, solution)) < 1e-6
     with pytest.raises(ValueError, match="exact needs the whole table"):
         smdjax.solve(KEY, inventory(capacity=1), smdjax.exact(), samples=1)

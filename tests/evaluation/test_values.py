@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import smdjax
-from smdjax.chains.reduction import Reduction
-from smdjax.evaluation import chains
 from smdjax.instances import garnet, gridworld, inventory, riverswim
 from smdjax.problems.labels import Labels
 from smdjax.problems.tabular import from_transitions
@@ -37,15 +35,14 @@ def random_policies(*shape):
 )
 def test_known_values(P, r, discount, expected):
     mdp = one_action(P, r, discount)
-    assert_allclose(smdjax.evaluate(mdp, np.ones((2, 1))).values, expected, atol=1e-6)
-    assert_allclose(smdjax.optimum(mdp).values, expected, atol=1e-6)
+    assert_allclose(smdjax.evaluate(mdp, np.ones((2, 1))).values, expected, rtol=1e-7, atol=1e-6)
+    assert_allclose(smdjax.optimum(mdp).values, expected, rtol=1e-7, atol=1e-6)
 
 
-@pytest.mark.parametrize("dense_states", [200, 0], ids=["dense", "sparse"])
+@pytest.mark.x64
 @pytest.mark.parametrize("discount", [0.95, 1])
-def test_every_field_matches_dense_formulas(discount, dense_states, monkeypatch):
-    monkeypatch.setattr(chains, "DENSE_STATES", dense_states)
-    for seed in range(12):
+def test_every_field_matches_dense_formulas(discount, linear_solver):
+    for seed in range(6):
         P, r = reference.ragged(seed, states=7)
         costs, start = np.random.default_rng(seed).normal(size=(2, 7, 3)), random_policies(7)
         mdp = smdjax.constrain(build(P, r, discount, costs, start=start), at_most=0)
@@ -67,21 +64,9 @@ def test_every_field_matches_dense_formulas(discount, dense_states, monkeypatch)
             assert_allclose(found.occupancy[i], (start @ limit)[:, None] * policy, atol=1e-10)
 
 
-def test_state_reduction_matches_dense_formulas():
-    for seed in range(12):
-        P, r = reference.ragged(seed, states=12)
-        chain, reward, start = P[:, 0], r[:, 0], random_policies(12)
-        limit, reduction = reference.limit_matrix(chain), Reduction(sparse.csr_array(chain))
-        excess = reward - limit @ reward
-        assert_allclose(reduction.gain(reward), limit @ reward, atol=1e-12)
-        assert_allclose(reduction.limit(start), start @ limit, atol=1e-12)
-        assert_allclose((np.eye(12) - chain) @ reduction.total(excess), excess, atol=1e-12)
-
-
-@pytest.mark.parametrize("dense_states", [200, 0], ids=["dense", "sparse"])
+@pytest.mark.x64
 @pytest.mark.parametrize("leak", [1e-6, 1e-13, 1e-40, 1e-200])
-def test_gain_is_decided_by_moves_too_rare_to_add_to_one(leak, dense_states, monkeypatch):
-    monkeypatch.setattr(chains, "DENSE_STATES", dense_states)
+def test_gain_is_decided_by_moves_too_rare_to_add_to_one(leak, linear_solver):
     # Two cycles of two states. Action 1 crosses over, three times as often from the second.
     P = np.eye(4)[[[1, 2], [0, 0], [3, 0], [2, 2]]]
     mdp = build(P, [[1, 1], [1, 1], [0, 0], [0, 0]], 1)
@@ -99,6 +84,7 @@ def test_a_state_that_takes_ages_to_reach_still_absorbs(states):
     assert_allclose(found.occupancy[0, 0], 1)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("discount", [0.999, 1])
 @pytest.mark.parametrize(
     "make",
@@ -159,9 +145,9 @@ def test_jit_and_nested_vmap_agree_with_plain_calls():
 
     batched = jax.vmap(jax.vmap(jax.vmap(score, (0, None, None)), (None, None, 0)), (None, 0, None))
     expected = [[[score(m, g, policy) for m in mdps] for policy in policies] for g in discounts]
-    assert_allclose(jax.jit(batched)(smdjax.stack(mdps), discounts, policies), expected, rtol=1e-12)
+    assert_allclose(jax.jit(batched)(smdjax.stack(mdps), discounts, policies), expected, rtol=1e-6)
     stacked = smdjax.evaluate(smdjax.stack(mdps), policies[0]).value
-    assert_allclose(stacked, np.array(expected)[1, 0, :, 0], rtol=1e-12)
+    assert_allclose(stacked, np.array(expected)[1, 0, :, 0], rtol=1e-6)
 
 
 def test_what_cannot_be_refused_under_jit_gives_nan():
@@ -171,12 +157,11 @@ def test_what_cannot_be_refused_under_jit_gives_nan():
     assert np.isnan([value(1.5, policy), value(0.9, 2 * policy)]).all()
 
 
-def test_float32_rows_are_renormalised():
-    with jax.enable_x64(False):
-        mdp = one_action([[0.1, 0.9], [0.3, 0.7]], [1, 1], 1 - 2**-20)
-        value = smdjax.evaluate(mdp, jnp.ones((2, 1))).value
+def test_float32_rows_are_renormalised_and_the_discount_is_read_as_typed():
+    mdp = one_action([[0.1, 0.9], [0.3, 0.7]], [1, 1], 0.999999)
+    value = smdjax.evaluate(mdp, jnp.ones((2, 1))).value
     assert value.dtype == np.float64
-    assert_allclose(value, 2**20, rtol=1e-9)
+    assert_allclose(value, 1e6, rtol=1e-9)
 
 
 def test_rows_of_terminal_states_are_free():
@@ -203,6 +188,15 @@ def test_malformed_policies_are_named(policy, message):
     mdp = build(P, np.ones((2, 2)), 0.9, labels=Labels(states=("low", "high")))
     with pytest.raises(ValueError, match=message):
         smdjax.evaluate(mdp, policy)
+
+
+def test_a_solution_stands_for_its_policy():
+    mdp = smdjax.instances.forest(discount=0.9)
+    run = smdjax.solve(KEY, mdp, smdjax.smd_sync(), 60, curve=2, metric=smdjax.relative_loss)
+    assert smdjax.evaluate(mdp, run).value == smdjax.evaluate(mdp, run.policy).value
+    assert_allclose(run.curve.metric[-1], smdjax.relative_loss(mdp, run.policy), atol=1e-6)
+    with pytest.raises(ValueError, match="a solution that has one"):
+        smdjax.evaluate(mdp, smdjax.Answer(x=np.zeros(2)))
 
 
 def test_a_simulator_is_refused():

@@ -1,12 +1,8 @@
 """The ergodicity ratio, against which the family that dials it is checked."""
 
-import dataclasses
-
 import numpy as np
 
-from smdjax.evaluation.chains import Chain
-from smdjax.evaluation.host import as_model
-from smdjax.evaluation.policy_iteration import optimal_weights
+from smdjax.evaluation.host import as_sparse
 
 
 def ergodicity_ratio(mdp):
@@ -14,11 +10,11 @@ def ergodicity_ratio(mdp):
 
     Each state's least and greatest mass is an optimal gain.
     """
-    model, ratios = dataclasses.replace(as_model(mdp), discount=1.0), []
+    model, ratios = as_sparse(mdp.with_discount(1)), []
     for state in range(model.states):
         visits = 1.0 * (model.state == state)
         for sign in (-1, 1):
-            weights = optimal_weights(dataclasses.replace(model, reward=sign * visits))
-            mass = sign * np.max(sign * Chain(model, weights[None]).values(visits))
+            best = model.objective.optimise(model.replace(reward=sign * visits))
+            mass = sign * np.max(best.earnings.values)
             ratios.append((model.states * mass) ** (2 * sign))
     return max(ratios)

@@ -205,9 +205,10 @@ class _Running:
         found = [
             scoring.reference(name, self._problem(i)) for i, name in enumerate(self.batch.names)
         ]
-        optimal, sign, divisor = np.array(found)[self.batch.slot].T[..., None]
+        sign, optimal, *scale = np.array(found)[self.batch.slot].T[..., None]
         loss = sign * (optimal - self.arrays["value"])
-        derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": loss / divisor}
+        relative = scoring.Yardstick(optimal, *scale).relative(loss)
+        derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": relative}
         return self.arrays | derived
 
     def saved(self) -> dict[int, Saved]:

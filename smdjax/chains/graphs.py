@@ -1,0 +1,48 @@
+"""What a chain's possible moves alone decide: its classes, what it reaches and how wide it is."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+# A state with this many times the root of all states as neighbours is a hub. It is the rule by
+# which COLAMD, the ordering of SciPy's sparse LU, sets dense rows aside.
+_HUB = 10
+
+
+def rows_of(matrix: sparse.csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def row_sums(matrix: sparse.csr_array, by_entry: np.ndarray) -> np.ndarray:
+    """Each row's sum of its entries times `by_entry`."""
+    column = np.zeros(len(by_entry), matrix.indptr.dtype)
+    shape = matrix.shape[0], 1
+    return sparse.csr_array((matrix.data * by_entry, column, matrix.indptr), shape) @ np.ones(1)
+
+
+def closed_classes(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each state is recurrent, and the number of its communicating class."""
+    count, label = csgraph.connected_components(moves, connection="strong")
+    source = np.repeat(label, np.diff(moves.indptr))
+    closed = np.ones(count, bool)
+    closed[source[source != label[moves.indices]]] = False
+    return closed[label], label
+
+
+def distance_from(moves: sparse.sparray, sources: np.ndarray) -> np.ndarray:
+    """The fewest moves to each state from any of the `sources`, a mask; inf if there is no way."""
+    return csgraph.dijkstra(moves, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+
+
+def width(moves: sparse.csr_array) -> int:
+    """An estimate of the widest cut through the graph, whose cube is the work of sparse LU."""
+    size = moves.shape[0]
+    degree = np.bincount(moves.indices, minlength=size) + np.diff(moves.indptr)
+    ordinary = degree < _HUB * size**0.5
+    hubs = size - int(ordinary.sum())
+    graph = moves[ordinary][:, ordinary] if hubs else moves
+    if np.count_nonzero(graph.data) <= graph.shape[0]:  # about one successor: trees and cycles
+        return hubs + 1
+    place = np.argsort(csgraph.reverse_cuthill_mckee(graph))
+    return hubs + int(np.abs(place[rows_of(graph)] - place[graph.indices]).max())

@@ -1,0 +1,131 @@
+"""An MDP's table in NumPy and float64."""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from smdjax.chains import linear
+from smdjax.chains.graphs import distance_from, rows_of
+
+# The numbers in one batch of dense matrices, which then stays in the processor's cache.
+_BATCH_ENTRIES = 2**18
+# Up to this many actions, a pass for each beats NumPy's reduction over short segments.
+_FEW_ACTIONS = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseMDP:
+    """One MDP with S states, N pairs and K constraints. A policy on it is `weights`, [..., N].
+
+    The chance of staying in a state is kept apart from the moves to other states, because a
+    chance of moving of 1e-20 cannot be recovered from it.
+    """
+
+    moves: sparse.csr_array  # [N, S]; an entry for staying is zero, and no row is empty
+    moving: np.ndarray  # [N], the sum of each row
+    staying: np.ndarray  # [N]
+    reward: np.ndarray  # [N], expected
+    costs: np.ndarray  # [N, K], expected
+    state: np.ndarray  # [N]
+    action: np.ndarray  # [N]
+    first_pair: np.ndarray  # [S + 1]
+    start: np.ndarray  # [S]
+    threshold: np.ndarray  # [K]
+    signs: np.ndarray  # [K]; +1 for "at most", -1 for "at least"
+    actions: int
+    objective: Any  # an `Objective`, whose discount is a float
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def states(self) -> int:
+        """S."""
+        return len(self.start)
+
+    @property
+    def pairs(self) -> int:
+        """N."""
+        return len(self.state)
+
+    @property
+    def batch_size(self) -> int:
+        """The most policies that one `Chain` takes."""
+        if self.states > linear.DENSE_STATES:
+            return 1
+        return max(_BATCH_ENTRIES // max(self.states**2, self.pairs), 1)
+
+    @functools.cached_property
+    def uniform(self) -> np.ndarray:
+        """[N]: the uniform policy."""
+        return 1 / np.diff(self.first_pair)[self.state]
+
+    @functools.cached_property
+    def least_reward(self) -> float:
+        """The smallest size of a reward that is not zero, or zero if there is none."""
+        sizes = np.abs(self.reward[self.reward != 0])
+        return float(sizes.min()) if sizes.size else 0.0
+
+    def by_state(self, by_pair: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
+        """Reduce each state's pairs to one number."""
+        if self.pairs == self.states * self.actions and 1 < self.actions <= _FEW_ACTIONS:
+            columns = (by_pair[..., a :: self.actions] for a in range(self.actions))
+            return functools.reduce(how, columns)
+        return how.reduceat(by_pair, self.first_pair[:-1], axis=-1)
+
+    def by_action(self, by_pair: np.ndarray) -> np.ndarray:
+        """[..., S, actions]: numbers by pair as a grid, zero where an action is unavailable."""
+        shape = (*by_pair.shape[:-1], self.states, self.actions)
+        if self.pairs == self.states * self.actions:
+            return by_pair.reshape(shape)
+        grid = np.zeros(shape)
+        grid[..., self.state, self.action] = by_pair
+        return grid
+
+    def best_pairs(self, scores: np.ndarray) -> np.ndarray:
+        """[S]: each state's first pair of the highest score."""
+        if self.pairs == self.states * self.actions:
+            return self.first_pair[:-1] + scores.reshape(self.states, -1).argmax(axis=1)
+        lower = scores < self.by_state(scores, np.maximum)[self.state]
+        return self.by_state(np.where(lower, self.pairs, np.arange(self.pairs)), np.minimum)
+
+    def taking(self, pairs: np.ndarray) -> np.ndarray:
+        """[..., N]: the deterministic policy that takes the given pairs [..., S]."""
+        weights = np.zeros((*pairs.shape[:-1], self.pairs))
+        np.put_along_axis(weights, pairs, 1, axis=-1)
+        return weights
+
+    def to_weights(self, mass: np.ndarray, otherwise: np.ndarray | None = None) -> np.ndarray:
+        """[..., N]: a policy in proportion to `mass`; in a state that has none, `otherwise`."""
+        total = self.by_state(mass)[..., self.state]
+        otherwise = self.uniform if otherwise is None else otherwise
+        return np.where(total == 0, otherwise, mass / np.where(total == 0, 1, total))
+
+    def moves_under(self, weights: np.ndarray) -> sparse.csr_array:
+        """[B * S, B * S]: the moves of the policies [B, N], as one chain of B separate blocks."""
+        used = np.flatnonzero(weights != 0)
+        if len(used) == self.states:
+            return self.moves[used]
+        first = self.pairs * np.arange(len(weights))[:, None] + self.first_pair[:-1]
+        offsets = np.searchsorted(used, np.append(first, weights.size))
+        # SciPy would copy the whole table to widen its indices if these were wider.
+        pairs, offsets = (used % self.pairs).astype(np.int32), offsets.astype(np.int32)
+        choice = sparse.csr_array((weights.ravel()[used], pairs, offsets), (first.size, self.pairs))
+        moves = choice @ self.moves
+        columns = moves.indices + rows_of(moves) // self.states * self.states
+        return sparse.csr_array((moves.data, columns, moves.indptr), (first.size,) * 2)
+
+    def heading_for(self, targets: np.ndarray) -> np.ndarray:
+        """[S]: pairs that lead to one of the `targets`, a mask, from wherever any can."""
+        moves = self.moves
+        graph = sparse.csr_array(
+            (moves.data, moves.indices, moves.indptr[self.first_pair]), (self.states,) * 2
+        )
+        distance = np.minimum(distance_from(graph.T, targets), self.states)
+        own = distance[self.state]
+        closer = np.minimum.reduceat(distance[moves.indices], moves.indptr[:-1]) < own
+        return self.best_pairs(2 * self.states * closer - moves @ distance - self.staying * own)

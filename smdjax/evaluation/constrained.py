@@ -1,0 +1,189 @@
+"""The best policy under constraints.
+
+A small problem goes to HiGHS whole, and its answer is kept if exact evaluation confirms it. That
+program fills in on a large table, is blurred by a huge reward, and under average reward ignores
+which classes the start can reach. Then deterministic policies are mixed instead, which the
+objective supplies as they are needed (Dantzig and Wolfe).
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smdjax.chains.chain import Optimal
+from smdjax.chains.iteration import centred
+from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.evaluation.linear_program import solve_whole
+from smdjax.evaluation.mixtures import Mixer, Mixture
+from smdjax.objectives import Discounted
+
+_WHOLE_STATES = 1000
+# The tolerances are shares of a policy's size: its value or level if every term were positive.
+# A threshold may be exceeded by this, which covers costs that were rounded to float32.
+_SLACK = 1e-7
+# A policy that comes this near to a bound attains it.
+_ATTAINED = 2e-8
+# The error of an exact evaluation, with room to spare.
+_NOISE = 1e-10
+
+
+class Constrained(NamedTuple):
+    """The best policy, the multipliers [K], and the constraints that conflict [K]."""
+
+    optimal: Optimal
+    multipliers: np.ndarray
+    unmet: np.ndarray
+
+
+class _Policy(NamedTuple):
+    weights: np.ndarray
+    totals: np.ndarray  # [1 + K]: the value and the levels
+    sizes: np.ndarray  # [1 + K]
+
+    def exceeds(self, threshold: np.ndarray, share: float) -> np.ndarray:
+        """[K]: how far each level is above its threshold, beyond a share of its size."""
+        return np.maximum(self.totals[1:] - threshold - share * self.sizes[1:], 0)
+
+
+def constrained_optimum(model: SparseMDP) -> Constrained:
+    """The best policy from the start. If none meets the constraints, one that comes nearest."""
+    program, units = _standard(model)
+    found = _whole(program) if model.states <= _WHOLE_STATES else None
+    policy, prices, unmet = found or _by_policies(program)
+    chain = model.objective.chain(model, policy.weights[None])
+    return Constrained(Optimal(chain, chain.earnings()), prices * abs(units[0] / units[1:]), unmet)
+
+
+def _standard(model: SparseMDP) -> tuple[SparseMDP, np.ndarray]:
+    """The model with upper bounds only, in units [1 + K] in which typical numbers are near 1."""
+    model = centred(model)[0]
+    columns = np.abs(np.vstack([model.reward, model.costs.T]))
+    typical = [np.quantile(x[x > 0], 0.5, method="lower") if x.any() else 1 for x in columns]
+    units = np.ldexp(np.append(1.0, model.signs), np.frexp(typical)[1])
+    scaled = model.replace(
+        reward=model.reward / units[0],
+        costs=model.costs / units[1:],
+        threshold=model.threshold / units[1:],
+    )
+    return scaled, units
+
+
+def _scored(model: SparseMDP, weights: np.ndarray) -> _Policy:
+    chain, totals, sizes = model.objective.chain(model, weights[None]), [], []
+    for column in (model.reward, *model.costs.T):
+        totals.append(chain.earnings(column).value[0])
+        mixed = column.min() < 0 < column.max()
+        sizes.append(chain.earnings(np.abs(column)).value[0] if mixed else abs(totals[-1]))
+    return _Policy(weights, np.array(totals), np.array(sizes))
+
+
+def _best_at(model: SparseMDP, prices: np.ndarray) -> Optimal:
+    """The optimum when costs are paid for. A reward that cancels a cost must not win by noise."""
+    reward = model.reward - _NOISE * np.abs(model.reward) - model.costs @ prices
+    return model.objective.optimise(model.replace(reward=reward))
+
+
+def _whole(model: SparseMDP) -> tuple[_Policy, np.ndarray, np.ndarray] | None:
+    """HiGHS's policy and prices, if the policy is feasible and the prices prove it optimal."""
+    if (solved := solve_whole(model)) is None:
+        return None
+    occupancy, prices = solved
+    policy = _scored(model, _heading_in(model, occupancy))
+    if policy.exceeds(model.threshold, 10 * _NOISE).any():
+        return None
+    bound = _best_at(model, prices).earnings.value[0] + prices @ model.threshold
+    if not abs(bound - policy.totals[0]) <= _ATTAINED * policy.sizes[0]:
+        return None
+    return policy, prices, np.zeros(len(prices), bool)
+
+
+def _by_policies(model: SparseMDP) -> tuple[_Policy, np.ndarray, np.ndarray]:
+    """The best mixture of deterministic policies, as one policy."""
+    # Levels that only noise tells from their thresholds must count as within them.
+    lenient = model.replace(costs=model.costs - _NOISE * np.abs(model.costs))
+    policies = [_scored(lenient, _best_at(lenient, 0 * model.threshold).chain.weights[0])]
+    mixture, mixed = _mix(lenient, policies)
+    if mixture.excess.any() and not mixed.exceeds(model.threshold, _SLACK).any():
+        loosened = model.threshold + mixture.excess + _NOISE * mixed.sizes[1:]
+        mixture, mixed = _mix(lenient.replace(threshold=loosened), policies)
+    feasible = not mixture.excess.any()
+
+    allowed, tried = np.maximum(mixed.totals[1:], model.threshold), []
+    for weights in _stationary_forms(model, mixture.shares, policies):
+        tried.append(policy := _scored(model, weights))
+        earns = policy.totals[0] >= mixed.totals[0] - _ATTAINED * mixed.sizes[0]
+        if (earns or not feasible) and not policy.exceeds(allowed, _ATTAINED).any():
+            break
+    else:
+        policy = _next_best(model, tried + policies, feasible)
+    if not feasible:
+        return policy, 0 * mixture.prices, mixture.prices > 1e-30 * mixture.prices.max()
+    return policy, mixture.prices, policy.exceeds(model.threshold, 2 * _SLACK) > 0
+
+
+def _mix(model: SparseMDP, policies: list[_Policy]) -> tuple[Mixture, _Policy]:
+    """Add to `policies` the best one at the current prices, until none improves the mixture."""
+    mixer = Mixer(model.threshold, policies[0].totals)
+    for policy in policies[1:]:
+        mixer.add(policy.totals)
+    while True:
+        mixture = mixer.solve()
+        mixed = _Policy(
+            np.zeros(0),
+            mixture.shares @ np.array([policy.totals for policy in policies]),
+            mixture.shares @ np.array([policy.sizes for policy in policies]),
+        )
+        new = _scored(model, _best_at(model, mixture.prices).chain.weights[0])
+        priced = np.append(1, -mixture.prices)
+        known = any(np.array_equal(new.totals, policy.totals) for policy in policies)
+        if known or (new.totals - mixed.totals) @ priced <= _NOISE * mixed.sizes @ np.abs(priced):
+            return mixture, mixed
+        policies.append(new)
+        mixer.add(new.totals)
+
+
+def _stationary_forms(
+    model: SparseMDP, shares: np.ndarray, policies: list[_Policy]
+) -> Iterator[np.ndarray]:
+    """Policies that may do as well as a mixture of policies.
+
+    The first one that is mixed does, but for average reward. There the mixture may span several
+    closed classes, and the policy must then divide its time between them.
+    """
+
+    def occupancy(objective: Discounted) -> np.ndarray:
+        chains = (objective.chain(model, policies[i].weights[None]) for i in np.flatnonzero(shares))
+        times = [chain.occupancy(precise=True)[0] for chain in chains]
+        return np.tensordot(shares[shares > 0], times, 1)
+
+    main = policies[shares.argmax()].weights
+    yield main
+    target = occupancy(model.objective)
+    yield model.to_weights(target, main)
+    yield _heading_in(model, target)
+    # Enter each class with the right probability, by spending the way there as the mixture does.
+    yield model.to_weights(target, model.to_weights(occupancy(Discounted(1 - 1e-9)), main))
+    # Or join the classes, by moving between them very rarely.
+    anywhere = model.objective.chain(model, model.uniform[None]).occupancy()[0]
+    yield model.to_weights(target + 10 * _NOISE * anywhere)
+
+
+def _heading_in(model: SparseMDP, occupancy: np.ndarray) -> np.ndarray:
+    """The policy of an occupancy. From a state with no mass it heads for the others."""
+    visited = model.by_state(occupancy) > 0
+    heading = None if visited.all() else model.taking(model.heading_for(visited))
+    return model.to_weights(occupancy, heading)
+
+
+def _next_best(model: SparseMDP, policies: list[_Policy], feasible: bool) -> _Policy:
+    """Among `policies`, the one that exceeds the thresholds least, and then earns most."""
+    if feasible:
+        warnings.warn(
+            "this MDP has several closed classes, and no stationary policy was found that attains "
+            "the optimum under its constraints, which may need a policy with memory; "
+            "the best stationary policy found is returned",
+            stacklevel=2,
+        )
+    return min(policies, key=lambda p: (p.exceeds(model.threshold, _SLACK).sum(), -p.totals[0]))

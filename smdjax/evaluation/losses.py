@@ -1,0 +1,108 @@
+"""A policy's loss against the optimum, on a scale that problems share."""
+
+import dataclasses
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.evaluation.host import on_host, real, require_table
+from smdjax.evaluation.optima import solve_sparse
+from smdjax.evaluation.values import checked_policy, in_batches, start_value
+from smdjax.problems import MDP
+
+# Two values are the same if they differ by less than this share of what is earned and paid.
+_RESOLUTION = 1e-10
+# A uniform policy that loses this many times all that the optimal one earns and pays has met
+# a penalty, and is no yardstick for a policy that avoids it.
+_PENALISED = 100
+# A curve scores many policies on each MDP, so the last MDPs' yardsticks are kept.
+_REMEMBERED = 4096
+_yardsticks: dict[bytes, "Yardstick"] = {}
+
+
+class Yardstick(NamedTuple):
+    """What a loss is measured against. The fields may be arrays, one entry for each problem."""
+
+    optimal: Any  # the optimal value
+    divisor: Any  # the loss of the uniform policy
+    size: Any  # where that is far too large, the size of the optimal value; else the same
+
+    def relative(self, loss: Any) -> Any:
+        """A loss as `relative_loss` gives it."""
+        with np.errstate(invalid="ignore"):
+            share = loss / np.minimum(self.divisor, self.size + np.abs(loss))
+        return np.where(np.isinf(loss), np.sign(loss), share)[()]
+
+
+def relative_loss(mdp: MDP, policy: Any) -> Any:
+    """``(optimal - value) / (optimal - uniform policy's value)``.
+
+    It is 0 for an optimal policy and 1 for the uniform one. Where the uniform policy is itself
+    optimal, the divisor is the largest difference that the rewards allow. Let the size be the
+    optimal policy's value if all its rewards were positive. A divisor over 100 times the size
+    comes of a penalty that good policies avoid, so it is cut to the size plus the loss.
+
+    Args:
+        mdp: an MDP that has a table. Under constraints, the optimum is the constrained one and
+            the divisor is an absolute value, so breaking a constraint can give a negative loss.
+        policy: [..., states, actions], or a solution or anything else that has a `policy`.
+
+    Returns:
+        [...]: the relative losses, or NaN if the constraints cannot be met.
+
+    Example:
+        >>> import smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> uniform = [[0.5, 0.5]] * 3
+        >>> smdjax.relative_loss(mdp, [smdjax.optimum(mdp).policy, uniform]).round(3) + 0
+        array([0., 1.])
+    """
+    require_table(mdp)
+    policy = checked_policy(mdp, policy)
+    return on_host(_relative_loss, real(*policy.shape[mdp.discount.ndim : -2]), mdp, policy)
+
+
+def _relative_loss(model: SparseMDP, policy: np.ndarray) -> np.ndarray:
+    key = _digest(model)
+    measure = _yardsticks.get(key) or yardstick(model)
+    if len(_yardsticks) >= _REMEMBERED:
+        _yardsticks.clear()
+    _yardsticks[key] = measure
+    return measure.relative(measure.optimal - in_batches(start_value, model, policy))
+
+
+def yardstick(model: SparseMDP, policy: np.ndarray | None = None) -> Yardstick:
+    """The yardstick of a model, given its optimal `policy` [S, actions] if that is known."""
+    if policy is None:
+        best, _, unmet = solve_sparse(model)
+        if unmet.any():
+            return Yardstick(np.nan, 1.0, 1.0)
+        weights = best.chain.weights
+    else:
+        weights = model.to_weights(policy[None, ..., model.state, model.action])
+    chain, scale = model.objective.chain(model, weights), model.objective.scale
+    optimal = chain.earnings().value[0]
+    met = chain.earnings(np.abs(model.reward)).value[0]
+    size = max(met, model.least_reward * scale)
+    divisor = abs(optimal - start_value(model, model.uniform[None])[0])
+    if divisor <= _RESOLUTION * met:
+        divisor = np.ptp(model.reward) * scale
+        if divisor <= _RESOLUTION * size:
+            return Yardstick(optimal, np.inf, np.inf)
+    return Yardstick(optimal, divisor, size if divisor > _PENALISED * size else divisor)
+
+
+def _digest(model: SparseMDP) -> bytes:
+    fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
+    arrays = model.moves.data, model.moves.indices, model.moves.indptr
+    digest = hashlib.sha256(repr(model.objective).encode())
+    for array in map(np.ascontiguousarray, (*arrays, *filter(_is_numeric, fields))):
+        digest.update(repr(array.shape).encode())
+        digest.update(array.ravel().data)
+    return digest.digest()
+
+
+def _is_numeric(field: Any) -> bool:
+    return isinstance(field, np.ndarray | int | float)
