@@ -47,7 +47,11 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         p[loops] *= 0
         moving[pairs] = np.add.reduceat(p, starts)
 
-    start = np.asarray(mdp.start, float)
+    discount, start = float(_as_typed(mdp.discount)), np.asarray(mdp.start, float)
+    if mdp.endings is not None:
+        # A state that pays its terminal reward by staying put must do so at the typed discount.
+        stays = np.asarray(mdp.endings.paying)[state] & (moving == 0)
+        expected[0, stays] = (1 - discount) * np.asarray(mdp.endings.reward, float)[state[stays]]
     return SparseMDP(
         moves=sparse.csr_array((chance, successor, offsets), (mdp.pairs, mdp.states)),
         moving=moving,
@@ -61,7 +65,7 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         threshold=_as_typed(constraints.threshold),
         signs=np.array(constraints.signs, float),
         actions=mdp.actions,
-        objective=mdp.replace(discount=float(_as_typed(mdp.discount))).objective,
+        objective=mdp.replace(discount=discount).objective,
     )
 
 

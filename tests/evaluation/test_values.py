@@ -164,6 +164,12 @@ def test_float32_rows_are_renormalised_and_the_discount_is_read_as_typed():
     assert_allclose(value, 1e6, rtol=1e-9)
 
 
+def test_a_terminal_reward_is_paid_in_full_at_a_discount_that_float32_rounds():
+    ending = {"terminal": [1], "terminal_reward": [0, 5], "discount": 0.9999}
+    mdp = smdjax.from_arrays([[0, 1], [0, 1]], [0, 0], **ending)
+    assert_allclose(smdjax.optimum(mdp).values, [5 * 0.9999, 5], rtol=1e-10)
+
+
 def test_rows_of_terminal_states_are_free():
     P = np.zeros((3, 2, 3))
     P[0, 0, 1] = P[0, 1, 2] = 1
