@@ -23,11 +23,13 @@ from .loop.solver import Answer as Answer
 from .loop.solver import Solver as Solver
 from .loop.solver import Status as Status
 from .methods import method as method
+from .problems.acting import act as act
 from .problems.constraints import constrain as constrain
 from .problems.game import Game as Game
 from .problems.game import box_simplex_game as box_simplex_game
 from .problems.game import linf_regression as linf_regression
 from .problems.mdp import MDP as MDP
+from .problems.modelling import from_model as from_model
 from .problems.policies import deterministic as deterministic
 from .problems.python_simulator import from_python_simulator as from_python_simulator
 from .problems.simulator import from_simulator as from_simulator

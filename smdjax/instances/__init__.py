@@ -1,5 +1,8 @@
 """Built-in problems. A random one takes a key first, and every parameter has a default.
 
+Each MDP also takes ``total``, ``horizon`` and ``minimize``, as `smdjax.from_arrays` does; with one
+of the first two, its discount is 1 unless it is given.
+
 `BUILT_INS` has each under the name that the command line and sweeps use.
 """
 
@@ -11,6 +14,7 @@ from smdjax.instances.garnets import constrained_garnet, garnet
 from smdjax.instances.hard import five_state, hard_average, hard_discounted
 from smdjax.instances.inventories import inventory
 from smdjax.instances.parametric import feasibility, skewed, slow_mixing
+from smdjax.instances.published import criss_cross, lost_sales
 from smdjax.instances.textbook import forest, gridworld, riverswim
 
 BUILT_INS: dict[str, Callable[..., Any]] = {
@@ -19,6 +23,8 @@ BUILT_INS: dict[str, Callable[..., Any]] = {
     "forest": forest,
     "gridworld": gridworld,
     "inventory": inventory,
+    "lost-sales": lost_sales,
+    "criss-cross": criss_cross,
     "hard-discounted": hard_discounted,
     "five-state": five_state,
     "hard-average": hard_average,

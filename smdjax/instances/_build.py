@@ -1,5 +1,7 @@
 """What the built-in instances share: checks, seeded draws and the making of a table."""
 
+import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +19,29 @@ from smdjax.problems.tabular import from_rows, from_transitions
 
 # A table of this many entries takes several gigabytes to build.
 MAX_ENTRIES = 10**8
+
+
+def any_objective(build: Callable[..., MDP]) -> Callable[..., MDP]:
+    """Let an instance take the ``total``, ``horizon`` and ``minimize`` of `MDP.with_objective`."""
+
+    def instance(
+        *args: Any,
+        total: bool = False,
+        horizon: int | None = None,
+        minimize: bool | None = None,
+        **options: Any,
+    ) -> MDP:
+        discount = own.bind(*args, **options).arguments.get("discount")
+        mdp = build(*args, **options)
+        if total or horizon is not None:
+            mdp = mdp.with_objective(discount=discount, total=total, horizon=horizon)
+        return mdp.with_objective(minimize=minimize)
+
+    own = inspect.signature(build)
+    added = list(inspect.signature(instance).parameters.values())[1:-1]
+    functools.update_wrapper(instance, build)
+    instance.__signature__ = own.replace(parameters=[*own.parameters.values(), *added])  # type: ignore[attr-defined]
+    return instance
 
 
 def check_size(name: str, entries: int) -> None:

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, whole_number
-from smdjax.instances._build import check_size, cost_names, drawn, full_table
+from smdjax.instances._build import any_objective, check_size, cost_names, drawn, full_table
 from smdjax.problems.constraints import constrain
 from smdjax.problems.mdp import MDP
 
@@ -18,6 +18,7 @@ Shape = tuple[int, int, int]  # states, actions, branching
 _CONVERGED, _MAX_SWEEPS = 1e-14, 100_000
 
 
+@any_objective
 def garnet(
     key: Array,
     states: int = 64,
@@ -55,6 +56,7 @@ def garnet(
     return full_table(*arrays, discount=discount, labels=cost_names(costs))
 
 
+@any_objective
 def constrained_garnet(
     key: Array,
     *,

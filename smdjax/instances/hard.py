@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, whole_number
 from smdjax._pytree import is_traced
-from smdjax.instances._build import check_size, chosen_actions, number
+from smdjax.instances._build import any_objective, check_size, chosen_actions, number
 from smdjax.problems.mdp import MDP
 from smdjax.problems.tabular import from_rows
 
 
+@any_objective
 def hard_discounted(
     key: Array,
     *,
@@ -61,6 +62,7 @@ def hard_discounted(
     return _layers(fall * (1 - best * share / 2), 0.0, discount=discount)
 
 
+@any_objective
 def five_state(*, discount: ArrayLike = 0.9) -> MDP:
     """After Wainwright: `hard_discounted` with one choice of two equal actions; gamma > 1/4.
 
@@ -84,6 +86,7 @@ def five_state(*, discount: ArrayLike = 0.9) -> MDP:
     return _layers((1 - gamma) / (3 * gamma) * np.ones((1, 2)), 0.0, discount=discount)
 
 
+@any_objective
 def hard_average(
     key: Array,
     *,

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from smdjax._checks import whole_number
-from smdjax.instances._build import check_size, number
+from smdjax.instances._build import any_objective, check_size, number
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP
 from smdjax.problems.simulator import from_simulator
@@ -20,6 +20,7 @@ from smdjax.sampling.alias import AliasTable, alias_table
 _COSTS = ("stockout", "lost_sales")
 
 
+@any_objective
 def inventory(
     *,
     capacity: int = 15,

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
 from smdjax.instances._build import (
+    any_objective,
     check_size,
     chosen_actions,
     cost_names,
@@ -18,6 +19,7 @@ from smdjax.problems.constraints import constrain
 from smdjax.problems.mdp import MDP
 
 
+@any_objective
 def slow_mixing(
     key: Array,
     *,
@@ -56,6 +58,7 @@ def slow_mixing(
     return _two_halves(key, states, actions, mixing_time, margin, 1.0, discount)
 
 
+@any_objective
 def skewed(
     key: Array,
     *,
@@ -121,6 +124,7 @@ def _two_halves(
     return full_table(None, probability, reward, discount=discount, mixing_time=mixing_time)
 
 
+@any_objective
 def feasibility(
     key: Array,
     *,

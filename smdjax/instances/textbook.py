@@ -4,11 +4,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
-from smdjax.instances._build import check_size, from_moves, number
+from smdjax.instances._build import any_objective, check_size, from_moves, number
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP
 
 
+@any_objective
 def riverswim(
     *,
     states: int = 6,
@@ -63,6 +64,7 @@ def riverswim(
     )
 
 
+@any_objective
 def forest(
     *,
     states: int = 3,
@@ -108,6 +110,7 @@ def forest(
     )
 
 
+@any_objective
 def gridworld(
     *, rows: int = 5, columns: int = 5, slip: float = 0.1, discount: ArrayLike = 0.9
 ) -> MDP:

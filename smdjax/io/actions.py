@@ -1,5 +1,7 @@
 """Actions whose ids differ by state, as roads do, so that a column for each would not fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from smdjax.io.sizes import check_mdp_size
@@ -36,7 +38,7 @@ def number_actions(
     return action, actions, labels
 
 
-def action_names(mdp: MDP) -> tuple[str, ...]:
+def action_names(mdp: MDP) -> Sequence[str]:
     """The distinct names of the actions."""
     labels = mdp.labels
     if labels.local is not None:

@@ -18,7 +18,7 @@ from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels, some
 from smdjax.problems.rounding import check_sums
-from smdjax.problems.settings import settings_among, terminal_mask
+from smdjax.problems.settings import settings_among, terminal_mask, unavailable_mark
 from smdjax.problems.tabular import from_rows, from_transitions
 
 # A traced row cannot be refused. Its run fails if its sum is further from 1 than three entries
@@ -30,7 +30,10 @@ def from_arrays(
     P: Any,
     R: Any,
     *,
-    discount: ArrayLike,
+    discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
     layout: str | None = None,
     start: Any = None,
     available: ArrayLike | None = None,
@@ -53,7 +56,12 @@ def from_arrays(
         P: the probabilities: an array, a SciPy sparse array, or a list of matrices.
         R: the rewards: [states, actions] in every layout, [states], or by transition in the
             shape of P. With "flat" and "pairs" also [rows of P].
-        discount: in [0, 1]; 1 means average reward.
+        discount: gamma, in [0, 1]. On its own, 1 means average reward.
+        total: seek the undiscounted sum of the rewards, until the end.
+        horizon: seek the sum over this many stages, with a discount of 1 unless one is given. A
+            policy is then [stages, states, actions].
+        minimize: R and `terminal_reward` are costs, and so are values. ``+inf`` then removes an
+            action.
         layout: "sas" for ``P[state, action, next]``; "ass" for ``P[action, state, next]``;
             "as's" for ``P[action, next, state]``; "flat" for ``P[state * actions + action,
             next]``; "pairs" for ``P[pair, next]``. It can be left out where P fits only one.
@@ -65,6 +73,7 @@ def from_arrays(
             R and the costs are not used.
         terminal_reward: [states], or ``{name: reward}``: the value of each terminal state. It
             is paid once, on arrival, and so is discounted by one step more than the last reward.
+            At a horizon, every state pays it.
         state_indices, action_indices: each row's pair, in any order, for "pairs".
         state_names, action_names: the ids that outputs and messages use.
         costs: arrays in any form that R can have, by name, for `constrain`.
@@ -95,7 +104,9 @@ def from_arrays(
     )
     earnings = [rows.arrange(name, values) for name, values in [("R", R), *costs.items()]]
     ended = _terminal(terminal, labels, rows.states)
-    row, successor = _entries(rows, earnings[0], available, ended, labels)
+    row, successor = _entries(
+        rows, earnings[0], unavailable_mark(settings), available, ended, labels
+    )
     labels = _note_ignored(rows, earnings, row, ended, available, terminal_reward, labels)
     columns = [_gather(values, row, successor) for values in (rows.matrix, *earnings)]
     if not isinstance(start, str | Mapping):
@@ -143,7 +154,7 @@ def _terminal(terminal: Any, labels: Labels, states: int) -> np.ndarray:
 
 
 def _entries(
-    rows: Rows, reward: Any, available: Any, ended: np.ndarray, labels: Labels
+    rows: Rows, reward: Any, mark: float, available: Any, ended: np.ndarray, labels: Labels
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row and successor of each transition that an available action may make."""
     kept = ~ended[rows.state]
@@ -160,7 +171,7 @@ def _entries(
         row, successor = rows.matrix.nonzero()
     if not is_traced(reward):
         by_pair = reward.ndim == 1
-        barred = (reward if by_pair else _gather(reward, row, successor)) == -np.inf
+        barred = (reward if by_pair else _gather(reward, row, successor)) == mark
         kept[barred if by_pair else row[barred]] = False
     empty = kept & (np.bincount(row, minlength=len(kept)) == 0)
     kept &= ~empty

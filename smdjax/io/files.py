@@ -16,6 +16,9 @@ def read_mdp(
     path: FilePath,
     *,
     discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
     start: Any = None,
     terminal_reward: Any = None,
     rewards: FilePath | None = None,
@@ -38,7 +41,8 @@ def read_mdp(
     under their own names.
 
     Args:
-        discount: in [0, 1]; 1 means average reward. Only an archive can hold its own.
+        discount, total, horizon, minimize: as in `from_arrays`; an archive can hold its own. A
+            ``cost`` column is minimised if there is no column of rewards.
         start: a state's id as the file writes it, ``{id: probability}``, or a distribution.
         terminal_reward: ``{id: reward}``, or [states]: paid once, on arrival at a terminal state.
         rewards: a second file, of state, action and reward, for a list that has no rewards.
@@ -70,8 +74,11 @@ def read_mdp(
         _refuse_options(path, "CSV", rewards=rewards, model=model, **dialect)
         return read_npz(path, layout=layout, **settings)
     _refuse_options(path, ".npz", layout=layout)
-    if discount is None:
-        raise ValueError(f"{path} needs a discount: give --discount G or --average (discount=1)")
+    if discount is None and horizon is None and not total:
+        raise ValueError(
+            f"{path} needs a discount: give --discount G or --average (discount=1), "
+            "or else --total or --horizon T"
+        )
     return read_transitions(path, rewards=rewards, model=model, dialect=dialect, **settings)
 
 

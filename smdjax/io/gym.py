@@ -25,7 +25,10 @@ _SWITCHES |= dict.fromkeys(["false", "no", "off", "f", "n", "0", "0.0"], False)
 def from_gymnasium(
     env: Any,
     *,
-    discount: ArrayLike,
+    discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
     start: Any = None,
     terminal_reward: Any = None,
     mixing_time: ArrayLike | None = None,
@@ -41,8 +44,8 @@ def from_gymnasium(
         env: a name such as "Taxi-v4", an environment, or its table
             ``P[state][action] = [(probability, next_state, reward, terminated), ...]``.
         start: a state or a distribution. By default it is the environment's own, or else uniform.
-        discount, terminal_reward, mixing_time: as in `from_arrays`. The terminal states are
-            those to which the terminated transitions lead.
+        discount, total, horizon, minimize, terminal_reward, mixing_time: as in `from_arrays`.
+            The terminal states are those to which the terminated transitions lead.
         seed: for a named environment that is drawn at random, as with ``map_name=None``.
         options: for ``gymnasium.make``, such as ``map_name="8x8"``. Text such as "no" or "0.5"
             is converted where the option is a switch or a number, or else refused.

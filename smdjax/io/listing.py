@@ -1,7 +1,8 @@
 """What every reader produces: a list of transitions, with the conventions that they share."""
 
 import dataclasses
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from smdjax.io.csv.ids import find_ids
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
-from smdjax.problems.labels import UNLABELLED, Labels, some
-from smdjax.problems.settings import by_state, start_distribution
+from smdjax.problems.labels import UNLABELLED, Fields, Labels, some
+from smdjax.problems.settings import by_state, start_distribution, unavailable_mark
 from smdjax.problems.tabular import TransitionError, from_transitions
 
 
@@ -22,8 +23,8 @@ from smdjax.problems.tabular import TransitionError, from_transitions
 class Listing:
     """Transitions in any order; each array has an entry for each.
 
-    A reward of ``-inf`` makes its pair unavailable. A transition that is `done` leads to an added
-    sink, and a state with no transitions is terminal.
+    A reward of ``-inf``, or a cost of ``inf``, makes its pair unavailable. A transition that is
+    `done` leads to an added sink, and a state with no transitions is terminal.
     """
 
     states: int
@@ -43,7 +44,7 @@ class Listing:
         check_mdp_size(self.states, 1, len(self.state))
         settings = settings_by_id(settings, self.labels, self.states)
         labels = self.labels.replace(costs=tuple(self.costs) or None)
-        successor, kept = self.successor, self._available()
+        successor, kept = self.successor, self._available(unavailable_mark(settings))
         if self.done is not None and self.done.any():
             paying = self._paying(self.done, settings)
             successor = np.where(self.done & ~paying[successor], self.states, successor)
@@ -87,9 +88,9 @@ class Listing:
             )
         return paying
 
-    def _available(self) -> np.ndarray:
+    def _available(self, mark: float) -> np.ndarray:
         """Whether each entry's pair is available."""
-        barred = self.reward == -np.inf
+        barred = self.reward == mark
         if not barred.any():
             return ~barred
         pair = self.state.astype(np.int64) * self.actions + self.action
@@ -99,7 +100,7 @@ class Listing:
             entry = int(np.argmax(stuck))
             raise TransitionError(
                 f"every action of state {self.labels.state(int(self.state[entry]))} has the reward "
-                "-inf, so none is available; if the state is terminal, leave its rows out",
+                f"{mark}, so none is available; if the state is terminal, leave its rows out",
                 entry,
             )
         return ~barred
@@ -119,7 +120,8 @@ def start_by_id(start: Any, labels: Labels, states: int) -> Any:
     """Turn an id into an index, and ``{id: probability}`` into a distribution. Others pass."""
     if isinstance(start, Mapping):
         return _by_id("the start", start, labels, states)
-    if start is None or is_traced(start) or np.ndim(start) > 0:
+    fields = len(labels.states.columns) if isinstance(labels.states, Fields) else None
+    if start is None or is_traced(start) or np.shape(start) not in ((), (fields,)):
         return start
     return int(_by_id("the start", {str(start): 1}, labels, states).argmax())
 
@@ -127,7 +129,7 @@ def start_by_id(start: Any, labels: Labels, states: int) -> Any:
 def _by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) -> Any:
     """[states]: the numbers in ``{id: number}``, and 0 for the other states."""
     names, values = own_states(labels, states), list(given.values())
-    index = find_ids(names, given)
+    index = _by_fields(names, given) if isinstance(names, Fields) else find_ids(names, given)
     if (index < 0).any():
         unknown = str(list(given)[int(np.argmin(index))])
         raise ValueError(f"{whose} state {unknown!r} is not one of the states: {some(names)}")
@@ -136,7 +138,18 @@ def _by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) ->
     return np.bincount(index, np.array(values, float), states)
 
 
-def own_states(labels: Labels, states: int) -> tuple[str, ...]:
+def _by_fields(names: Fields, wanted: Any) -> np.ndarray:
+    """`find_ids` for a model's states, whose ids are their numbers in turn, such as "(3, 0)"."""
+    rows = [re.findall(r"(?<![\w.])-?\d[\d.]*(?:e[-+]?\d+)?", str(name)) for name in wanted]
+    rows = [
+        row if len(row) == len(names.columns) else [np.nan] * len(names.columns) for row in rows
+    ]
+    return names.find(list(np.array(rows, float).T))
+
+
+def own_states(labels: Labels, states: int) -> Sequence[str]:
     """The names of the user's states: all `states` of them, but for an added sink."""
+    if isinstance(labels.states, Fields):
+        return labels.states
     count = states - labels.sink
     return labels.states[:count] if labels.states else tuple(map(str, range(count)))

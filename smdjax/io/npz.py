@@ -13,7 +13,7 @@ import scipy.sparse
 from smdjax._warnings import warn
 from smdjax.io.arrays import from_arrays
 from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.headers import assign_roles
+from smdjax.io.csv.headers import assign_roles, role_of
 from smdjax.io.listing import Listing
 from smdjax.io.logs import observed, refuse_hidden_weights
 from smdjax.io.sizes import MAX_FILE_BYTES, check_mdp_size, check_size
@@ -28,6 +28,9 @@ _SYNONYMS = {
     "P": "T Q transition transitions transition_matrix transition_probabilities probabilities",
     "R": "reward rewards reward_matrix",
     "discount": "gamma beta",
+    "total": "",
+    "horizon": "",
+    "minimize": "minimise",
     "start": "initial initial_distribution start_distribution",
     "available": "mask",
     "terminal": "terminals",
@@ -39,6 +42,8 @@ _SYNONYMS = {
     "layout": "",
     "mixing_time": "",
 }
+# What an argument overrides in an archive, beside its own name.
+_RIVALS = {"discount": ["total"], "total": ["discount", "horizon"], "horizon": ["total"]}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError)
 _LISTED = ("state", "action", "next_state", "reward")
 
@@ -49,15 +54,26 @@ def is_npz(path: FilePath) -> bool:
 
 
 def read_npz(path: FilePath, *, costs: Sequence[str] | None, **given: Any) -> MDP:
-    """`read_mdp` for an archive. What is `given`, and is not None, overrides what it holds."""
+    """`read_mdp` for an archive. What is `given`, and is set, overrides what it holds."""
     check_file(path, MAX_FILE_BYTES)
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }
     try:
         arrays = _load(path)
         found = {role: name for role in _SYNONYMS if (name := _member(arrays, role))}
-        settings = {role: _value(arrays[name]) for role, name in found.items()} | given
-        if "discount" not in settings:
-            raise ValueError("it holds no discount; give --discount G or --average")
+        if "R" not in found and (cost := _cost_objective(arrays)):
+            found["R"], given["minimize"] = cost, True
+        held = {role: _value(arrays[name]) for role, name in found.items()}
+        for role in given:
+            held = {
+                name: value for name, value in held.items() if name not in _RIVALS.get(role, ())
+            }
+        settings = held | given
+        if not ({"discount", "horizon"} & set(settings) or settings.get("total")):
+            raise ValueError(
+                "it holds no discount; give --discount G or --average, or --total or --horizon T"
+            )
         priced = {name: arrays[_cost_member(arrays, name)] for name in costs or ()}
         if "P" in found and np.ndim(settings["P"]) != 1 and "R" in found:
             return from_arrays(**settings, costs=priced)
@@ -131,6 +147,13 @@ def _member(arrays: dict[str, Any], role: str) -> str | None:
     return "q" if role == "start" and "q" in arrays else None
 
 
+def _cost_objective(arrays: dict[str, Any]) -> str | None:
+    """The array of costs to minimise, in an archive that has no rewards."""
+    if any(role_of(name) == "reward" for name in arrays):
+        return None
+    return next((name for name in arrays if plain(name) in ("cost", "costs", "c")), None)
+
+
 def _cost_member(arrays: dict[str, Any], cost: str) -> str:
     for name in sorted(arrays, key=lambda name: name != cost):
         if plain(name) == plain(cost):
@@ -148,6 +171,8 @@ def _from_list(
 ) -> MDP:
     """An archive of vectors, named like the columns of a transition list or a log."""
     roles = assign_roles(arrays, "its arrays")
+    if "R" in found:
+        roles.setdefault("reward", found["R"])
     if not set(_LISTED) <= set(roles):
         raise ValueError(
             "it needs the arrays P and R, or the vectors state, action, next_state, probability, "

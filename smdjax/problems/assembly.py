@@ -7,10 +7,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax.problems.dynamics import Dynamics
-from smdjax.problems.endings import warn_if_every_policy_ends, with_terminal_reward
+from smdjax.problems.endings import warn_of_objective, with_terminal_reward
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.mdp import MDP, ConstraintSet
-from smdjax.problems.settings import checked_discount, checked_mixing_time, start_distribution
+from smdjax.problems.settings import checked_mixing_time, checked_objective, start_distribution
 from smdjax.sampling.alias import alias_table
 
 
@@ -24,7 +24,10 @@ def assemble(
     cost_range: Any,
     terminal: np.ndarray | None = None,
     labels: Labels = UNLABELLED,
-    discount: ArrayLike,
+    discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
     start: Any = None,
     mixing_time: ArrayLike | None = None,
     terminal_reward: ArrayLike | None = None,
@@ -42,7 +45,7 @@ def assemble(
         first_pair=jnp.asarray(np.append(0, np.cumsum(np.bincount(state))), jnp.int32),
         terminal=jnp.asarray(terminal, bool),
         dynamics=dynamics,
-        discount=checked_discount(discount),
+        **checked_objective(discount, total, horizon),
         start=jnp.asarray(shares, float),
         start_sampler=alias_table(shares),
         reward_range=jnp.asarray(reward_range, float),
@@ -54,5 +57,5 @@ def assemble(
     )
     if terminal_reward is not None:
         mdp = with_terminal_reward(mdp, terminal, terminal_reward)
-    warn_if_every_policy_ends(mdp)
-    return mdp
+    warn_of_objective(mdp)
+    return mdp.with_objective(minimize=minimize)

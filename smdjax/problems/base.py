@@ -19,8 +19,13 @@ class Problem(Record):
 
     @property
     def has_table(self) -> bool:
-        """Whether all of the problem's numbers are stored, as exact answers need."""
+        """Whether all of the problem's numbers are stored."""
         raise NotImplementedError
+
+    @property
+    def is_known(self) -> bool:
+        """Whether exact answers are possible: its numbers are stored, or can be worked out."""
+        return self.has_table
 
     @property
     def sizes(self) -> dict[str, int]:

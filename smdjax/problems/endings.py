@@ -1,7 +1,8 @@
 """Terminal states: the reward that they pay, and whether every policy comes to one.
 
 A terminal state that pays r stays put and earns ``(1 - gamma) r`` at every step. Its value is then
-r, so r counts once, on arrival or from the start, and the MDP gains no state.
+r, so r counts once, on arrival or from the start, and the MDP gains no state. Total reward has
+no such rate, so there it earns r on one step to a terminal state that pays nothing.
 """
 
 from __future__ import annotations
@@ -14,10 +15,11 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csgraph
 
-from smdjax._pytree import Record, is_traced
+from smdjax._pytree import Record, is_traced, static
 from smdjax._warnings import warn
 from smdjax.problems.rounding import warn_if_blurred
 from smdjax.problems.settings import by_state
+from smdjax.sampling.alias import alias_table
 
 if TYPE_CHECKING:
     from smdjax.problems.mdp import MDP
@@ -30,6 +32,8 @@ class Endings(Record):
 
     reward: Array  # [S]
     paying: Array  # [S], bool: the terminal states that have a reward
+    has_sink: bool = static()  # whether another terminal state has none, or none pays
+    to_sink: bool = static(default=False)  # whether the paying states lead there
 
 
 def with_terminal_reward(mdp: MDP, terminal: np.ndarray, given: Any) -> MDP:
@@ -45,32 +49,67 @@ def with_terminal_reward(mdp: MDP, terminal: np.ndarray, given: Any) -> MDP:
                 f"terminal_reward gives state {labels.state(bad)} {reward[bad]}; it must be finite"
             )
         warn_if_blurred("terminal rewards", reward)
-        unpaid = np.flatnonzero(~paying & (reward != 0))
-        if len(unpaid):
-            warn(
-                f"terminal_reward= is ignored at {labels.some_states(unpaid)}: it is paid only "
-                "at a terminal state"
-            )
         paying &= reward != 0
-    endings = Endings(jnp.asarray(reward, float), jnp.asarray(paying))
+    if not (paying.any() or is_traced(reward) or reward.any()):
+        return mdp
+    endings = Endings(
+        jnp.asarray(reward, float),
+        jnp.asarray(paying),
+        bool((terminal & ~paying).any() or not paying.any()),
+    )
     return pay_endings(mdp.replace(endings=endings, terminal=jnp.asarray(terminal & ~paying)))
 
 
 def pay_endings(mdp: MDP) -> MDP:
     """Make each paying state's one step worth its reward, under the MDP's present objective."""
-    if mdp.endings is None:
+    endings = mdp.endings
+    if endings is None or endings.to_sink:
         return mdp
-    each_step = (1 - mdp.discount) * mdp.endings.reward
-    dynamics, extent = mdp.dynamics.with_endings(mdp.first_pair[:-1], mdp.endings.paying, each_step)
-    return mdp.replace(dynamics=dynamics, reward_range=extent)
+    reward, successor = (1 - mdp.discount) * endings.reward, None
+    if mdp.total:
+        if not endings.has_sink:
+            return pay_endings(_with_sink(mdp, endings))
+        reward, successor = endings.reward, jnp.argmax(mdp.terminal).astype(jnp.int32)
+    dynamics, extent = mdp.dynamics.with_endings(
+        mdp.first_pair[:-1], endings.paying, reward, successor
+    )
+    endings = endings.replace(to_sink=mdp.total)
+    return mdp.replace(dynamics=dynamics, reward_range=extent, endings=endings)
 
 
-def warn_if_every_policy_ends(mdp: MDP) -> None:
-    """Warn of average reward where it is 0 for every policy. A traced MDP passes."""
-    if is_traced(mdp) or mdp.objective.kind != "average-reward":
+def _with_sink(mdp: MDP, endings: Endings) -> MDP:
+    def longer(array: Array, last: Any = 0) -> Array:
+        return jnp.pad(array, (0, 1), constant_values=last)
+
+    return mdp.replace(
+        state=longer(mdp.state, mdp.states),
+        action=longer(mdp.action),
+        first_pair=longer(mdp.first_pair, mdp.pairs + 1),
+        terminal=longer(mdp.terminal, True),
+        dynamics=mdp.dynamics.with_sink(mdp.states),
+        start=longer(mdp.start),
+        start_sampler=alias_table(longer(mdp.start)),
+        labels=mdp.labels.with_sink(),
+        endings=Endings(longer(endings.reward), longer(endings.paying, False), has_sink=True),
+    )
+
+
+def warn_of_objective(mdp: MDP) -> None:
+    """Warn of a terminal reward that is never paid, and of an average reward that is always 0."""
+    if is_traced(mdp):
         return
-    ends = np.asarray(mdp.is_terminal)
-    if not mdp.has_table:
+    if mdp.endings is not None and mdp.horizon is None:
+        unpaid = np.flatnonzero(np.where(mdp.endings.paying, 0, mdp.endings.reward))
+        if len(unpaid):
+            warn(
+                f"terminal_reward= is ignored at {mdp.labels.some_states(unpaid)}: without a "
+                "horizon, it is paid only at a terminal state"
+            )
+    if mdp.objective.kind != "average-reward":
+        return
+    ends = np.asarray(mdp.terminal) | (mdp.endings is not None and np.asarray(mdp.endings.paying))
+    # A model's table is built only if it has a terminal state.
+    if not (mdp.has_table or (mdp.is_known and ends.any())):
         if ends.any():
             warn(
                 "a policy that comes to a terminal state has an average reward of 0, whatever it "

@@ -19,7 +19,7 @@ class LocalActions:
     Action a of state i is called ``names[code[first[i] + a]]``. Within a state, `code` increases.
     """
 
-    names: tuple[str, ...]
+    names: Sequence[str]
     first: np.ndarray  # [states + 1]
     code: np.ndarray  # [pairs of the states that are not terminal]
 
@@ -37,12 +37,53 @@ class LocalActions:
         return np.where(known.take(at, mode="clip") == wanted, at - self.first[state], -1)
 
 
+class Fields(Sequence[str]):
+    """The names of a model's states or actions, made on demand from their numeric fields."""
+
+    def __init__(self, columns: dict[str, np.ndarray], named: bool) -> None:
+        self.columns, self.named = columns, named
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return tuple(self[k] for k in range(len(self))[index])
+        return self.describe([column[index] for column in self.columns.values()])
+
+    def describe(self, values: Sequence[Any]) -> str:
+        """The name of an item with these fields, whether or not it is one of the list."""
+        if self.named:
+            values = [f"{name}={value!s}" for name, value in zip(self.columns, values, strict=True)]
+        text = ", ".join(map(str, values))
+        return f"({text})" if self.named or len(values) > 1 else text
+
+    def find(self, values: Sequence[Any]) -> np.ndarray:
+        """The index of each item, or -1, given a vector for each field."""
+        import pandas as pd
+
+        known = list(self.columns.values())
+        wanted = [
+            np.asarray(given, column.dtype if column.dtype.kind == "f" else float)
+            for given, column in zip(values, known, strict=True)
+        ]
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """What equal lists share."""
+        hashed = hashlib.sha256(repr(list(self.columns)).encode())
+        for column in self.columns.values():
+            hashed.update(column.tobytes())
+        return hashed.hexdigest()
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Labels:
     """Names, as written in the source. Where they are None, the names are "0", "1", ...
 
     Attributes:
-        states, actions: a name for each index.
+        states, actions: a name for each index, as a tuple or as `Fields`.
         costs: a name for each of the dynamics' cost columns.
         sink: whether the last state was added to absorb ended episodes, so is not the user's.
         notes: sentences on how the source was read, for a summary. A note that bears on the
@@ -53,8 +94,8 @@ class Labels:
             each state. `action` and `pair` then need the state.
     """
 
-    states: tuple[str, ...] | None = None
-    actions: tuple[str, ...] | None = None
+    states: Sequence[str] | None = None
+    actions: Sequence[str] | None = None
     costs: tuple[str, ...] | None = None
     sink: bool = False
     notes: tuple[str, ...] = ()
@@ -62,7 +103,9 @@ class Labels:
 
     def state(self, index: int) -> str:
         """The name of a state."""
-        return str(index) if self.states is None else self.states[index]
+        if self.states is None:
+            return str(index)
+        return SINK if self.sink and index == len(self.states) else self.states[index]
 
     def action(self, index: int, state: int | None = None) -> str:
         """The name of an action."""
@@ -100,15 +143,18 @@ class Labels:
         local = self.local and dataclasses.replace(
             self.local, first=np.append(self.local.first, self.local.first[-1])
         )
-        return self.replace(states=self.states and (*self.states, SINK), sink=True, local=local)
+        states = (*self.states, SINK) if isinstance(self.states, tuple) else self.states
+        return self.replace(states=states, sink=True, local=local)
 
     # `jit` hashes and compares static fields at every call, and there may be millions of names.
     @functools.cached_property
     def _digest(self) -> bytes:
-        fields = [self.states, self.actions, self.costs, self.sink, self.notes]
+        fields: list[Any] = [self.states, self.actions, self.costs, self.sink, self.notes]
         if self.local is not None:
             fields += [self.local.names, self.local.first.tolist(), self.local.code.tolist()]
-        return hashlib.sha256(json.dumps(fields).encode()).digest()
+        return hashlib.sha256(
+            json.dumps(fields, default=lambda names: names.digest).encode()
+        ).digest()
 
     def __hash__(self) -> int:
         return hash(self._digest)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,9 +14,14 @@ from smdjax._pytree import Record, static
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
 from smdjax.problems.dynamics import Dynamics, Table, Transition
-from smdjax.problems.endings import Endings, pay_endings, warn_if_every_policy_ends
+from smdjax.problems.endings import Endings, pay_endings, warn_of_objective
 from smdjax.problems.labels import UNLABELLED, Labels
-from smdjax.problems.settings import checked_discount, checked_mixing_time, start_distribution
+from smdjax.problems.settings import (
+    checked_mixing_time,
+    checked_objective,
+    checked_switch,
+    start_distribution,
+)
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
@@ -44,9 +50,10 @@ class ConstraintSet(Record, OldConstraintNames):
 class MDP(Problem, OldMDPNames):
     """An MDP with S states and N pairs, sorted by state and then by action.
 
-    Build one with `from_arrays`, `read_mdp`, `from_gymnasium` or `from_simulator`. Every state
-    has a pair: a terminal state has one, under action 0. It is a pytree, so it passes through
-    `jit` and `vmap`.
+    Build one with `from_arrays`, `read_mdp`, `from_gymnasium`, `from_model` or `from_simulator`.
+    Every state has a pair: a terminal state has one, under action 0. It is a pytree, so it passes
+    through `jit` and `vmap`. Under `minimize` it holds the negated costs as its rewards, so that
+    solvers only ever maximise; `sign` turns a value back.
 
     Example:
         >>> import jax, smdjax
@@ -62,7 +69,7 @@ class MDP(Problem, OldMDPNames):
     first_pair: Array  # [S + 1]; state i owns the pairs first_pair[i]:first_pair[i + 1]
     terminal: Array  # [S], bool: the states known to stay put and earn nothing; see `is_terminal`
     dynamics: Dynamics
-    discount: Array  # gamma; 1 means average reward
+    discount: Array  # gamma; 1 means average reward, unless `total` or `horizon` is set
     start: Array  # [S], q
     start_sampler: AliasTable
     reward_range: Array  # [2], bounds on one sample's reward
@@ -72,6 +79,9 @@ class MDP(Problem, OldMDPNames):
     actions: int = static()
     labels: Labels = static(default=UNLABELLED)
     endings: Endings | None = None
+    total: bool = static(default=False)
+    horizon: int | None = static(default=None)
+    minimize: bool = static(default=False)
 
     @property
     def states(self) -> int:
@@ -91,7 +101,23 @@ class MDP(Problem, OldMDPNames):
     @property
     def objective(self) -> Objective:
         """What a policy is judged by."""
-        return objective_of(self.discount)
+        return objective_of(self.discount, total=self.total, horizon=self.horizon)
+
+    @property
+    def sign(self) -> int:
+        """What turns a reward or a value into the user's units: -1 under `minimize`, or else 1."""
+        return -1 if self.minimize else 1
+
+    @property
+    def policy_shape(self) -> tuple[int, ...]:
+        """(S, actions), or (stages, S, actions) under a horizon."""
+        stages = () if self.horizon is None else (self.horizon,)
+        return (*stages, self.states, self.actions)
+
+    @property
+    def final_reward(self) -> Array | None:
+        """[S]: each state's value at the horizon, in reward units; None if none was given."""
+        return None if self.endings is None or self.horizon is None else self.endings.reward
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -125,23 +151,31 @@ class MDP(Problem, OldMDPNames):
 
     @property
     def has_table(self) -> bool:
-        """Whether the transition probabilities are known, as exact evaluation needs."""
+        """Whether samples are drawn from a stored table, and not by calling a function."""
         return isinstance(self.dynamics, Table)
 
     @property
+    def is_known(self) -> bool:
+        return self.dynamics.is_known
+
+    @property
     def table(self) -> Table:
-        """The true transitions. A sampling solver never reads them."""
-        if not isinstance(self.dynamics, Table):
-            raise ValueError(
-                "this needs the MDP's transition table, and a simulator has none; "
-                "smdjax.certify bounds a policy's loss from samples alone"
-            )
-        return self.dynamics
+        """The true transitions, which a model builds on demand. No sampling solver reads them."""
+        return self.dynamics.tabulated(self.state, self.action)
 
     @property
     def constraint_cost_range(self) -> Array:
         """[K, 2]: bounds on one sample of each constraint's cost."""
         return self.cost_range[np.array(self.constraint_set.columns, int)]
+
+    def state_number(self, state: Any) -> Array:
+        """The row of a policy that belongs to one of a model's states, or -1 if none does."""
+        return self.dynamics.state_number(state, self.states)
+
+    def state_at(self, number: ArrayLike) -> Any:
+        """The model's state that has this number, or a pytree of them for an array of numbers."""
+        listed = self.dynamics.listed_states(self.states)
+        return jax.tree.map(lambda leaf: jnp.take(leaf, jnp.asarray(number), axis=0), listed)
 
     def state_of(self, pair: Array) -> Array:
         """``state[pair]``, without a memory access where arithmetic gives it."""
@@ -152,9 +186,9 @@ class MDP(Problem, OldMDPNames):
     def draw(self, keys: Array, pair: Array) -> Transition:
         """One sample from a pair, or from each of a vector of pairs, given fresh keys.
 
-        The result's ``costs[..., k]`` belongs to constraint k.
+        One key may serve all the pairs, which gives a model's pairs the same event. The result's
+        ``costs[..., k]`` belongs to constraint k.
         """
-        chex.assert_equal_shape([keys, jnp.asarray(pair)], custom_message="a key for each pair")
         action = pair % self.actions if self.is_full else read(self.action, pair)
         drawn = self.dynamics.draw(keys, pair, self.state_of(pair), action)
         costs = [drawn.costs[..., column] for column in self.constraint_set.columns]
@@ -163,13 +197,44 @@ class MDP(Problem, OldMDPNames):
     def sample(self, key: Array, pairs: Array | None = None) -> Transition:
         """One sample from each of a vector of pairs, by default all N, given any key."""
         pairs = jnp.arange(self.pairs, dtype=jnp.int32) if pairs is None else pairs
+        chex.assert_rank(pairs, {0, 1}, exception_type=ValueError)
         return self.draw(fresh_keys(key, pairs.shape), pairs)
 
     def with_discount(self, discount: ArrayLike) -> "MDP":
-        """The same MDP under another discount, which may be traced."""
-        mdp = pay_endings(self.replace(discount=checked_discount(discount)))
-        if mdp.objective.kind != self.objective.kind:
-            warn_if_every_policy_ends(mdp)
+        """The same MDP, and any horizon, under another discount, which may be traced."""
+        return self.with_objective(discount=discount, total=self.total, horizon=self.horizon)
+
+    def with_objective(
+        self,
+        *,
+        discount: ArrayLike | None = None,
+        total: bool | None = None,
+        horizon: int | None = None,
+        minimize: bool | None = None,
+    ) -> "MDP":
+        """The same MDP under another objective.
+
+        Args:
+            discount, total, horizon: as in `from_arrays`. Giving any of them replaces all three.
+            minimize: whether the numbers that the MDP was given are costs. None leaves it be.
+
+        Example:
+            >>> import smdjax
+            >>> smdjax.instances.forest().with_objective(horizon=52).policy_shape
+            (52, 3, 2)
+        """
+        mdp = self
+        if minimize is not None and checked_switch("minimize", minimize) != self.minimize:
+            mdp = mdp.replace(
+                minimize=not self.minimize,
+                dynamics=self.dynamics.with_negated_rewards(),
+                reward_range=0 - self.reward_range[::-1],
+                endings=self.endings and self.endings.replace(reward=0 - self.endings.reward),
+            )
+        if discount is not None or horizon is not None or total not in (None, self.total):
+            mdp = pay_endings(mdp.replace(**checked_objective(discount, total, horizon)))
+            if mdp.objective.kind != self.objective.kind:
+                warn_of_objective(mdp)
         return mdp
 
     def with_mixing_time(self, mixing_time: ArrayLike | None) -> "MDP":
@@ -204,7 +269,9 @@ class MDP(Problem, OldMDPNames):
         return f"{self.labels.cost(constraints.columns[k])} {relation} {constraints.threshold[k]:g}"
 
     def __repr__(self) -> str:
+        options = {"total": self.total, "horizon": self.horizon, "minimize": self.minimize}
+        chosen = "".join(f"{name}={value}, " for name, value in options.items() if value)
         return (
-            f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, "
+            f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, {chosen}"
             f"constraints={self.constraints}, dynamics={type(self.dynamics).__name__})"
         )

@@ -113,7 +113,7 @@ class PythonSimulator(Simulator):
         call = functools.partial(
             self.step.func, states=self.states, group=len(self.pair_costs), dtype=self.bounds.dtype
         )
-        seeds = jax.random.key_data(keys).reshape(state.size, -1)
+        seeds = jax.random.key_data(jnp.broadcast_to(keys, state.shape)).reshape(state.size, -1)
         asked = state.ravel().astype(jnp.int32), action.ravel(), ended.ravel()
         successor, earned = call_host(
             call, like, seeds, *asked, self.bounds, vmap_method="sequential"
@@ -159,7 +159,10 @@ def from_python_simulator(
     states: int,
     actions: int,
     reward_range: tuple[ArrayLike, ArrayLike],
-    discount: ArrayLike,
+    discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
     batched: bool = False,
     start: ArrayLike | None = None,
     available: ArrayLike | None = None,
@@ -182,7 +185,8 @@ def from_python_simulator(
             the costs as [samples, costs].
         states, actions, reward_range, available, terminal, cost_range, cost_names: as in
             `from_simulator`.
-        discount, start, terminal_reward, mixing_time: as in `from_arrays`.
+        discount, total, horizon, minimize, start, terminal_reward, mixing_time: as in
+            `from_arrays`.
 
     Returns:
         An `MDP` with no table, which compiled solvers sample through a callback.

@@ -8,18 +8,54 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between
+from smdjax._checks import check_between, whole_number
 from smdjax._pytree import is_traced
 from smdjax._warnings import warn
 from smdjax.problems.labels import Labels, some
 from smdjax.problems.rounding import check_sums
 
-SETTINGS = ("discount", "start", "mixing_time", "terminal_reward")
+SETTINGS = ("discount", "total", "horizon", "minimize", "start", "mixing_time", "terminal_reward")
 
 
 def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The settings in a constructor's ``locals()``. They travel as one dict to `assemble`."""
     return {name: arguments[name] for name in SETTINGS if name in arguments}
+
+
+def checked_objective(discount: Any, total: Any, horizon: Any) -> dict[str, Any]:
+    """The fields of an MDP that these three settings stand for."""
+    total = checked_switch("total", total)
+    horizon = None if horizon is None else whole_number("horizon", horizon)
+    if total and horizon is not None:
+        raise ValueError(
+            "total=True sums until the end, and horizon= for a set number of stages; give one"
+        )
+    if discount is None and not total and horizon is None:
+        raise ValueError(
+            "the MDP needs a discount: give discount= (--discount G; 1, or --average, is average "
+            "reward), or else total=True (--total) or horizon= (--horizon T)"
+        )
+    checked = checked_discount(1.0 if discount is None else discount)
+    if total and is_traced(discount):
+        checked = jnp.where(checked == 1, checked, jnp.nan)
+    elif total and discount is not None and discount != 1:
+        raise ValueError(
+            f"total=True is the undiscounted sum, so it cannot have the discount {discount}; "
+            "give one of them"
+        )
+    return {"discount": checked, "total": total, "horizon": horizon}
+
+
+def checked_switch(name: str, value: Any) -> bool:
+    """A setting that is on or off; None is off. To Python, the text "no" would be true."""
+    if is_traced(value) or np.ndim(value) or value not in (None, False, True):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def unavailable_mark(settings: Mapping[str, Any]) -> float:
+    """The reward, or under ``minimize`` the cost, that marks an action as unavailable."""
+    return np.inf if checked_switch("minimize", settings.get("minimize")) else -np.inf
 
 
 def checked_discount(discount: ArrayLike) -> Array:

@@ -15,7 +15,7 @@ from smdjax._checks import whole_number
 from smdjax._pytree import is_traced, static
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
-from smdjax.problems.labels import Labels
+from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.mdp import MAX_PAIRS, MDP
 from smdjax.problems.settings import settings_among, terminal_mask
 from smdjax.sampling.access import read
@@ -48,6 +48,8 @@ class Simulator(Dynamics):
     terminal: Array | None  # [states]
     states: int = static()
     ending_reward: Array | None = None  # [states]: what a terminal state earns at each step
+    ending_successor: Array | None = None  # [states]: where it leads, if it does not stay put
+    negated: bool = static(default=False)  # whether `step` and `bounds` are in costs
 
     def outcomes(self, keys: Array, state: Array, action: Array) -> tuple[Array, Array]:
         """The successors [...], and the rewards followed by the costs [..., 1 + step's costs]."""
@@ -56,38 +58,60 @@ class Simulator(Dynamics):
             successor, *earned = self.step(key, state, action)
             return successor, jnp.concatenate([jnp.asarray(x, float).ravel() for x in earned])
 
+        if not state.ndim:
+            return one(keys, state, action)
+        # What depends only on a key that all the pairs share is worked out once.
+        each = one if keys.ndim else functools.partial(one, keys)
+        arguments = (keys, state, action) if keys.ndim else (state, action)
         if state.size > _CHUNK:
-            return jax.lax.map(lambda each: one(*each), (keys, state, action), batch_size=_CHUNK)
-        return (jax.vmap(one) if state.ndim else one)(keys, state, action)
+            return jax.lax.map(lambda row: each(*row), arguments, batch_size=_CHUNK)
+        return jax.vmap(each)(*arguments)
 
     def draw(self, keys: Array, pair: Array, state: Array, action: Array) -> Transition:
-        successor, earned = self.outcomes(keys, state, action)
+        return self.checked(*self.outcomes(keys, state, action), pair, state)
+
+    def checked(self, successor: Array, earned: Array, pair: Array, state: Array) -> Transition:
+        """The transitions that some `outcomes` stand for."""
         successor, costs = jnp.asarray(successor, jnp.int32), read(self.pair_costs, pair)
-        if self.terminal is not None:
-            ended = read(self.terminal, state)
-            successor = jnp.where(ended, state, successor)
-            earned = jnp.where(ended[..., None], 0, earned)
         # Compiled code cannot raise. A sample that breaks what was declared becomes NaN, which
         # the run reports in its status; left alone, it would give a wrong answer quietly.
-        low, high = with_margins(self.bounds)
+        low, high = with_margins(jnp.expand_dims(self.bounds, range(successor.ndim)))
         valid = jnp.all((earned >= low) & (earned <= high), axis=-1)
         valid &= (successor >= 0) & (successor < self.states)
-        reward = earned[..., 0]
-        if self.ending_reward is not None:
-            reward += read(self.ending_reward, state)
-        return Transition(
-            successor=jnp.clip(successor, 0, self.states - 1),
-            reward=jnp.where(valid, reward, jnp.nan),
-            costs=jnp.concatenate([earned[..., 1:], costs], axis=-1),
-        )
+        successor = jnp.clip(successor, 0, self.states - 1)
+        reward = jnp.where(valid, 0 - earned[..., 0] if self.negated else earned[..., 0], jnp.nan)
+        if self.terminal is not None:
+            ended = read(self.terminal, state)
+            onward = state if self.ending_successor is None else read(self.ending_successor, state)
+            paid = 0 if self.ending_reward is None else read(self.ending_reward, state)
+            successor, reward = jnp.where(ended, onward, successor), jnp.where(ended, paid, reward)
+            earned = jnp.where(ended[..., None], 0, earned)
+        return Transition(successor, reward, jnp.concatenate([earned[..., 1:], costs], axis=-1))
 
     def with_costs(self, costs: Array) -> "Simulator":
         return self.replace(pair_costs=jnp.concatenate([self.pair_costs, costs], axis=1))
 
-    def with_endings(self, pair: Array, paying: Array, reward: Array) -> tuple["Simulator", Array]:
-        reward = jnp.where(paying, reward, 0)
-        earned = jnp.append(self.bounds[0], jnp.where(paying, reward, self.bounds[0, 0]))
-        return self.replace(ending_reward=reward), jnp.stack([earned.min(), earned.max()])
+    def with_negated_rewards(self) -> "Simulator":
+        paid = None if self.ending_reward is None else 0 - self.ending_reward
+        return self.replace(negated=not self.negated, ending_reward=paid)
+
+    def with_sink(self, sink: int) -> "Simulator":
+        assert self.terminal is not None
+        return self.replace(
+            terminal=jnp.append(self.terminal, True),
+            pair_costs=jnp.pad(self.pair_costs, ((0, 1), (0, 0))),
+        )
+
+    def with_endings(
+        self, pair: Array, paying: Array, reward: Array, successor: Array | None
+    ) -> tuple["Simulator", Array]:
+        simulator = self.replace(ending_reward=jnp.where(paying, reward, 0))
+        if successor is not None:
+            staying = jnp.arange(len(paying), dtype=jnp.int32)
+            simulator = simulator.replace(ending_successor=jnp.where(paying, successor, staying))
+        declared = 0 - self.bounds[0] if self.negated else self.bounds[0]
+        earned = jnp.append(declared, jnp.where(paying, reward, declared[0]))
+        return simulator, jnp.stack([earned.min(), earned.max()])
 
 
 def from_simulator(
@@ -96,7 +120,10 @@ def from_simulator(
     states: int,
     actions: int,
     reward_range: tuple[ArrayLike, ArrayLike],
-    discount: ArrayLike,
+    discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
     start: ArrayLike | None = None,
     available: ArrayLike | None = None,
     terminal: ArrayLike | None = None,
@@ -112,13 +139,14 @@ def from_simulator(
             it returns ``(next_state, reward, costs)``. The arguments bound in a
             `jax.tree_util.Partial` stay traced, so they can change without recompiling.
         states, actions: how many there are; both are numbered from 0.
-        reward_range: (lowest, highest) reward. A run that meets a reward, cost or next state
-            outside its declared range ends with the status ``non-finite``.
+        reward_range: (lowest, highest) reward, or cost under `minimize`. A run that meets a
+            reward, cost or next state outside its declared range has the status ``non-finite``.
         available: a mask [states, actions]; by default every state has every action.
         terminal: the states that end an episode, as indices or a mask. What `step` returns at
             one is ignored, so give its reward in `terminal_reward`.
         cost_range, cost_names: (lowest, highest), and a name, for each cost that `step` returns.
-        discount, start, terminal_reward, mixing_time: as in `from_arrays`.
+        discount, total, horizon, minimize, start, terminal_reward, mixing_time: as in
+            `from_arrays`.
 
     Returns:
         An `MDP` with no table, in memory that grows with its pairs.
@@ -162,6 +190,7 @@ def simulated_mdp(
     terminal: ArrayLike | None = None,
     cost_range: Any = (),
     cost_names: Sequence[str] | None = None,
+    labels: Labels = UNLABELLED,
     **settings: Any,
 ) -> MDP:
     """Check what was declared of a simulator. `build` takes `Simulator`'s fields after `step`."""
@@ -171,7 +200,10 @@ def simulated_mdp(
     if np.shape(cost_range) == (2,):
         cost_range = [cost_range]
     bounds = jnp.stack(
-        [_range("reward_range", reward_range), *(_range("cost_range", r) for r in cost_range)]
+        [
+            checked_range("reward_range", reward_range),
+            *(checked_range("cost_range", r) for r in cost_range),
+        ]
     )
     if cost_names is not None and len(cost_names) != len(cost_range):
         raise ValueError(f"there are {len(cost_names)} cost_names for {len(cost_range)} cost_range")
@@ -182,7 +214,10 @@ def simulated_mdp(
     mask[ended] = np.arange(actions) == 0
     if not mask.any(axis=1).all():
         stuck = np.argmin(mask.any(axis=1))
-        raise ValueError(f"state {stuck} has no available action; if it ends, list it in terminal=")
+        raise ValueError(
+            f"state {labels.state(int(stuck))} has no available action; "
+            "if it ends, say so in terminal="
+        )
     if ended.any():
         bounds = jnp.stack([jnp.minimum(bounds[:, 0], 0), jnp.maximum(bounds[:, 1], 0)], axis=1)
     state, action = np.divmod(np.flatnonzero(mask).astype(np.int32), actions)
@@ -200,12 +235,13 @@ def simulated_mdp(
         reward_range=bounds[0],
         cost_range=bounds[1:],
         terminal=ended,
-        labels=Labels(costs=None if cost_names is None else tuple(cost_names)),
+        labels=labels.replace(costs=None if cost_names is None else tuple(cost_names)),
         **settings,
     )
 
 
-def _range(name: str, ends: Any) -> Array:
+def checked_range(name: str, ends: Any) -> Array:
+    """[2]: a declared (lowest, highest)."""
     if is_traced(ends):
         return jnp.asarray(ends, float).reshape(2)
     if np.shape(ends) != (2,) or not (np.isfinite(ends).all() and ends[0] <= ends[1]):

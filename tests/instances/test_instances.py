@@ -211,3 +211,17 @@ def test_games():
 def test_bad_parameters_are_named(name, options, message):
     with pytest.raises(ValueError, match=message):
         make(name, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "published"),
+    [
+        ("lost-sales", {"lead_time": 1, "penalty": 39}, 7.836),
+        ("lost-sales", {"lead_time": 2, "penalty": 4}, 4.395),
+        ("criss-cross", {"load": "IL", "buffer": 8}, 0.671),
+        ("criss-cross", {"load": "BL", "buffer": 8, "idling": True}, 0.843),
+    ],
+)
+def test_published_optima(name, options, published):
+    mdp = instances.BUILT_INS[name](**options)
+    assert mdp.minimize and abs(smdjax.optimum(mdp).value) == pytest.approx(published, rel=1e-3)

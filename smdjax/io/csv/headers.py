@@ -31,6 +31,7 @@ _SYNONYMS = {
         "reward immediate_reward expected_reward",
         "r rew rt payoff profit utility return gain",
     ),
+    "cost": ("cost", ""),
     "model": ("idoutcome", ""),
     "done": ("done terminated", "terminal is_terminal is_done"),
 }
@@ -63,7 +64,10 @@ def read_roles(
 
 
 def assign_roles(names: Iterable[str], where: str) -> dict[str, str]:
-    """The name that fills each role. `where` begins the error if two have an equal claim."""
+    """The name that fills each role. `where` begins the error if two have an equal claim.
+
+    If the rewards are really costs, their name fills the role "cost" too.
+    """
     claims: dict[tuple[str, int], list[str]] = {}
     for name in names:
         if claim := _role(name):
@@ -71,7 +75,11 @@ def assign_roles(names: Iterable[str], where: str) -> dict[str, str]:
     if ("probability", 0) in claims or ("probability", 1) in claims:
         # Beside probabilities, a count is one more cost.
         claims = {claim: rivals for claim, rivals in claims.items() if claim[0] != "count"}
+    # So is a column of costs beside one of rewards. On its own, it is what to minimise.
+    costs = claims.pop(("cost", 0), [])
     found: dict[str, str] = {}
+    if len(costs) == 1 and not any(role == "reward" for role, _ in claims):
+        found.update(reward=costs[0], cost=costs[0])
     for (role, _), rivals in sorted(claims.items()):
         if role not in found and len(rivals) > 1:
             raise ValueError(
@@ -80,6 +88,11 @@ def assign_roles(names: Iterable[str], where: str) -> dict[str, str]:
             )
         found.setdefault(role, rivals[0])
     return found
+
+
+def role_of(name: str) -> str | None:
+    """The role that a name could fill."""
+    return (_role(name) or (None,))[0]
 
 
 def _role(name: str) -> tuple[str, int] | None:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.headers import read_roles
+from smdjax.io.csv.headers import read_roles, role_of
 from smdjax.io.csv.ids import find_ids, index_ids
 from smdjax.io.csv.tables import Sheet
 from smdjax.io.listing import Listing
@@ -41,7 +41,17 @@ def read_transitions(
     """`read_mdp` for a CSV file. `settings` are those of `assemble`."""
     sheet, roles = read_roles(path, _MOVES, **dialect)
     sheet = _one_model(sheet, roles, model)
-    listing = _listing(sheet, roles, rewards, costs, dialect)
+    if rewards is not None and "cost" in roles:
+        del roles["cost"], roles["reward"]
+    listing, in_costs = _listing(sheet, roles, rewards, costs, dialect)
+    unused = [name for name in sheet.names if role_of(name) == "cost"]
+    if in_costs:
+        settings["minimize"] = True
+    elif unused and settings.get("minimize"):
+        listing.labels = listing.labels.noting(
+            f"it is the column of rewards that is minimised, and not {unused[0]!r}; to minimise "
+            "that, remove the other"
+        )
     try:
         if "probability" not in roles:
             if "count" not in roles:
@@ -86,13 +96,15 @@ def _listing(
     rewards: FilePath | None,
     costs: Sequence[str] | None,
     dialect: dict[str, Any],
-) -> Listing:
+) -> tuple[Listing, bool]:
+    """The transitions, and whether their rewards come from a column of costs."""
+    in_costs = "cost" in roles
     path = sheet.dialect.path
     if rewards is None and "reward" not in roles:
         raise ValueError(
             f"{path}, line {sheet.dialect.skip}: there is no column for reward among "
-            f"{sheet.listing()}; add one (a cost to minimise is a negative reward), name it with "
-            "--columns, or give a file of state,action,reward with --rewards"
+            f"{sheet.listing()}; add one, or a column called cost to minimise; name it with "
+            "--columns; or give a file of state,action,reward with --rewards"
         )
     if rewards is not None and "reward" in roles:
         raise ValueError(f"{path} has rewards already, in {roles['reward']!r}; drop --rewards")
@@ -108,6 +120,7 @@ def _listing(
         prices, priced = read_roles(
             rewards, ("state", "action", "reward"), **{**dialect, "columns": None}
         )
+        in_costs = "cost" in priced
         row = _price_rows(sheet, prices, priced, labels, state, action)
         reward = prices.numbers(priced["reward"], infinite=True)[row]
         here = costs and [name for name in costs if sheet.has(name)]
@@ -120,7 +133,7 @@ def _listing(
     if costs is None:
         labels = _note_unused(sheet, [*roles.values(), *columns], labels)
     entries = state, action, successor, weight, reward
-    return Listing(*sizes, *entries, columns, done, labels, decimals)
+    return Listing(*sizes, *entries, columns, done, labels, decimals), in_costs
 
 
 def _note_unused(sheet: Sheet, used: list[str], labels: Labels) -> Labels:
@@ -196,9 +209,9 @@ def _price_rows(
         indices.append(find_ids(known or (), names)[codes])
     priced = np.where(np.minimum(*indices) >= 0, indices[0] * shape[1] + indices[1], -1)
     pair = np.ravel_multi_index((state, action), shape)
-    # A full grid of rewards may mark the pairs that do not exist with 0 or -inf.
+    # A full grid of rewards may mark the pairs that do not exist with 0 or an infinity.
     reward = prices.numbers(roles["reward"], infinite=True)
-    unused = ~np.isin(priced, pair) & (reward != 0) & (reward != -np.inf)
+    unused = ~np.isin(priced, pair) & (reward != 0) & np.isfinite(reward)
     if unused.any():
         raise prices.error(
             int(np.argmax(unused)),

@@ -1,0 +1,299 @@
+"""MDPs as their owners write them: a state is a few numbers, and a step a function of an event."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from smdjax._checks import whole_number
+from smdjax._pytree import is_traced
+from smdjax._warnings import warn
+from smdjax.problems.labels import Labels
+from smdjax.problems.mdp import MAX_PAIRS, MDP
+from smdjax.problems.model import TRIAL_KEYS, Model, Numbered, Rules
+from smdjax.problems.rounding import check_sums
+from smdjax.problems.settings import settings_among, terminal_mask
+from smdjax.problems.simulator import checked_range, simulated_mdp
+from smdjax.problems.spaces import Items, as_items, field_names, index_of, scalars
+from smdjax.problems.survey import choices, earning_ranges, reachable_states
+from smdjax.sampling.alias import alias_table
+
+
+def from_model(
+    transition: Callable[..., Any],
+    *,
+    states: Any = None,
+    actions: Any,
+    events: Any = None,
+    probabilities: Any = None,
+    available: Any = None,
+    terminal: Any = None,
+    start: Any = None,
+    discount: ArrayLike | None = None,
+    total: bool = False,
+    horizon: int | None = None,
+    minimize: bool = False,
+    terminal_reward: Any = None,
+    reward_range: tuple[ArrayLike, ArrayLike] | None = None,
+    cost_range: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
+    cost_names: Sequence[str] | None = None,
+    mixing_time: ArrayLike | None = None,
+    max_states: int = 2_000_000,
+) -> MDP:
+    """An MDP from a JAX function of a structured state, an action and a random event.
+
+    Sampling solvers draw one event a sample, and need no table. Exact answers build one from the
+    events. Every outcome is checked once, here: a next state that is not listed, a reward that is
+    not finite, or probabilities that do not sum to 1 raise an error that says where. If the model
+    is traced, they give the status ``non-finite``.
+
+    Args:
+        transition: ``(state, action, event) -> (next_state, reward)``. Costs for `constrain` may
+            follow, as an array or a dict. It may close over traced parameters.
+        states: an array or a pytree whose leading axis lists the S states, or their number. A
+            policy's rows follow their order. None finds and sorts those that `start` leads to.
+        actions: their number A, or a list like `states`.
+        events: a list like `states`. None passes a PRNG key as the event; nothing is then exact,
+            and states and ranges that are not given are found by trying some keys.
+        probabilities: [events], or a function ``(state, action) -> [events]``. By default the
+            events are equally likely.
+        available: ``(state, action) -> bool``, or a mask [S, A].
+        terminal: ``state -> bool``, or a mask [S].
+        start: a state, not its number; or a distribution [S]. By default it is uniform.
+        terminal_reward: ``state -> reward``, or [S].
+        reward_range, cost_range: (lowest, highest), for the reward and for each cost. By default
+            they are found.
+        cost_names: a name for each cost, if they are not in a dict.
+        discount, total, horizon, minimize, mixing_time: as in `from_arrays`.
+        max_states: the most states to search for.
+
+    Returns:
+        An `MDP`. `act` runs a policy on its states, and `MDP.state_number` finds their rows.
+
+    Example:
+        >>> import jax.numpy as jnp, smdjax
+        >>> def day(stock, order, demand):
+        ...     sold = jnp.minimum(stock + order, demand)
+        ...     return stock + order - sold, 3.0 * sold - order
+        >>> shop = smdjax.from_model(
+        ...     day, actions=3, events=[0, 1, 2], probabilities=[0.25, 0.5, 0.25], start=0,
+        ...     available=lambda stock, order: stock + order <= 2, discount=1,
+        ... )
+        >>> shop.states, round(float(smdjax.optimum(shop).value), 3)
+        (3, 2.0)
+    """
+    settings = settings_among(locals())
+    if not callable(transition):
+        raise ValueError(f"transition must be a function of (state, action, event): {transition!r}")
+    if states is None and (start is None or is_traced(start)):
+        raise ValueError("give states=, or a start= that is not traced to search from")
+    # Under jit, whatever does not depend on a traced value is still worked out now.
+    with jax.ensure_compile_time_eval():
+        listed = None if states is None else as_items("states", states)
+        choosable = as_items("actions", actions)
+        possible = None if events is None else as_items("events", events)
+    form = _start_form(start) if listed is None else listed.form
+    rules, form, names = _rules(
+        transition, form, choosable, possible, probabilities, listed is None
+    )
+    with jax.ensure_compile_time_eval():
+        if listed is None:
+            if is_traced(rules) or not all(x is None or callable(x) for x in (available, terminal)):
+                raise ValueError(
+                    "the states cannot be searched for if the model is traced, or if available= or "
+                    "terminal= is an array; give states="
+                )
+            maximum = whole_number("max_states", max_states)
+            listed = reachable_states(rules, start, form, available, terminal, maximum)
+        if len(listed) * len(choosable) > MAX_PAIRS:
+            sizes = f"{len(listed):,} states x {len(choosable):,} actions"
+            raise ValueError(f"{sizes} is over {MAX_PAIRS:,} pairs")
+        step = Numbered(rules, listed, index_of(listed))
+        mask, ended = _masks(listed, choosable, available, terminal)
+        settings["start"] = _start(step, start)
+        if callable(terminal_reward):
+            paid = jax.vmap(terminal_reward)(listed.every)
+            settings["terminal_reward"] = paid if horizon else jnp.where(ended, paid, 0)
+    fields = listed.fields("state", ["action"])
+    labels = Labels(fields, choosable.fields("action", fields.columns if fields else ()))
+    ranges = _ranges(step, mask, labels, reward_range, cost_range, len(names))
+    return simulated_mdp(
+        functools.partial(Model, step),
+        states=len(listed),
+        actions=len(choosable),
+        reward_range=ranges[0],
+        cost_range=list(ranges[1:]),
+        available=mask,
+        terminal=ended,
+        cost_names=names if cost_names is None else cost_names,
+        labels=labels,
+        **settings,
+    )
+
+
+def _start_form(start: Any) -> Any:
+    def form(leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+
+    return jax.tree.map(form, start, is_leaf=lambda node: isinstance(node, list))
+
+
+def _rules(
+    transition: Any, form: Any, actions: Items, events: Items | None, given: Any, widen: bool
+) -> tuple[Rules, Any, list[str]]:
+    """The checked rules, a state's form and the costs' names.
+
+    If `widen`, a field of the form takes the dtype that a step gives it, as a start of 0 may need.
+    """
+    event = jax.eval_shape(jax.random.key, 0) if events is None else events.form
+    function, out = _closed(transition, form, actions.form, event)
+    if not isinstance(out, tuple | list) or len(out) not in (2, 3):
+        raise ValueError("transition must return (next_state, reward), and then any costs")
+    if getattr(out[1], "size", None) != 1:
+        raise ValueError(f"transition's reward must be one number, not {out[1]}")
+    stepped = iter(jax.eval_shape(lambda state: scalars(state, form), out[0]))
+    if widen:
+
+        def widened(leaf: Any) -> Any:
+            dtypes = [leaf.dtype, *(next(stepped).dtype for _ in range(leaf.size))]
+            return jax.ShapeDtypeStruct(leaf.shape, functools.reduce(jnp.promote_types, dtypes))
+
+        with jax.numpy_dtype_promotion("standard"):
+            form = jax.tree.map(widened, form)
+    names = [
+        name if name[:1].isalpha() else f"cost {k}"
+        for k, name in enumerate(field_names(out[2]) if len(out) > 2 else [])
+    ]
+    if events is None:
+        if given is not None:
+            raise ValueError("probabilities= needs events=; without them, the event is a key")
+        return Rules(function, actions, None, None, None), form, names
+    if callable(given):
+        given, chances = _closed(given, form, actions.form)
+        shape = np.shape(jax.eval_shape(jnp.asarray, chances))
+    else:
+        given = np.full(len(events), 1 / len(events)) if given is None else given
+        given = (jnp if is_traced(given) else np).asarray(given, float)
+        shape = given.shape
+    if shape != (len(events),):
+        raise ValueError(
+            f"probabilities must have one entry an event, ({len(events)},), not {shape}"
+        )
+    if callable(given):
+        return Rules(function, actions, events, given, None), form, names
+    if not is_traced(given) and (given >= 0).all():
+        (total,), (rounded,), (wrong,) = check_sums(given)
+        if rounded:
+            warn(f"probabilities sum to {total:.7g}, as rounded ones may, and were rescaled")
+        given = given if wrong else given / total
+    sampler = alias_table(
+        jax.lax.stop_gradient(given) if is_traced(given) else np.nan_to_num(given)
+    )
+    with jax.ensure_compile_time_eval():
+        return Rules(function, actions, events, jnp.asarray(given, float), sampler), form, names
+
+
+def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
+    """A function as a pytree whose leaves include any tracers it closes over; its result's form."""
+    function = function if isinstance(function, Partial) else Partial(function)
+    try:
+        program, out = jax.make_jaxpr(lambda f, *args: f(*args), return_shape=True)(
+            function, *forms
+        )
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "the model cannot be traced by JAX: use jnp.where for `if`, and jax.numpy for NumPy; "
+            "for plain Python code, use smdjax.from_python_simulator"
+        ) from error
+    if not is_traced(program.consts):
+        return function, out
+    jaxpr = program.jaxpr
+    tree: Any = jax.tree.structure(out)
+
+    def traced(constants: list[Any], *args: Any) -> Any:
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+
+    return Partial(traced, list(program.consts), jax.tree.leaves(function)), out
+
+
+def _masks(
+    states: Items, actions: Items, available: Any, terminal: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """[S, A] and [S]: the pairs, without those of terminal states, and the terminal states."""
+    mask, ended = np.ones((len(states), len(actions)), bool), np.zeros(len(states), bool)
+    tests = [test if callable(test) else None for test in (available, terminal)]
+    found: Any = mask, ended
+    if any(tests):
+        each = jax.vmap(lambda state, actions: choices(state, actions, *tests), (0, None))
+        found = jax.jit(each)(states.every, actions)
+    given = [None if callable(test) else test for test in (available, terminal)]
+    if is_traced(found, given):
+        raise ValueError(
+            "available= and terminal= set the MDP's shape, so they cannot depend on traced "
+            "values; under jit, list the states and the actions in NumPy"
+        )
+    if given[0] is not None:
+        if np.shape(given[0]) != mask.shape:
+            raise ValueError(
+                f"available must have the shape {mask.shape}, not {np.shape(given[0])}"
+            )
+        mask = np.asarray(given[0], bool)
+    if given[1] is not None and np.asarray(given[1]).dtype != bool:
+        raise ValueError("terminal must be a function of the state, or a mask over the states")
+    ended = np.asarray(found[1]) | terminal_mask(given[1], len(states))
+    return mask & np.asarray(found[0]) & ~ended[:, None], ended
+
+
+def _start(step: Numbered, start: Any) -> Any:
+    """The start's number, or a distribution."""
+    count, fields = len(step.states), len(field_names(step.states.form))
+    if start is None or len(field_names(start)) == count != fields:
+        return start
+    number = jax.jit(Numbered.number)(step, start)
+    if is_traced(number):
+        return (jnp.arange(count) == number).astype(float)
+    if number < 0:
+        raise ValueError(
+            f"the start {start} is not one of the states; give a state, not its number"
+        )
+    return int(number)
+
+
+def _ranges(
+    step: Numbered, mask: np.ndarray, labels: Labels, reward: Any, costs: Any, count: int
+) -> Any:
+    """[1 + costs, 2]: the declared ranges, and in place of the others those that are found."""
+    costs = [None] * count if costs is None else [costs] if np.shape(costs) == (2,) else costs
+    if len(costs) != count:
+        raise ValueError(f"transition returns {count} costs, but cost_range declares {len(costs)}")
+    if not mask.any():
+        raise ValueError("no state has an available action, so there is nothing to solve")
+    given = [reward, *costs]
+    with jax.ensure_compile_time_eval():
+        declared: Array = jnp.stack(
+            [
+                jnp.array([-np.inf, np.inf])
+                if ends is None
+                else checked_range("cost_range" if k else "reward_range", ends)
+                for k, ends in enumerate(given)
+            ]
+        )
+    state, action = (x.astype(np.int32) for x in np.nonzero(mask))
+    found, spread = earning_ranges(step, state, action, declared, labels)
+    numpy: Any = jnp if is_traced(found) else np
+    unstated = np.array([ends is None for ends in given])
+    if step.rules.events is None and unstated.any():
+        found = found + spread[:, None] * np.array([[-1, 1]], found.dtype)
+        if numpy is np and spread[unstated].any():
+            warn(
+                f"the rewards or costs are random, so their ranges are guessed from {TRIAL_KEYS} "
+                "keys; a certificate needs true ones, in reward_range= and cost_range="
+            )
+    return numpy.where(unstated[:, None] | numpy.isnan(found), found, numpy.asarray(declared))
