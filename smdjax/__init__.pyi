@@ -3,9 +3,9 @@ from . import theory as theory
 from ._warnings import InputWarning as InputWarning
 from .certificates.certify import certify as certify
 from .evaluation.gap import duality_gap as duality_gap
+from .evaluation.losses import relative_loss as relative_loss
 from .evaluation.mixing import mixing_time as mixing_time
 from .evaluation.optima import optimum as optimum
-from .evaluation.losses import relative_loss as relative_loss
 from .evaluation.values import evaluate as evaluate
 from .io.arrays import from_arrays as from_arrays
 from .io.checkpoint import load_state as load_state
