@@ -153,8 +153,10 @@ class Store(Record):
         slots = slots.at[jnp.where(is_new, slot, nowhere)].set(index, mode="drop")
         return self.replace(entries=entries, size=self.size + rank[-1], slots=slots), index
 
-    def total(self, zeros: Array, term: Callable[[Entries], tuple[Array, Array]]) -> Array:
-        """Sum over entries: `term` gives their places in `zeros`, and what to add there."""
+    def total(
+        self, zeros: Array, term: Callable[[Entries], tuple[Array, Array]], how: str = "add"
+    ) -> Array:
+        """Sum, or "max", over entries: `term` gives their places in `zeros`, and their amounts."""
         length = min(_CHUNK, self.capacity)
 
         def add(chunk: Array, total: Array) -> Array:
@@ -162,7 +164,7 @@ class Store(Record):
                 lambda x: lax.dynamic_slice_in_dim(x, chunk * length, length), self.entries
             )
             place, amount = term(part)
-            return total.at[place].add(amount, mode="promise_in_bounds")
+            return getattr(total.at[place], how)(amount, mode="promise_in_bounds")
 
         if length == self.capacity:
             return add(jnp.int32(0), zeros)
