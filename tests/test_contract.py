@@ -4,12 +4,18 @@ Compiling takes most of the time here, so the cases share their shapes: a method
 in each precision, and once for each use of `vmap`.
 """
 
+import os
+import re
+import subprocess
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.sharding import AbstractMesh, AxisType, NamedSharding
 
 import smdjax
 from smdjax.methods import METHODS
@@ -24,6 +30,12 @@ every_method = pytest.mark.parametrize("name", METHODS)
 
 _random = np.random.default_rng(0)
 M, B, C = _random.uniform(-1, 1, (6, 4)), *(_random.uniform(-0.3, 0.3, n) for n in (4, 6))
+
+
+@pytest.fixture(autouse=True)
+def _strictest_modes():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_nans():
+        yield
 
 
 def problem_of(kind):
@@ -185,3 +197,57 @@ def test_resumed_run_equals_an_unbroken_one(name, precision):
 def test_other_kinds_of_problem_are_refused(name, kind):
     with pytest.raises(ValueError, match=f"{name} does not apply"):
         smdjax.solve(KEY, problem_of(kind), smdjax.method(name), SHORT)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("smd", "game"), *((m, kinds(m)[0]) for m in METHODS)])
+def test_lowered_for_a_gpu_it_leaks_nothing_calls_no_host_and_keeps_all_bits(name, kind):
+    solver = smdjax.method(name)
+    problem = problem_of("constrained" if kind != "game" and "constrained" in kinds(name) else kind)
+    run = jax.jit(lambda key: outcome(smdjax.solve(key, problem, solver, SHORT)))
+    with jax.checking_leaks():
+        traced = run.trace(KEY)
+    if name != "exact":  # It is the one that solves on the host.
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "callback" not in text
+        assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
+
+
+@every_method
+@pytest.mark.parametrize("how", ["shard_map", "jit"])
+def test_seeds_may_be_sharded(name, how):
+    mesh, by_seed = AbstractMesh((2,), ("seed",), (AxisType.Explicit,)), jax.P("seed")
+    seeds = jax.ShapeDtypeStruct((2, 2), jnp.uint32, sharding=NamedSharding(mesh, by_seed))
+    problem, solver = case(name)
+    run = jax.vmap(lambda key: outcome(smdjax.solve(key, problem, solver, SHORT))[0])
+    if how == "shard_map":
+        run = jax.shard_map(run, mesh=mesh, in_specs=by_seed, out_specs=by_seed)
+    assert jax.jit(run).trace(seeds).out_info.sharding.spec[0] == "seed"
+
+
+def test_runs_on_several_devices_equal_those_on_one():
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
+    command = [sys.executable, "-m", "tests.on_two_devices"]
+    subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, check=True)
+
+
+@every_method
+def test_old_keys_give_the_same_run_and_rbg_keys_another(name):
+    problem, solver = case(name)
+    old, new, rbg = (
+        smdjax.solve(key, problem, solver, SHORT)
+        for key in (jax.random.PRNGKey(0), KEY, jax.random.key(0, impl="rbg"))
+    )
+    assert_same(old, new)
+    assert rbg.status == smdjax.Status.OK and rbg.samples == new.samples
+    assert not np.array_equal(rbg.state.seed, new.state.seed)
+
+
+@every_method
+def test_a_gradient_is_refused(name):
+    problem, solver = case(name)
+
+    def first(problem):
+        return outcome(smdjax.solve(KEY, problem, solver, SHORT))[0].ravel()[0]
+
+    with pytest.raises(TypeError, match="no gradient through solve"):
+        jax.eval_shape(jax.grad(first, allow_int=True), problem)

@@ -76,7 +76,7 @@ class Candidate(Record):
             store=self.store.forgotten(change),
             policy=jnp.where(change, latest, self.policy),
             multipliers=jnp.where(change, multipliers, self.multipliers),
-            number=self.number + change,
+            number=self.number + change.astype(float),
             frozen_at=jnp.where(change, done, self.frozen_at),
         )
         return updated, top_up(mdp, updated.store, wanted, samples)

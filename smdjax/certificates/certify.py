@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, check_positive
+from smdjax._transforms import sampling_program
 from smdjax.certificates.bounds import Bounds
 from smdjax.certificates.candidates import Candidate, accuracy, check_certifiable, first_candidate
 from smdjax.empirical.collector import checked_capacity, with_faults
@@ -111,7 +112,7 @@ def certify(
     return _certificate(mdp.unlabelled(), state)
 
 
-@jax.jit
+@sampling_program
 def _certificate(mdp: MDP, state: Any) -> Certificate:
     solver = state.solver
     best = state.inner.kept.measured(mdp, solver.delta)[0].best

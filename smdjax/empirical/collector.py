@@ -140,7 +140,7 @@ def spread(mdp: MDP, weights: Array, block: Array) -> Array:
     iteration = block.astype(jnp.uint32) * length + jnp.arange(length, dtype=jnp.uint32)
     offset = (iteration * jnp.uint32(0x9E3779B9) >> 8).astype(float) * 2.0**-24
     running = jnp.cumsum(weights)
-    ends = (running[:-1] * (pairs / running[-1]) + offset[:, None]).astype(jnp.int32)
+    ends = (running[None, :-1] * (pairs / running[-1]) + offset[:, None]).astype(jnp.int32)
     passed = jax.vmap(lambda row: jnp.zeros(pairs, jnp.int32).at[row].add(1, mode="drop"))(ends)
     return jnp.cumsum(passed, axis=1, dtype=jnp.int32)
 
@@ -171,5 +171,5 @@ def draw_rows(key: Array, mdp: MDP, pairs: Array, begin: Array, end: Array) -> S
         successor, earned = together()
     else:
         successor, earned = lax.cond(end - begin == len(pairs), together, in_turn)
-    row = jnp.arange(pairs.size) // mdp.pairs
+    row = jnp.arange(pairs.size, dtype=jnp.int32) // mdp.pairs
     return Samples(pairs.ravel(), successor, earned, live=(row >= begin) & (row < end))

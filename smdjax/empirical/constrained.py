@@ -182,7 +182,7 @@ def solved(mdp: MDP, store: Store) -> Answer:
 def _threshold_rounding(mdp: MDP) -> Array:
     """[K]: how far rounding the threshold and the discount can move a constraint, a step."""
     threshold, per_step = jnp.abs(mdp.constraint_set.threshold), mdp.objective.per_step
-    return precision() * threshold * (2 * per_step + mdp.discount * (per_step < 1) / 2)
+    return precision() * threshold * (2 * per_step + jnp.where(per_step < 1, mdp.discount, 0) / 2)
 
 
 def _typical(numbers: Array) -> Array:

@@ -66,7 +66,7 @@ class InRounds(Collector):
                 # `left` is 0 here. Were the sums over a store not to depend on it, XLA would move
                 # them out of this loop, and so into every block.
                 tied = map_stores(lambda s: s.replace(size=s.size + inner.left), inner.kept)
-                kept, weights, length = self.review(key, problem, tied, before + stop)
+                kept, weights, length = self.review(key, problem, tied, before + stop.astype(float))
                 return Round(weights, length.astype(jnp.int32), kept)
 
             # A loop of at most one turn: a `cond` would copy the store in every block.
@@ -88,7 +88,7 @@ def round_length(store: Store, done: Array) -> Array:
 
 def evenly(mdp: MDP) -> Array:
     """[N]: weight 1 on each pair but those of terminal states, which need no samples."""
-    return (~mdp.terminal[mdp.state] | mdp.terminal.all()) * 1.0
+    return (~mdp.terminal[mdp.state] | mdp.terminal.all()).astype(float)
 
 
 def shares(mdp: MDP, weights: Array) -> Array:
@@ -102,7 +102,7 @@ def top_up(mdp: MDP, store: Store, wanted: Array, samples: Array) -> Array:
     """[N]: how to share `samples` more, so that the counts come closest to the shares `wanted`."""
 
     def needed(total: Array) -> Array:
-        return jnp.maximum(wanted * total - store.visits, 0)
+        return jnp.maximum(wanted * total - store.visits.astype(float), 0)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from smdjax._transforms import precise
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
 from smdjax.saddle.lagrangian import lagrangian
 
 
+@precise
 def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None) -> Array:
     """``max_y f(x, y) - min_x f(x, y)`` at an answer's point, in the user's units. It is pure JAX.
 
@@ -58,6 +60,7 @@ def _game_gap(game: Game, answer: Any, slack: Any) -> Array:
 
 
 @jax.jit
+@precise
 def _mdp_gap(
     mdp: MDP, slack: ArrayLike | None, values: Array, occupancy: Array, multipliers: Array
 ) -> Array:

@@ -12,17 +12,12 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from smdjax._transforms import flattened
+
 
 def in_turn(function: Callable[..., Any], *args: Any, everywhere: bool = False) -> Any:
     """``function(*args)``, which under `vmap` becomes a loop on a CPU, or else `everywhere`."""
-    # A simulator may close over a batched value. Tracing first makes each such value an
-    # argument, which is the only place where a batching rule can see it.
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    count = len(traced.consts)
-
-    def flat(*leaves: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(traced.jaxpr, leaves[:count], *leaves[count:])
-
+    flat, arrays, structure = flattened(function, *args)
     serial = custom_vmap(flat)
 
     @serial.def_vmap
@@ -40,5 +35,4 @@ def in_turn(function: Callable[..., Any], *args: Any, everywhere: bool = False) 
             out = lax.platform_dependent(cpu=lambda: lax.map(one, own), default=together)
         return out, [True] * len(out)
 
-    out = serial(*traced.consts, *jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), out)
+    return jax.tree.unflatten(structure, serial(*arrays))

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced
+from smdjax._transforms import sampling_program
 from smdjax.loop.batching import in_turn
 from smdjax.loop.fingerprint import check_same_problem, fingerprint
 from smdjax.loop.ranges import warn_of_outliers, with_range_proof
@@ -65,8 +66,9 @@ def solve(
             )
         return resume(problem, state, samples)
     points = log_spaced(_iterations(samples, state.clock.cost), whole_number("curve", curve))
+    record = functools.partial(_record, metric=metric)
     state, recorded = with_simulator_errors(
-        problem, _record, problem.unlabelled(), state, state.clock.at(points), metric
+        problem, record, problem.unlabelled(), state, state.clock.at(points)
     )
     return result(problem, state).replace(curve=recorded)
 
@@ -127,7 +129,7 @@ def step(problem: Problem, state: State, iterations: Any = 1) -> State:
         iterations = whole_number("iterations", iterations, least=0)
     problem, target = problem.unlabelled(), _later(state.clock, state.clock.at(iterations))
     while True:
-        later = with_simulator_errors(problem, _advance_to, problem, _bare(state), target)
+        later = with_simulator_errors(problem, advance_to, problem, _bare(state), target)
         state = later.replace(fingerprint=state.fingerprint)
         inner = None if is_traced(problem, state) else state.solver.enlarged(problem, state.inner)
         if inner is None:
@@ -180,11 +182,12 @@ def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
 def log_spaced(iterations: Any, points: int) -> Any:
     """[points]: counts that end at `iterations`, spanning up to four decades."""
     numpy: Any = jnp if is_traced(iterations) else np
-    span = numpy.clip(iterations * 1.0, 1, 1e4)
-    counts = numpy.round(iterations * span ** (np.arange(1 - points, 0) / max(points - 1, 1)))
+    last = numpy.asarray(iterations, float)
+    span = numpy.clip(last, 1, 1e4)
+    counts = numpy.round(last * span ** (np.arange(1 - points, 0) / max(points - 1, 1)))
     # Small counts round to the same number; keep them apart where there is room.
-    counts = numpy.minimum(numpy.maximum(counts, np.arange(1, points)), iterations)
-    return numpy.append(counts.astype(int), iterations)
+    counts = numpy.minimum(numpy.maximum(counts, np.arange(1.0, points)), last)
+    return numpy.append(counts.astype(numpy.result_type(iterations)), iterations)
 
 
 def _iterations(samples: Any, cost: int) -> Any:
@@ -212,7 +215,7 @@ def _check_arguments(key: Any, problem: Any, solver: Any) -> None:
         )
 
 
-@jax.jit
+@sampling_program
 def init_prepared(key: Array, problem: Problem, solver: Solver, planned: Clock) -> State:
     """`init` without its checks, for a solver that `Solver.prepare` has returned."""
     seeds = jax.random.bits(key, (2, 2), jnp.uint32)
@@ -244,7 +247,7 @@ def _advance(problem: Problem, state: State, target: Clock) -> State:
     return state.replace(clock=clock, inner=inner)
 
 
-_advance_to = jax.jit(_advance)
+advance_to = sampling_program(_advance)
 _later = jax.jit(Clock.__add__)
 
 
@@ -270,7 +273,7 @@ def _run_blocks(problem: Problem, state: State, target: Clock) -> tuple[Clock, A
     return lax.while_loop(unfinished, run_block, (state.clock, state.inner))
 
 
-@jax.jit
+@sampling_program
 def checked_answer(problem: Problem, state: State) -> Answer:
     """The solver's answer, with the status that the loop's own checks give it."""
     answer = state.solver.answer(problem, state.inner, state.clock.iterations)
@@ -282,9 +285,9 @@ def checked_answer(problem: Problem, state: State) -> Answer:
     return with_range_proof(problem, answer.replace(status=status))
 
 
-@functools.partial(jax.jit, static_argnames="metric")
+@sampling_program
 def _record(
-    problem: Problem, state: State, points: Clock, metric: Metric | None
+    problem: Problem, state: State, points: Clock, *, metric: Metric | None
 ) -> tuple[State, Curve]:
     def reach(state: State, point: Clock) -> tuple[State, Curve]:
         state = _advance(problem, state, point)

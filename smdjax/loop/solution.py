@@ -42,7 +42,7 @@ class Clock(Record):
     @property
     def iterations(self) -> Array:
         """The count as a float, for step sizes and averages."""
-        return self.block.astype(float) * self.length + self.position
+        return self.block.astype(float) * self.length + self.position.astype(float)
 
     @property
     def samples(self) -> Any:
@@ -51,7 +51,7 @@ class Clock(Record):
             block, position = np.asarray(self.block, np.int64), np.asarray(self.position, np.int64)
             return (block * self.length + position) * self.cost
         wide = int if jax.config.read("jax_enable_x64") else float
-        return (self.block.astype(wide) * self.length + self.position) * self.cost
+        return (self.block.astype(wide) * self.length + self.position.astype(wide)) * self.cost
 
 
 class State(Record):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,7 +72,8 @@ def checked_discount(discount: ArrayLike) -> Array:
 def checked_mixing_time(mixing_time: ArrayLike | None) -> Array:
     """The mixing time as a JAX scalar, which is NaN for None."""
     if mixing_time is None:
-        return _scalar("mixing_time", np.nan)
+        with jax.debug_nans(False):
+            return _scalar("mixing_time", np.nan)
     check_between("mixing_time", mixing_time, 1, closed="low")
     return _scalar("mixing_time", mixing_time)
 

@@ -58,4 +58,5 @@ def _stack_padded(*leaves: Any) -> jax.Array:
         else numpy.pad(leaf, [(0, missing) for missing in shape - np.shape(leaf)])
         for leaf in leaves
     ]
-    return jnp.asarray(numpy.stack(padded))
+    with jax.debug_nans(False):  # A mixing time that is not given is NaN.
+        return jnp.asarray(numpy.stack(padded))

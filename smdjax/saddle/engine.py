@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax._lockstep import is_awake, largest
 from smdjax._pytree import Record
 from smdjax._sums import Tally
 from smdjax.saddle.estimators.base import Estimator, Point, Staged
@@ -14,6 +15,10 @@ from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys
 
 Players = TypeVar("Players")
+
+# Iterations between flushes. Past the first, only the cost of a flush is a reason to wait. At the
+# second, a float32 clock still counts every tick.
+_LONG_WAIT, _LONGEST_FLOAT32_WAIT = 2**20, 2**23
 
 
 def block_length(size: int) -> int:
@@ -80,7 +85,7 @@ def play(
 
     def iterate(i: Array, state: Play) -> tuple[Play, list[Any], Array]:
         slopes = gradients(i, state.point)
-        proposals = propose(state.point, slopes, before + i)
+        proposals = propose(state.point, slopes, before + i.astype(float))
         if state.recent_slack is not None:
             state = state.replace(recent_slack=state.recent_slack + slopes[2])
         return state, proposals, state.point.y.needs_flush(proposals[1])
@@ -114,27 +119,48 @@ def pipeline(
         state: it has `commit`, `count` and `flush`, as a `Player` has.
         span: the block's number, and the first and last positions in it.
         length: the iterations in a block.
-        size: the cost of a flush. It waits for at least that many iterations, so is O(1) each.
+        size: the cost of a flush.
     """
     block, begin, end = span
-    blocks_to_flush = -(-max(min(8 * size, 2**20), size) // length)
+    flush_at_end = (block + 1) % blocks_to_flush(size, length) == 0
+
+    def wants_turn(carry: Any) -> Array:
+        i, _, _, needs_flush = carry
+        return (i < end) & ~needs_flush
 
     def turn(carry: Any) -> Any:
-        i, state, proposals, _ = carry
+        i, state, proposals, needs_flush = carry
+        state, awake = state.commit(proposals), is_awake(wants_turn(carry))
         # The output is the mean of iterates 1 to T, so iterate 0 has no weight.
         weight = jnp.where((block == 0) & (i == 0), 0.0, 1.0)
-        return i + 1, *iterate(i, state.commit(proposals).count(weight))
+        # A run that waits keeps its proposals, and committing them again changes nothing.
+        return jax.tree.map(
+            lambda new, old: old if new is old else jnp.where(awake, new, old),
+            (i + 1, *iterate(i, state.count(weight))),
+            (i, state, proposals, needs_flush),
+        )
 
     def until_flush(carry: Any) -> Any:
-        i, state = carry
+        first, state = carry
         i, state, proposals, needs_flush = lax.while_loop(
-            lambda carry: (carry[0] < end) & ~carry[3], turn, (i, state, idle(state), False)
+            lambda carry: largest(wants_turn(carry)), turn, (first, state, idle(state), False)
         )
-        due = needs_flush | (i == length) & ((block + 1) % blocks_to_flush == 0)
+        due = needs_flush | (first < i) & (i == length) & flush_at_end
         turns = due.astype(jnp.int32)  # A loop of no turns or one: a `cond` would copy the state.
         return i, lax.fori_loop(0, turns, lambda _, state: state.flush(), state.commit(proposals))
 
-    return lax.while_loop(lambda carry: carry[0] < end, until_flush, (begin, state))[1]
+    return lax.while_loop(lambda carry: largest(carry[0] < end), until_flush, (begin, state))[1]
+
+
+def blocks_to_flush(size: int, length: int) -> int:
+    """The blocks between flushes that each cost `size`: enough to make that O(1) an iteration.
+
+    But a float32 clock stops at 2^24 ticks, and drops small ones sooner, so the wait has a maximum.
+    """
+    wait = max(min(8 * size, _LONG_WAIT), size)
+    if jnp.result_type(float) == jnp.float32:
+        wait = min(wait, _LONGEST_FLOAT32_WAIT)
+    return -(-wait // length)
 
 
 def start(point: Point) -> Play:

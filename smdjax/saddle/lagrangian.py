@@ -48,7 +48,10 @@ class Lagrangian(Record):
     def rescaled(self, reward: Array, costs: Array) -> tuple[Array, Array]:
         """A reward [...] and the constraints' costs [..., K], as r and D."""
         reward = (reward - self.mdp.reward_range[0]) * (1 / self.reward_unit)
-        return reward, costs * self.cost_slope + self.cost_offset
+        slope, offset = (
+            jnp.broadcast_to(x, costs.shape) for x in (self.cost_slope, self.cost_offset)
+        )
+        return reward, costs * slope + offset
 
     def draw(self, keys: Array, pair: Array) -> Transition:
         """`MDP.draw`, with r for the reward and D for the costs."""
@@ -98,11 +101,11 @@ def lagrangian(mdp: MDP, slack: ArrayLike | None = None) -> Lagrangian:
     slope = -sign / jnp.where(unit > 0, unit, 1)
     required = jnp.where(is_papers, 1.0, jnp.zeros_like(threshold))
     offset = required - slope * threshold
-    largest = jnp.max(jnp.abs(jnp.stack([low, high]) * slope + offset), initial=0)
+    largest = jnp.max(jnp.abs(jnp.stack([low * slope + offset, high * slope + offset])), initial=0)
     cap = 2 / jnp.where(width == 0, 1, DEFAULT_SLACK if slack is None else slack)
 
     # M is the largest reward, multipliers included, times the time for which it can add up.
-    reach = jnp.maximum(jnp.where(is_papers, largest, (width > 0) + cap * largest), 1)
+    reach = jnp.maximum(jnp.where(is_papers, largest, jnp.sign(width) + cap * largest), 1)
     return Lagrangian(
         mdp=mdp,
         reward_unit=jnp.where(width > 0, width, 1),

@@ -46,7 +46,7 @@ class AliasTable(Record):
         slot, coin = index_and_coin(key, jnp.subtract(end, begin))
         slot = slot + jnp.asarray(begin, jnp.int32)
         row = AliasTable(read(self.slots, slot))
-        keep = coin < row.threshold
+        keep = coin < row.threshold.astype(float)
         label = jnp.where(keep, row.slots[..., -2], row.slots[..., -1])
         return jnp.where(keep, slot, row.alias), label
 

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from smdjax._transforms import varying_like
+from smdjax.sampling.wide import mulhi
+
 
 @functools.partial(jax.jit, static_argnames="shape")
 def fresh_keys(key: Array, shape: tuple[int, ...]) -> Array:
@@ -33,7 +36,9 @@ def fresh_keys(key: Array, shape: tuple[int, ...]) -> Array:
 
     # The test always passes, but XLA cannot tell. Without the branch's boundary it would repeat
     # the cipher inside every use of the keys; JAX 0.10 drops an optimisation barrier too early.
-    bits = lax.cond(seed[0] | 1 > 0, encipher, lambda: jnp.zeros(size, jnp.uint32))
+    bits = lax.cond(
+        seed[0] | 1 > 0, encipher, lambda: varying_like(jnp.zeros(size, jnp.uint32), seed)
+    )
     return jax.random.wrap_key_data(bits.reshape(*shape, 2), impl="threefry2x32")
 
 
@@ -71,9 +76,9 @@ def index_and_coin(key: Array, size: ArrayLike) -> tuple[Array, Array]:
     """
     high, low = _words(key)
     factor = jnp.broadcast_to(jnp.asarray(size).astype(jnp.uint32), high.shape)
-    spill = lax.mulhi(low, factor)
+    spill = mulhi(low, factor)
     middle = high * factor + spill
-    whole = lax.mulhi(high, factor) + (middle < spill).astype(jnp.uint32)
+    whole = mulhi(high, factor) + (middle < spill).astype(jnp.uint32)
     return whole.astype(jnp.int32), _fraction(middle, low * factor)
 
 

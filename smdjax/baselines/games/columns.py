@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax import _lockstep
 from smdjax._pytree import Record
 from smdjax.problems.matrix import Matrix
 from smdjax.sampling.access import read
@@ -41,7 +42,7 @@ class Columns(Record):
             at = read(order, start + place)
             return visit(carry, read(row, at), jnp.where(place < size, read(matrix.entries, at), 0))
 
-        return lax.fori_loop(0, -(-size // width), piece, carry)
+        return lax.fori_loop(0, _lockstep.largest(-(-size // width)), piece, carry)
 
 
 def index_columns(matrix: Matrix) -> Columns:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
+from smdjax._lockstep import is_awake, largest
 from smdjax._pytree import static
 from smdjax.baselines.games.base import (
     GameBaseline,
@@ -98,7 +99,7 @@ class Coordinate(GameBaseline):
             def moments(sums: Array, rows: Any, entries: Array) -> Array:
                 signed = _both_signs(game.game, unit * entries)
                 terms = jnp.stack([signed, jnp.abs(signed), signed**2])
-                return sums + (terms * weights(rows, shift[rows])).sum(axis=(1, 2))
+                return sums + (terms * weights(rows, shift[rows])[None]).sum(axis=(1, 2))
 
             slope, spread, local = columns.fold(matrix, j, moments, jnp.zeros(3)) / total
             old, b, reach = read(x, j), step * read(game.b, j), unit * read(columns.largest, j)
@@ -106,6 +107,7 @@ class Coordinate(GameBaseline):
             move = -slope / self._curvature(reach, spread, b, local, n)
             # The local curvature is a guide only while no weight changes by more than a factor e.
             move = to_box(old + move / jnp.maximum(jnp.abs(move) * reach, 1)) - old
+            move = jnp.where(is_awake(i < affordable), move, 0)
 
             def update(sums: tuple[Array, Array], rows: Any, entries: Array) -> tuple[Array, Array]:
                 change = move * unit * entries
@@ -119,12 +121,12 @@ class Coordinate(GameBaseline):
         spent = jnp.cumsum(columns.sizes[drawn].astype(float))
         affordable = jnp.sum(spent <= float(self.passes * game.game.entries))
         carry = point.x, jnp.zeros(matrix.rows), jnp.ones(())
-        return lax.fori_loop(0, affordable, coordinate_step, carry)[:2]
+        return lax.fori_loop(0, largest(affordable), coordinate_step, carry)[:2]
 
 
 def _both_signs(game: Game, stored: Array) -> Array:
     """[1 or 2, rows]: values at stored rows and, if the game is mirrored, at their negatives."""
-    return np.array([[1], [-1]] if game.mirrored else [[1]], stored.dtype) * stored
+    return np.array([[1], [-1]] if game.mirrored else [[1]], stored.dtype) * stored[None]
 
 
 def coordinate(

@@ -56,7 +56,7 @@ class PolicyPlayer(Player):
         heap, node = 2 * self.width * state, jnp.int32(1)
         for coin in uniforms(key, self.depth):
             left, right = read(self.nodes, heap + 2 * node), read(self.nodes, heap + 2 * node + 1)
-            node = 2 * node + ((coin * (left + right) >= left) & (right > 0))
+            node = 2 * node + ((coin * (left + right) >= left) & (right > 0)).astype(jnp.int32)
         return node - self.width
 
     def propose(self, gradient: tuple[Choice, Array], step: Array) -> Proposal:
@@ -113,4 +113,4 @@ def policy_player(mdp: MDP) -> PolicyPlayer:
 
 def _leaves(mdp: MDP, width: int) -> Array:
     """[N]: where each pair is in a flat [S, width] grid."""
-    return mdp.state * width + jnp.arange(mdp.pairs) - mdp.first_pair[mdp.state]
+    return mdp.state * width + jnp.arange(mdp.pairs, dtype=jnp.int32) - mdp.first_pair[mdp.state]

@@ -47,10 +47,10 @@ class Moments(Record):
     @property
     def mean(self) -> Array:
         """[N]."""
-        return self.origin + self.sums.sum[0] / self.count
+        return self.origin + self.sums.sum[0] / self.count.astype(float)
 
     @property
     def variance(self) -> Array:
         """[N]: of one draw."""
-        first, second = self.sums.sum / self.count
+        first, second = self.sums.sum / self.count.astype(float)
         return jnp.maximum(second - first**2, 0)

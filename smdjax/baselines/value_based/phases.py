@@ -106,7 +106,7 @@ class Phased(Solver):
         # A short phase does better with a few sound corrections than with many noisy ones.
         corrections = jnp.floor(jnp.minimum(_UPDATES_PER_HORIZON * horizon, jnp.sqrt(share)))
         size = length // jnp.maximum(_PARTS * corrections, 1)
-        size = jnp.minimum(size, whole(_CORRECTION_DRAWS * horizon**2))
+        size = jnp.minimum(size, whole(_CORRECTION_DRAWS * horizon**2).astype(float))
         return Schedule(length - corrections * size, corrections + 1, size)
 
     def halvings(self, mdp: MDP, error: ArrayLike) -> Array:
@@ -181,7 +181,7 @@ class Phased(Solver):
 
     def _open(self, mdp: MDP, phase: Phase, *, next_phase: Array) -> Phase:
         phase = phase.replace(
-            number=phase.number + next_phase,
+            number=phase.number + next_phase.astype(jnp.int32),
             updates=jnp.where(next_phase, 0, phase.updates),
             anchor=jnp.where(next_phase, phase.values, phase.anchor),
         )
@@ -193,7 +193,7 @@ class Phased(Solver):
 
 def _end(planned: Array, number: Array) -> Array:
     """The iteration at which a default phase ends: ..., T/16, T/4, T, and if resumed 2T, 4T, ..."""
-    beyond = number - 1 - jnp.floor(jnp.log2(planned) / 2)
+    beyond = number.astype(float) - 1 - jnp.floor(jnp.log2(planned) / 2)
     end = jnp.round(planned * jnp.where(beyond < 0, 4.0, 2.0) ** beyond)
     # Where floats no longer hold every count, end a little early, so that the last batch closes.
     spacing = jnp.finfo(end.dtype).eps * end

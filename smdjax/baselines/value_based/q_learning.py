@@ -19,7 +19,7 @@ from smdjax.sampling.access import read
 
 def rescaled_linear(mdp: MDP, count: Array, scale: ArrayLike) -> Array:
     """The step ``1 / (1 + (1 - gamma) k / scale)`` of update k. It never exceeds 1."""
-    return 1 / (1 + mdp.objective.per_step * count / scale)
+    return 1 / (1 + mdp.objective.per_step * count.astype(float) / scale)
 
 
 class QLearning(Solver):

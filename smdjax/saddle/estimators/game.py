@@ -35,7 +35,7 @@ def _entry_and_c_term(keys: Array, game: Game) -> tuple[Array, ...]:
     column, sign = game.matrix.draw(keys[1], row)
     if game.mirrored:
         half = index(keys[3], 2)
-        row, norm = row + half * game.matrix.rows, (2 - 4 * half) * norm
+        row, norm = row + half * game.matrix.rows, (2 - 4 * half).astype(float) * norm
     return row, column, sign * norm, *game.c_sampler.draw(keys[2])
 
 

@@ -38,7 +38,7 @@ def _flow(draws: tuple[Array, Array], saddle: Lagrangian, point: Point) -> Any:
     weights = jnp.stack([1 - mdp.discount, mdp.discount, -1.0])
     if point.s is None:
         return states, weights
-    chosen = jnp.arange(mdp.constraints) == index(keys[3], mdp.constraints)
+    chosen = jnp.arange(mdp.constraints, dtype=jnp.int32) == index(keys[3], mdp.constraints)
     return states, weights, mdp.constraints * jnp.where(chosen, drawn.costs, 0) - saddle.required
 
 
@@ -68,7 +68,7 @@ def mdp_estimator(saddle: Lagrangian) -> Estimator:
     """Both sides, with bounds that hold over the whole box ``|v|_inf <= 2M``."""
     pairs, constraints = saddle.mdp.pairs, saddle.mdp.constraints
     largest, required = saddle.largest_cost, jnp.max(saddle.required, initial=0)
-    residual = 2 * saddle.radius + saddle.has_reward + saddle.cap * largest
+    residual = 2 * saddle.radius + saddle.has_reward.astype(float) + saddle.cap * largest
     return Estimator(
         primal=value_gradient,
         dual=occupancy_gradient,

@@ -1,5 +1,6 @@
 """What every domain supplies: a mirror step, and the average of its iterates."""
 
+import functools
 from typing import Any, Self, TypeAlias
 
 import chex
@@ -69,6 +70,6 @@ def merged(gradient: Sparse) -> list[tuple[Array, Array, Array]]:
     for position, index in enumerate(indices):
         same = [other == index for other in indices]
         total = sum(jnp.where(hit, value, 0) for hit, value in zip(same, values, strict=True))
-        first = jnp.logical_not(sum(same[:position]))
+        first = ~functools.reduce(jnp.logical_or, same[:position], jnp.array(False))
         terms.append((index, jnp.asarray(total), first))
     return terms

@@ -4,6 +4,8 @@ It stands in for the package's own checks of samples and answers, so that those 
 stored digests still match. Any change here, even of a function's name, orphans stored runs.
 """
 
+import functools
+import inspect
 from typing import Any
 
 import jax
@@ -17,7 +19,6 @@ from smdjax.problems import Problem
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.simulator import Simulator
 from smdjax.sampling.access import read
-from smdjax.sweep.execution.batch import start
 
 
 class _Simulator(Simulator):
@@ -54,8 +55,15 @@ def run(problem: Any, solver: Solver, key: Array) -> Solution:
     """One iteration of a solver, from its start to its answer."""
     problem = _framed(problem)
     clock = Clock(1, 0, solver.block(problem), solver.cost(problem))  # type: ignore
-    state = loop.step(problem, start(problem, key, solver, clock))
+    state = _init(_key(key), problem, solver, clock)
+    target = jax.jit(Clock.__add__)(state.clock, state.clock.at(1))
+    state = _advance(problem.unlabelled(), state, target)
     return Solution(**vars(_answer(problem, state)), state=state)
+
+
+_key = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
+# The loop's own functions, without what `sampling_program` adds to them.
+_init, _advance = (jax.jit(inspect.unwrap(f)) for f in (loop.init_prepared, loop.advance_to))
 
 
 @jax.jit
