@@ -18,7 +18,7 @@ from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels, some
 from smdjax.problems.rounding import check_sums
-from smdjax.problems.settings import settings_among, terminal_mask, unavailable_mark
+from smdjax.problems.settings import by_state, settings_among, terminal_mask, unavailable_mark
 from smdjax.problems.tabular import from_rows, from_transitions
 
 # A traced row cannot be refused. Its run fails if its sum is further from 1 than three entries
@@ -107,11 +107,11 @@ def from_arrays(
     row, successor = _entries(
         rows, earnings[0], unavailable_mark(settings), available, ended, labels
     )
-    labels = _note_ignored(rows, earnings, row, ended, available, terminal_reward, labels)
     columns = [_gather(values, row, successor) for values in (rows.matrix, *earnings)]
     if not isinstance(start, str | Mapping):
         del settings["start"]  # An array's start is an index, even where the names are numbers.
     settings = {"start": start} | settings_by_id(settings, labels, rows.states)
+    labels = _note_ignored(rows, earnings, row, ended, available, settings, labels)
     state = rows.state[row]
     action, actions, labels = number_actions(
         state, rows.action[row], rows.states, rows.actions, labels
@@ -195,24 +195,30 @@ def _note_ignored(
     used: np.ndarray,
     ended: np.ndarray,
     available: Any,
-    terminal_reward: Any,
+    settings: dict[str, Any],
     labels: Labels,
 ) -> Labels:
     """Note the rewards and costs that lie outside the `used` rows, unless a mask asked for it."""
     unused = np.bincount(used, minlength=len(rows.state)) == 0
     if not unused.any():
         return labels
+    paid = settings["terminal_reward"]
     for k, values in enumerate(earnings):
         if is_traced(values):
             continue
         row = np.flatnonzero(unused)
         at = values[row].nonzero()
         amount = values[row[at[0]]] if values.ndim == 1 else _gather(values, row[at[0]], at[1])
-        row = row[at[0]][np.isfinite(amount)]
-        what = f"cost {labels.cost(k - 1)!r}" if k else "reward"
-        ends = np.unique(rows.state[row][ended[rows.state[row]]])
+        row, ignored = row[at[0]], np.isfinite(amount)
         # One array of rewards by state often serves as both R and terminal_reward.
-        if len(ends) and (k or terminal_reward is None):
+        if k == 0 and is_traced(paid):
+            ignored &= ~ended[rows.state[row]]
+        elif k == 0 and paid is not None:
+            paid = by_state("terminal_reward", "reward", paid, rows.states, labels)
+            ignored &= ~(ended[rows.state[row]] & (amount == paid[rows.state[row]]))
+        row, what = row[ignored], f"cost {labels.cost(k - 1)!r}" if k else "reward"
+        ends = np.unique(rows.state[row][ended[rows.state[row]]])
+        if len(ends):
             remedy = "to pay it once, on arrival, give it in terminal_reward="
             if k:
                 remedy = "terminal_reward= holds rewards only, so charge it on the steps there"

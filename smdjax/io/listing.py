@@ -1,7 +1,6 @@
 """What every reader produces: a list of transitions, with the conventions that they share."""
 
 import dataclasses
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -120,31 +119,23 @@ def start_by_id(start: Any, labels: Labels, states: int) -> Any:
     """Turn an id into an index, and ``{id: probability}`` into a distribution. Others pass."""
     if isinstance(start, Mapping):
         return _by_id("the start", start, labels, states)
-    fields = len(labels.states.columns) if isinstance(labels.states, Fields) else None
-    if start is None or is_traced(start) or np.shape(start) not in ((), (fields,)):
+    if start is None or is_traced(start) or np.ndim(start) > 0:
         return start
+    if isinstance(labels.states, Fields):
+        return str(start)  # A model finds its own states' names.
     return int(_by_id("the start", {str(start): 1}, labels, states).argmax())
 
 
 def _by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) -> Any:
     """[states]: the numbers in ``{id: number}``, and 0 for the other states."""
     names, values = own_states(labels, states), list(given.values())
-    index = _by_fields(names, given) if isinstance(names, Fields) else find_ids(names, given)
+    index = names.find_names(given) if isinstance(names, Fields) else find_ids(names, given)
     if (index < 0).any():
         unknown = str(list(given)[int(np.argmin(index))])
         raise ValueError(f"{whose} state {unknown!r} is not one of the states: {some(names)}")
     if is_traced(values):
         return jnp.zeros(states).at[index].add(jnp.asarray(values, float))
     return np.bincount(index, np.array(values, float), states)
-
-
-def _by_fields(names: Fields, wanted: Any) -> np.ndarray:
-    """`find_ids` for a model's states, whose ids are their numbers in turn, such as "(3, 0)"."""
-    rows = [re.findall(r"(?<![\w.])-?\d[\d.]*(?:e[-+]?\d+)?", str(name)) for name in wanted]
-    rows = [
-        row if len(row) == len(names.columns) else [np.nan] * len(names.columns) for row in rows
-    ]
-    return names.find(list(np.array(rows, float).T))
 
 
 def own_states(labels: Labels, states: int) -> Sequence[str]:

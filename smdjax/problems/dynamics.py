@@ -60,6 +60,10 @@ class Dynamics(Record):
         known = (number >= 0) & (number < states) & (number % 1 == 0)
         return jnp.where(known, number, -1).astype(jnp.int32)
 
+    def numbered_start(self, start: Any) -> Any:
+        """A start as the user gives it, with any of the `listed_states` as its number."""
+        return start
+
     def with_negated_rewards(self) -> "Dynamics":
         """The same dynamics, with each reward negated."""
         raise NotImplementedError

@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,13 @@ class Fields(Sequence[str]):
             for given, column in zip(values, known, strict=True)
         ]
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
+
+    def find_names(self, names: Iterable[Any]) -> np.ndarray:
+        """`find`, given names, of which only the numbers count: "(stock=3)" is "3"."""
+        rows = [_NUMBER.findall(str(name)) for name in names]
+        width = len(self.columns)
+        rows = [row if len(row) == width else [np.nan] * width for row in rows]
+        return self.find(list(np.array(rows, float).reshape(-1, width).T))
 
     @functools.cached_property
     def digest(self) -> str:
@@ -166,6 +174,7 @@ class Labels:
 UNLABELLED = Labels()
 SINK = "(end)"
 _SHOWN = 5
+_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 
 
 def some(names: Sequence[str], most: int = _SHOWN, *, count: int | None = None) -> str:

@@ -241,9 +241,12 @@ class MDP(Problem, OldMDPNames):
         """The same MDP with a bound on every policy's mixing time, for average reward."""
         return self.replace(mixing_time=checked_mixing_time(mixing_time))
 
-    def with_start(self, start: ArrayLike | str | None) -> "MDP":
-        """The same MDP from a distribution [S], a state's index or name, or None for uniform."""
-        shares = start_distribution(start, self.states, self.labels)
+    def with_start(self, start: Any) -> "MDP":
+        """The same MDP from a distribution [S], a state's index or name, or None for uniform.
+
+        A model takes a state in place of an index, as `from_model` does.
+        """
+        shares = start_distribution(self.dynamics.numbered_start(start), self.states, self.labels)
         return self.replace(start=jnp.asarray(shares, float), start_sampler=alias_table(shares))
 
     def with_shared_actions(self) -> "MDP":

@@ -14,7 +14,7 @@ from smdjax._pytree import Record, is_traced
 from smdjax.problems.dynamics import Table, Transition
 from smdjax.problems.rounding import SUM_TOLERANCE
 from smdjax.problems.simulator import Simulator
-from smdjax.problems.spaces import Index, Items, scalars
+from smdjax.problems.spaces import Index, Items, field_names, scalars
 from smdjax.sampling.alias import AliasTable
 from smdjax.sampling.draws import uniform
 
@@ -73,6 +73,25 @@ class Numbered(Record):
         """A state's number, or -1."""
         return self.index.find(scalars(state, self.states.form))
 
+    def start(self, start: Any) -> Any:
+        """A start that is a state, as its number. A name, a distribution or None passes."""
+        count, fields = len(self.states), len(field_names(self.states.form))
+        lengths = {count, count + 1} - {fields}  # of a distribution, which may cover a sink
+        if (
+            start is None
+            or isinstance(start, str)
+            or sum(map(np.size, jax.tree.leaves(start))) in lengths
+        ):
+            return start
+        number = jax.jit(Numbered.number)(self, start)
+        if is_traced(number):
+            return (jnp.arange(count) == number).astype(float)
+        if number < 0:
+            raise ValueError(
+                f"the start {start} is not one of the states; give a state, not its number"
+            )
+        return int(number)
+
     def __call__(self, key: Array, state: Array, action: Array) -> tuple[Array, Array]:
         rules, valid = self.rules, jnp.array(True)
         state, action = self.states.at(state), rules.actions.at(action)
@@ -130,6 +149,9 @@ class Model(Simulator):
 
     def state_number(self, state: Any, states: int) -> Array:
         return self.step.number(state)
+
+    def numbered_start(self, start: Any) -> Any:
+        return self.step.start(start)
 
     def tabulated(self, state: Array, action: Array) -> Table:
         if not self.is_known:

@@ -116,7 +116,7 @@ def from_model(
             raise ValueError(f"{sizes} is over {MAX_PAIRS:,} pairs")
         step = Numbered(rules, listed, index_of(listed))
         mask, ended = _masks(listed, choosable, available, terminal)
-        settings["start"] = _start(step, start)
+        settings["start"] = step.start(start)
         if callable(terminal_reward):
             paid = jax.vmap(terminal_reward)(listed.every)
             settings["terminal_reward"] = paid if horizon else jnp.where(ended, paid, 0)
@@ -193,10 +193,9 @@ def _rules(
         if rounded:
             warn(f"probabilities sum to {total:.7g}, as rounded ones may, and were rescaled")
         given = given if wrong else given / total
-    sampler = alias_table(
-        jax.lax.stop_gradient(given) if is_traced(given) else np.nan_to_num(given)
-    )
     with jax.ensure_compile_time_eval():
+        weights = jax.lax.stop_gradient(given) if is_traced(given) else np.nan_to_num(given)
+        sampler = alias_table(weights)
         return Rules(function, actions, events, jnp.asarray(given, float), sampler), form, names
 
 
@@ -249,21 +248,6 @@ def _masks(
         raise ValueError("terminal must be a function of the state, or a mask over the states")
     ended = np.asarray(found[1]) | terminal_mask(given[1], len(states))
     return mask & np.asarray(found[0]) & ~ended[:, None], ended
-
-
-def _start(step: Numbered, start: Any) -> Any:
-    """The start's number, or a distribution."""
-    count, fields = len(step.states), len(field_names(step.states.form))
-    if start is None or len(field_names(start)) == count != fields:
-        return start
-    number = jax.jit(Numbered.number)(step, start)
-    if is_traced(number):
-        return (jnp.arange(count) == number).astype(float)
-    if number < 0:
-        raise ValueError(
-            f"the start {start} is not one of the states; give a state, not its number"
-        )
-    return int(number)
 
 
 def _ranges(

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._checks import check_between, whole_number
 from smdjax._pytree import is_traced
 from smdjax._warnings import warn
-from smdjax.problems.labels import Labels, some
+from smdjax.problems.labels import Fields, Labels, some
 from smdjax.problems.rounding import check_sums
 
 SETTINGS = ("discount", "total", "horizon", "minimize", "start", "mixing_time", "terminal_reward")
@@ -85,9 +85,12 @@ def start_distribution(start: Any, states: int, labels: Labels) -> Any:
         return (np.arange(states) < own_states) / own_states
     if isinstance(start, str):
         names = labels.states or tuple(map(str, range(own_states)))
-        if start not in names:
+        if isinstance(names, Fields) and (found := names.find_names([start])[0]) >= 0:
+            start = int(found)
+        elif isinstance(names, Fields) or start not in names:
             raise ValueError(f"start state {start!r} is not one of the states: {some(names)}")
-        start = names.index(start)
+        else:
+            start = names.index(start)
     if np.ndim(start) == 0:
         if not is_traced(start) and start not in range(states):
             raise ValueError(f"start state {start} is not an index from 0 to {states - 1}")

@@ -19,9 +19,9 @@ from smdjax.sampling.access import read
 # States that fill this share of the grid around them, or a grid this small, get a table with a cell
 # for each point: at most 128 bytes a state. A simplex in four dimensions fills 1/24.
 _LEAST_FILL, _SMALL_GRID = 1 / 32, 2**16
-# A float names the nearest level if it is within rounding of it: 8 units in a float32's last place.
-# Near 0 that is measured against the largest level, up to a small share of the gap between levels.
-_ROUNDING, _OF_GAP = 1e-6, 0.01
+# A float names the nearest level if it is within rounding of it, 4 to 8 units in a float32's last
+# place, and within a small share of the gap to the next. Near 0, the largest level sets the unit.
+_ROUNDING, _OF_GAP = 5e-7, 0.05
 
 
 class Items(Record):
@@ -150,22 +150,23 @@ class Axis(Record):
     def position(self, x: Array) -> tuple[Array, Array]:
         """The k of a value, and whether there is one."""
         whole = self.slack is None and not jnp.issubdtype(x.dtype, jnp.floating)
-        x = x.astype((int if x.dtype.itemsize > 4 else jnp.int32) if whole else float)
+        x = x.astype((x.dtype if x.dtype.itemsize >= 4 else jnp.int32) if whole else float)
+        gap: Any = self.step
         if self.levels is not None:
             levels = self.levels.astype(x.dtype)
             k = jnp.searchsorted(levels if whole else levels[1:] / 2 + levels[:-1] / 2, x)
-            level = read(levels, k)
+            level, gaps = read(levels, k), jnp.diff(levels)
+            gap = jnp.minimum(read(gaps, jnp.maximum(k - 1, 0)), read(gaps, k))
         elif whole and self.step == 1:
             k = x - self.low
             return k.astype(jnp.int32), (k >= 0) & (k < self.size)
         else:
             k = (x - self.low) // self.step if whole else jnp.round((x - self.low) / self.step)
             level = self.low + self.step * k
-        allowed = 0 if self.slack is None else _ROUNDING * abs(level) + self.slack
-        allowed = (
-            jnp.minimum(allowed, self.step / 4) if self.levels is None and not whole else allowed
-        )
-        same = x == level if whole else abs(x - level) <= allowed
+        if self.slack is None:
+            same = x == level
+        else:
+            same = abs(x - level) <= jnp.minimum(_ROUNDING * abs(level) + self.slack, _OF_GAP * gap)
         return k.astype(jnp.int32), same & (k >= 0) & (k < self.size)
 
 
@@ -178,7 +179,7 @@ def _axis(column: np.ndarray) -> tuple[Axis, np.ndarray]:
         step: Any = int(np.gcd.reduce(gaps)) or 1
         slack = None
         size = int(exact[-1] - low) // step + 1
-        if size * _LEAST_FILL <= len(levels):
+        if size * _LEAST_FILL <= len(levels) and exact[-1] - low <= np.iinfo(np.int32).max:
             return Axis(None, low, step, size, None), (exact[position] - low) // step
     else:
         step = float(gaps.mean()) if len(gaps) else 1.0

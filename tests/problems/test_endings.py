@@ -24,6 +24,8 @@ def test_an_ignored_reward_is_warned_of_at_the_caller_s_line():
     with pytest.warns(InputWarning, match="states 1, 2 is ignored.*terminal_reward=") as caught:
         mdp = exits([-0.04, -1, 1])
     assert [(w.filename, str(w.message)) for w in caught] == [(__file__, *mdp.labels.notes)]
+    with pytest.warns(InputWarning, match="reward of terminal state 2 is"):
+        exits([-0.04, -1, 7], terminal_reward=PRIZES)
     with pytest.warns(InputWarning, match="cost 'fuel' of terminal state 2"):
         exits(costs={"fuel": [1, 0, 1]})
     with pytest.warns(InputWarning, match="costs of terminal states 1, 2"):

@@ -132,6 +132,24 @@ def test_reachable_states_are_found_or_refused():
         )
 
 
+def test_states_are_matched_whatever_their_size():
+    def stay(states, move=0):
+        settings = {"actions": 1, "events": 1, "discount": 0}
+        return smdjax.from_model(lambda s, a, e: (s + move, 0), states=states, **settings)
+
+    assert stay([-2 * 10**9, 0, 2 * 10**9]).table.successor.tolist() == [0, 1, 2]
+    assert stay([1, 2, 3]).with_start(1).start.tolist() == [1, 0, 0]
+    with pytest.raises(ValueError, match="not one of the states"):
+        stay([1e6, 1e6 + 5, 1e6 + 500], move=0.5)
+
+
+def test_states_are_searched_for_under_jit():
+    def first_row(discount):
+        return shop(states=None, start=Shop(0, False), discount=discount).start
+
+    assert jax.jit(first_row)(0.9).tolist() == [1, 0, 0, 0, 0, 0, 0]
+
+
 def broken(state, order, demand):
     following, reward = day(state, order, demand)
     return following, jnp.where((state.stock == 2) & (demand == 1), jnp.nan, reward)
@@ -245,9 +263,8 @@ def test_a_policy_runs_on_states_and_has_a_column_for_each_field(tmp_path):
     with pytest.raises(ValueError, match="no row for the state"):
         smdjax.act(mdp, policy, Shop(9, True))
     assert mdp.state_number({"sale": True, "stock": 1}) == 3
-    assert (
-        start_by_id("(stock=1, sale=1)", mdp.labels, 8) == start_by_id((1, 1), mdp.labels, 8) == 3
-    )
+    for start in ("(stock=1, sale=1)", (1, 1), Shop(1, True)):
+        assert mdp.with_start(start_by_id(start, mdp.labels, 8)).start[3] == 1
     write_policy(path, mdp, policy)
     assert path.read_text().startswith("stock,sale,action,probability\n0,0,2,1.0\n")
     assert_array_equal(read_policy(path, mdp), policy)
