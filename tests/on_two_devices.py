@@ -1,10 +1,13 @@
 """Run by the contract's tests in a process of its own, as a process has one number of devices."""
 
+import sys
+
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
 import smdjax
+from smdjax.sweep.execution import workers
 
 
 def check_sharded_seeds(solver):
@@ -20,7 +23,30 @@ def check_sharded_seeds(solver):
     np.testing.assert_allclose(jax.jit(mapped)(sharded), alone, rtol=1e-4)
 
 
+def check_sweep(folder):
+    config = {
+        "problem": {"source": "forest", "discount": 0.9},
+        "solver": {"method": "smd-sync"},
+        "run": {"samples": 600, "seeds": 4, "curve": 2},
+    }
+    used, advance = [], workers.advance
+
+    def watched(batch, seconds, device, watch):
+        used.append(device.id)
+        return advance(batch, seconds, device, watch)
+
+    workers.advance = watched
+    tables = [
+        smdjax.run_sweep(config, f"{folder}/{threads}", progress=False, threads=threads)
+        for threads in (1, None)
+    ]
+    assert used[0] == 0 and set(used[1:]) == {0, 1}
+    one, both = (table.sort_values(["seed", "samples"])["value"].tolist() for table in tables)
+    assert one == both and len(set(one)) > 1
+
+
 if __name__ == "__main__":
     assert jax.device_count() == 2
     check_sharded_seeds(smdjax.smd())
     check_sharded_seeds(smdjax.smd_sync())
+    check_sweep(sys.argv[1])

@@ -224,9 +224,9 @@ def test_seeds_may_be_sharded(name, how):
     assert jax.jit(run).trace(seeds).out_info.sharding.spec[0] == "seed"
 
 
-def test_runs_on_several_devices_equal_those_on_one():
+def test_runs_on_several_devices_equal_those_on_one(tmp_path):
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
-    command = [sys.executable, "-m", "tests.on_two_devices"]
+    command = [sys.executable, "-m", "tests.on_two_devices", tmp_path]
     subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, check=True)
 
 

@@ -16,6 +16,8 @@ from smdjax._pytree import is_traced
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP
 from smdjax.problems.tabular import from_rows, from_transitions
+from smdjax.sampling import pcg
+from smdjax.sampling.draws import index
 
 # A table of this many entries takes several gigabytes to build.
 MAX_ENTRIES = 10**8
@@ -67,11 +69,14 @@ def cost_names(costs: int) -> Labels:
     return Labels(costs=tuple(f"cost{k}" for k in range(costs)) or None)
 
 
-def drawn(key: Array, draw: Callable[..., Any], like: Sequence[Any], *given: Any) -> Any:
+def drawn(
+    key: Array, draw: Callable[..., Any], like: Sequence[Any], *given: Any, in_jax: Any = None
+) -> Any:
     """The arrays ``draw(generator, *given)``; `like` has a (shape, type) for each.
 
     Drawing on the host needs no compilation, and gives one instance whatever JAX's precision.
-    A traced key, or a traced number in `given`, gets there through a callback.
+    A traced key, or a traced number in `given`, gets there through a callback, unless
+    ``in_jax(stream)`` makes the same arrays from the same random numbers.
     """
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     seed = jax.random.key_data(key) if typed else key
@@ -86,6 +91,8 @@ def drawn(key: Array, draw: Callable[..., Any], like: Sequence[Any], *given: Any
         arrays = draw(np.random.default_rng(np.asarray(seed)), *map(np.asarray, given))
         return [np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
 
+    if is_traced(seed) and in_jax is not None:
+        return in_jax(pcg.stream(seed))
     if is_traced(seed, given):
         return call_host(run, forms, seed, *given)
     return run(seed, *given)
@@ -94,7 +101,12 @@ def drawn(key: Array, draw: Callable[..., Any], like: Sequence[Any], *given: Any
 def chosen_actions(key: Array, states: int, actions: int) -> Any:
     """[states, actions], bool: one action of each state, at random."""
     like = [((states,), np.int32)]
-    (chosen,) = drawn(key, lambda random: [random.random(states) * actions], like)
+    (chosen,) = drawn(
+        key,
+        lambda random: [random.random(states) * actions],
+        like,
+        in_jax=lambda stream: [index(stream.take((states,))[0], actions)],
+    )
     return chosen[:, None] == np.arange(actions, dtype=np.int32)[None]
 
 

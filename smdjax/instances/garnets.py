@@ -1,15 +1,21 @@
 """Garnets: random MDPs with a fixed number of successors a pair."""
 
+import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_between, whole_number
+from smdjax._transforms import varying_like
 from smdjax.instances._build import any_objective, check_size, cost_names, drawn, full_table
 from smdjax.problems.constraints import constrain
 from smdjax.problems.mdp import MDP
+from smdjax.sampling.draws import index, uniform
+from smdjax.sampling.pcg import Stream
 
 Shape = tuple[int, int, int]  # states, actions, branching
 
@@ -52,7 +58,12 @@ def garnet(
     """
     costs = whole_number("costs", costs, least=0)
     shape = _shape(states, actions, branching, costs)
-    arrays = drawn(key, lambda random: _draw(random, shape, costs), _like(shape, costs))
+    arrays = drawn(
+        key,
+        lambda random: _draw(random, shape, costs),
+        _like(shape, costs),
+        in_jax=lambda stream: _draw_in_jax(stream, shape, costs),
+    )
     return full_table(*arrays, discount=discount, labels=cost_names(costs))
 
 
@@ -133,6 +144,44 @@ def _subsets(random: np.random.Generator, count: int, size: int, among: int) -> 
         chosen[rows] = block
         rows = rows[repeated.any(axis=1)]
     return chosen
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "costs"))
+def _draw_in_jax(stream: Stream, shape: Shape, costs: int) -> tuple[Array, ...]:
+    """`_draw`, from the same random numbers."""
+    states, actions, branching = shape
+    successor, stream = _subsets_in_jax(stream, states * actions, branching, states)
+    keys, stream = stream.take(shape)
+    # Near 1 a float32 has lost the digits of 1 - u, which the key's complement still has.
+    u, rest = (
+        uniform(keys),
+        uniform(jax.random.wrap_key_data(~jax.random.key_data(keys), impl="threefry2x32")),
+    )
+    probability = -jnp.where(u < 0.5, jnp.log1p(-u), jnp.log(rest))
+    probability /= probability.sum(axis=-1, keepdims=True)
+    earned = uniform(stream.take((1 + costs, states, actions))[0])
+    return successor.reshape(shape), probability, earned[0], earned[1:].transpose(1, 2, 0)
+
+
+def _subsets_in_jax(stream: Stream, count: int, size: int, among: int) -> tuple[Array, Stream]:
+    """`_subsets`, and the stream after it."""
+    if 4 * size > among:
+        keys, stream = stream.take((count, among))
+        words = jax.random.key_data(keys)
+        order = jnp.lexsort((words[..., 1], words[..., 0])).astype(jnp.int32)
+        return jnp.sort(order[:, :size]), stream
+
+    def redraw(carry: tuple[Array, Array, Stream]) -> tuple[Array, Array, Stream]:
+        chosen, repeated, stream = carry
+        used = jnp.cumsum(repeated, dtype=jnp.int32)
+        keys, stream = stream.take(used.shape, used[-1])
+        fresh = index(keys, among)[used - 1].reshape(count, size)
+        chosen = jnp.sort(jnp.where(repeated, fresh, chosen))
+        return chosen, jnp.diff(chosen, prepend=jnp.int32(-1)) == 0, stream
+
+    blank = varying_like(jnp.zeros((count, size), jnp.int32), stream.state)
+    chosen, _, stream = lax.while_loop(lambda c: c[1].any(), redraw, (blank, blank == 0, stream))
+    return chosen, stream
 
 
 def _plant(

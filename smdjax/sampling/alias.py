@@ -1,4 +1,4 @@
-"""Alias tables: O(1) draws from fixed laws, any number of them in one flat array."""
+"""Alias tables: O(1) draws from fixed distributions, any number of them in one flat array."""
 
 import itertools
 from typing import Any
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._pytree import Record, is_traced
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import index_and_coin
+from smdjax.sampling.traced_alias import traced_slots
 
 # Rows are built this many entries at a time, which bounds both the memory for temporaries and
 # the rounding error of the running sums.
@@ -58,14 +59,13 @@ def alias_table(
 
     Row k is ``weights[offsets[k]:offsets[k + 1]]``. An entry of weight zero is never drawn,
     except that a row with no weight at all is drawn uniformly. `labels` gives each entry an
-    integer. The work is O(entries), on the host; traced weights reach it through one callback.
+    integer. The work is O(entries), on the host; for traced weights it is a sort, on the device.
     """
     size = np.shape(weights)[0]
     arrays = weights, np.array([0, size], np.int32) if offsets is None else offsets, labels
     if not is_traced(arrays):
         return AliasTable(jax.device_put(_build(*arrays)))
-    like = jax.ShapeDtypeStruct((size, 2 if labels is None else 4), jnp.int32)
-    return AliasTable(jax.pure_callback(_build, like, *arrays, vmap_method="sequential"))
+    return AliasTable(traced_slots(*arrays))
 
 
 def _build(weights: Any, offsets: Any, labels: Any) -> np.ndarray:

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from smdjax.sampling import wide
 from smdjax.sampling.alias import alias_table
-from smdjax.sampling.draws import fresh_keys, index, index_and_coin
+from smdjax.sampling.draws import fresh_keys, index, index_and_coin, uniform
+from smdjax.sampling.pcg import stream
 from smdjax.sampling.sumtree import sum_tree
 
 EXTREME_KEYS = jax.random.wrap_key_data(np.array([[0, 0], [2**32 - 1, 2**32 - 1]], np.uint32))
 
 
-def assert_law(draws, weights):
+def assert_distribution(draws, weights):
     counts = np.bincount(draws, minlength=len(weights))
     possible = weights > 0
     assert len(counts) == len(weights)
@@ -36,32 +38,70 @@ def test_index_is_the_exact_integer_product_even_in_float32(size):
 
 
 def test_index_is_uniform():
-    assert_law(index(fresh_keys(jax.random.key(1), (100_000,)), 37), np.ones(37))
+    assert_distribution(index(fresh_keys(jax.random.key(1), (100_000,)), 37), np.ones(37))
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_alias_tables_hold_each_row_s_law_to_seven_digits(seed):
+def test_alias_tables_hold_each_row_s_distribution_to_seven_digits(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(0, 12, 20_000)  # More entries than are built at a time.
     offsets, row = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(len(sizes)), sizes)
     weights = rng.choice([0, 1e-12, 0.1, 1 / 3, 1, 1, 7], len(row))
     table = alias_table(weights, offsets)
+    shares, total = implied(table, sizes[row]), np.bincount(row, weights)[row]
+    assert (row[table.alias] == row).all()
+    np.testing.assert_allclose(shares[total > 0], weights[total > 0] / total[total > 0], rtol=2e-7)
+
+
+def implied(table, size):
+    """Each entry's probability, for rows of the given sizes."""
     threshold, alias = np.asarray(table.threshold, float), np.asarray(table.alias)
-    law = (threshold + np.bincount(alias, 1 - threshold, len(row))) / sizes[row]
-    total = np.bincount(row, weights)[row]
-    assert (row[alias] == row).all()
-    np.testing.assert_allclose(law[total > 0], weights[total > 0] / total[total > 0], rtol=2e-7)
+    return (threshold + np.bincount(alias, 1 - threshold, len(alias))) / size
 
 
-def test_alias_draws_have_the_law_and_skip_zeros():
+def test_a_traced_alias_table_holds_each_row_s_distribution(precision):
+    rng = np.random.default_rng(0)
+    sizes = np.append(rng.integers(0, 12, 2000), 100_000)
+    offsets, row = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(len(sizes)), sizes)
+    weights = rng.choice([0, 1e-12, 0.1, 1 / 3, 1, 1, 7], len(row))
+    weights[-50_000:] *= rng.random(50_000)
+    table = jax.jit(alias_table)(np.append(weights, [0, 0]), offsets)
+    table, total = table.replace(slots=table.slots[:-2]), np.bincount(row, weights)[row]
+    assert (row[table.alias] == row).all()
+    expected = np.divide(weights, total, out=1 / sizes[row], where=total > 0)
+    # The rounding of the long row's entries all falls on its last heavy one.
+    error = np.abs(implied(table, sizes[row]) - expected)
+    assert (error > 2e-6 * expected).sum() <= 1 and error[row == 2000].sum() < 2e-7
+
+
+@pytest.mark.parametrize("seed", [[0, 7], [2**32 - 1, 5, 0, 2**31]])
+@pytest.mark.x64
+def test_the_stream_is_numpy_s(seed):
+    def numbers(seed):
+        first, later = stream(seed).take((1500,), used=1024)
+        return uniform(first), uniform(later.take((3,))[0])
+
+    seed = np.array(seed, np.uint32)
+    first, later = jax.jit(numbers)(seed)
+    expected = np.random.default_rng(seed).random(1500)
+    assert (first == expected).all() and (later == expected[1024:1027]).all()
+
+
+def test_the_high_word_by_halves_is_exact():
+    a, b = np.random.default_rng(0).integers(0, 2**32, (2, 1000), np.uint32)
+    a[0] = b[0] = 2**32 - 1
+    assert (wide._by_halves(a, b) == a.astype(np.uint64) * b >> 32).all()
+
+
+def test_alias_draws_have_the_distribution_and_skip_zeros():
     weights = np.array([0, 3, 0, 1, 0.01, 6, 0])
     keys = jnp.concatenate([fresh_keys(jax.random.key(2), (200_000,)), EXTREME_KEYS])
-    assert_law(alias_table(weights).draw(keys), weights)
-    assert_law(jax.jit(lambda w: alias_table(w).draw(keys))(weights), weights)
+    assert_distribution(alias_table(weights).draw(keys), weights)
+    assert_distribution(jax.jit(lambda w: alias_table(w).draw(keys))(weights), weights)
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_sum_tree_draws_have_the_law_after_updates(x64):
+def test_sum_tree_draws_have_the_distribution_after_updates(x64):
     rng = np.random.default_rng(0)
     weights = rng.random(301) * (rng.random(301) < 0.7)
     weights[-20:] = 0
@@ -73,12 +113,12 @@ def test_sum_tree_draws_have_the_law_after_updates(x64):
             np.add.at(weights, at, change)
         draws = jax.jit(jax.vmap(tree.draw))(fresh_keys(jax.random.key(4), (400_000,)))
     assert tree.total == pytest.approx(weights.sum(), rel=1e-6)
-    assert_law(draws, weights)
+    assert_distribution(draws, weights)
 
 
 def test_sum_tree_reaches_four_million_leaves_evenly_in_float32():
     with jax.enable_x64(False):
         tree = sum_tree(jnp.ones(3 * 2**20 + 1))
         draws = jax.jit(jax.vmap(tree.draw))(fresh_keys(jax.random.key(5), (300_000,)))
-    assert_law(np.asarray(draws) % 96, np.ones(96))
-    assert_law(np.minimum(np.asarray(draws) >> 15, 95), np.ones(96))
+    assert_distribution(np.asarray(draws) % 96, np.ones(96))
+    assert_distribution(np.minimum(np.asarray(draws) >> 15, 95), np.ones(96))
