@@ -5,6 +5,7 @@ hold in either precision. Set SMDJAX_EXAMPLES to a number to try that many seeds
 """
 
 import dataclasses
+import functools
 import itertools
 import os
 from fractions import Fraction
@@ -17,7 +18,8 @@ STATES, ACTIONS = 5, 3
 HUGE = 1e15
 # Average and total reward are the limits of a vanishing chance of stopping. This one is far
 # below any product of the generator's probabilities.
-_VANISHING = Fraction(1, 2**400)
+_VANISHING = Fraction(1, 2**600)
+_UNBOUNDED = 1e100
 
 
 def seeds(quick):
@@ -41,6 +43,14 @@ class Case:
     def moved(self, scale=1.0, shift=0.0):
         """With every reward scaled and then shifted."""
         return dataclasses.replace(self, r=scale * self.r + shift)
+
+    def ending(self, seed):
+        """For total reward: state 1 is an end, some rewards are zero, and most others negative."""
+        P, random = self.P.copy(), np.random.default_rng(seed)
+        signs = random.choice([-1, 0, 1], self.r.shape, p=[0.6, 0.3, 0.1])
+        r = np.abs(self.r) * signs + 0.0
+        P[1:2], r[1:2] = np.arange(len(P)) == 1, 0
+        return dataclasses.replace(self, P=P, r=r)
 
     def with_unreachable(self, reward):
         """With a further, last state that nothing leads to."""
@@ -131,16 +141,20 @@ class Rational:
         self.r = self.earned[..., 0]
         self.start = _fractions(mdp.start) / _fractions(mdp.start).sum()
         self.discount, self.unit = Fraction(str(np.asarray(mdp.discount))), 1
-        if self.discount == 1:
-            self.discount, self.unit = 1 - _VANISHING, _VANISHING
+        self.horizon, self.total = mdp.horizon, mdp.total
+        self.final = _fractions(
+            np.zeros(mdp.states) if mdp.final_reward is None else mdp.final_reward
+        )
+        if self.discount == 1 and mdp.horizon is None:
+            self.discount, self.unit = 1 - _VANISHING, 1 if mdp.total else _VANISHING
 
     def values(self, policy):
         """[S]: a policy's value from each state."""
-        return self._floats(self._totals(policy, self.r))
+        return self._floats(self._totals(policy, self.r, self.final))
 
     def sizes(self, policy):
         """[S]: its value if every reward were positive, to which rounding is in proportion."""
-        return self._floats(self._totals(policy, abs(self.r)))
+        return self._floats(self._totals(policy, abs(self.r), abs(self.final)))
 
     def levels(self, policy):
         """[1 + K]: a policy's value from the start, and each constraint's level."""
@@ -151,7 +165,16 @@ class Rational:
         return self._floats(self.start @ self._totals(policy, abs(self.earned)))
 
     def optimal_policy(self):
-        """[S, actions], by Howard's policy iteration."""
+        """[S, actions], by Howard's policy iteration; or for each stage, by backward induction."""
+        if self.horizon is not None:
+            stages, values = [], self.final
+            for _ in range(self.horizon):
+                q = self.r + self.discount * (self.P @ values)
+                stages.append(
+                    [max(own, key=q[s].__getitem__) for s, own in enumerate(self.choices)]
+                )
+                values = q[np.arange(len(q)), stages[-1]]
+            return np.eye(self.r.shape[1])[stages[::-1]]
         taken = [choices[0] for choices in self.choices]
         while True:
             policy = np.eye(self.r.shape[1])[taken]
@@ -168,26 +191,46 @@ class Rational:
     def loss(self, policy):
         """The optimal value from the start less a policy's, with no rounding between them."""
         best, own = (self._levels(p)[0] for p in (self.optimal_policy(), policy))
-        return float((best - own) * self.unit)
+        return float(self._floats(np.array([best - own]))[0])
 
     def constrained_value(self, at_most):
         """The best value whose one level is `at_most`, or None: the best mix of two policies."""
-        policies = np.eye(self.r.shape[1])[list(itertools.product(*self.choices))]
-        points = {tuple(self._levels(policy) * self.unit) for policy in policies}
         bound = Fraction(float(at_most))
-        inside = [(v, c) for v, c in points if c <= bound]
-        outside = [(v, c) for v, c in points if c > bound]
+        inside = [(v, c) for v, c in self._frontier if c <= bound]
+        outside = [(v, c) for v, c in self._frontier if c > bound]
         mixed = [v + (w - v) * (bound - c) / (d - c) for v, c in inside for w, d in outside]
         return float(max([v for v, _ in inside] + mixed)) if inside else None
 
-    def _levels(self, policy):
-        return self.start @ self._totals(policy, self.earned)
+    @functools.cached_property
+    def _frontier(self):
+        """The (value, level) of each deterministic policy that no other beats in both."""
+        policies = np.eye(self.r.shape[1])[list(itertools.product(*self.choices))]
+        if self.horizon is not None:
+            policies = itertools.product(policies, repeat=self.horizon)
+        points, frontier = {tuple(self._levels(np.array(p)) * self.unit) for p in policies}, []
+        for v, c in sorted(points, key=lambda point: (point[1], -point[0])):
+            if not frontier or v > frontier[-1][0]:
+                frontier.append((v, c))
+        return frontier
 
-    def _totals(self, policy, earned):
+    def _levels(self, policy):
+        final = np.outer(self.final, np.arange(self.earned.shape[-1]) == 0)
+        return self.start @ self._totals(policy, self.earned, final)
+
+    def _step(self, policy, earned):
         policy = _fractions(policy)
         policy /= policy.sum(axis=1, keepdims=True)
         chain = np.array([w @ rows for w, rows in zip(policy, self.P, strict=True)])
-        right = np.array([w @ own for w, own in zip(policy, earned, strict=True)])
+        return chain, np.array([w @ own for w, own in zip(policy, earned, strict=True)])
+
+    def _totals(self, policy, earned, final=None):
+        if self.horizon is not None:
+            totals = 0 * earned[:, 0] if final is None else final
+            for stage in np.broadcast_to(policy, (self.horizon, *self.r.shape))[::-1]:
+                chain, right = self._step(stage, earned)
+                totals = right + self.discount * (chain @ totals)
+            return totals
+        chain, right = self._step(policy, earned)
         matrix = np.eye(len(chain), dtype=int) - self.discount * chain
         for i in range(len(matrix)):  # Gauss-Jordan; no pivot of this matrix is zero.
             right[i], matrix[i] = right[i] / matrix[i, i], matrix[i] / matrix[i, i]
@@ -198,7 +241,8 @@ class Rational:
         return right
 
     def _floats(self, totals):
-        return (totals * self.unit).astype(float)
+        totals = (totals * self.unit).astype(float)
+        return np.where(np.abs(totals) > _UNBOUNDED, np.copysign(np.inf, totals), totals)
 
 
 def _fractions(array):

@@ -9,6 +9,7 @@ import numpy as np
 
 from smdjax.chains.chain import Chain, Earnings
 from smdjax.chains.linear import ACCURACY, EPSILON, drift
+from smdjax.chains.sparse_mdp import SparseMDP
 
 # Ties may together cost this share of a state's value.
 _TIES = 1e-10
@@ -28,74 +29,80 @@ class Advantages(NamedTuple):
 
     amount: np.ndarray
     rounding: np.ndarray  # a bound on the error in computing the amount
-    tie: np.ndarray  # an amount that the errors in g and h could explain
+    lead: np.ndarray  # the amount less that of the policy's own pair in the same state
+    tie: np.ndarray  # a lead that the errors in g and h could explain
     bias: np.ndarray  # [S]: the h that was used
 
-    def over(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The lead of each pair over the pair `own` [N] of its state, and its tie."""
-        return self.amount - self.amount[own], self.tie + self.tie[own]
+
+class _Amounts(NamedTuple):
+    amount: np.ndarray
+    size: np.ndarray  # the sum of the sizes of the amount's terms
+    error: np.ndarray  # what the errors in g and h may add to the amount
+    doubt: np.ndarray  # the part of that which more digits would remove
+    bias: np.ndarray
 
 
 def advantages(chain: Chain, earnings: Earnings, pairs: np.ndarray) -> Advantages:
     """The advantages for one deterministic policy, in as many digits as its close calls need."""
     model, stopping = chain.model, 1 - chain.discount
-    gain, bias, own = earnings.gain[0], earnings.bias[0], pairs[model.state]
-    direction = _direction(chain, gain, pairs)
+    gain, bias = earnings.gain[0], earnings.bias[0]
     # A choice is made again and again, so it is weighed against what one step earns.
     step = np.abs(gain) + stopping * np.abs(bias)
     step += np.minimum(model.least_reward, np.abs(bias) / _REPEATS)
-    negligible = 10 * _TIES * step[model.state]
 
-    found = _plainly(chain, gain, bias)
-    expansions = chain.system.expansions(chain.right_side(earnings), bias)
-    doubt = found.tie
-    for _ in range(_TERMS - 1):
-        lead, tie = found.over(own)
-        close = (np.abs(lead) <= tie) & (doubt + doubt[own] > negligible) & (direction == 0)
-        if not _any_differs(chain, np.flatnonzero(close), own):
+    amount, size, error, doubt, bias = _plainly(chain, gain, bias)
+    turning, direction = _turns(chain, gain, pairs)
+    for terms in range(1, _TERMS + 1):
+        amount[turning] = direction
+        lead, tie = amount - amount[pairs][model.state], error + error[pairs][model.state]
+        close = np.flatnonzero(np.abs(lead) <= tie)
+        state = model.state[close]
+        matters = doubt[close] + doubt[pairs[state]] > 10 * _TIES * step[state]
+        if terms == _TERMS or not _any_differs(model, close[matters], pairs[state[matters]]):
             break
-        found, doubt = _by_differences(chain, gain, next(expansions))
-    return found._replace(amount=np.where(direction == 0, found.amount, direction))
+        if terms == 1:
+            expansions = chain.system.expansions(chain.right_side(earnings), bias)
+        amount, size, error, doubt, bias = _by_differences(chain, gain, next(expansions))
+    # A sum over a pair's successors, and a few more terms.
+    size *= EPSILON * (np.diff(model.moves.indptr) + 4)
+    return Advantages(amount, size, lead, tie, bias)
 
 
-def _plainly(chain: Chain, gain: np.ndarray, bias: np.ndarray) -> Advantages:
+def _plainly(chain: Chain, gain: np.ndarray, bias: np.ndarray) -> _Amounts:
     model, discount = chain.model, chain.discount
-    ahead = model.moves @ bias
-    mixed = bias.min() < 0 < bias.max()
+    ahead = model.moves @ (discount * bias)
     here = (1 - discount + discount * model.moving) * bias[model.state]
-    amount = model.reward + discount * ahead - here
-    size = np.abs(model.reward) + np.abs(here)
-    size += model.moves @ np.abs(bias) if mixed else np.abs(ahead)
+    amount = model.reward + ahead - here
+    size = model.moves @ np.abs(bias) if bias.min() < 0 < bias.max() else np.abs(ahead, out=ahead)
+    size += np.abs(model.reward)
+    size += np.abs(here, out=here)
     if gain.any():
         amount -= gain[model.state]
         size += np.abs(gain)[model.state]
-    tie = max(_NOISE, _TIES * (1 - discount))
-    return Advantages(amount, _roundings(chain) * size, tie * size, bias)
+    error = max(_NOISE, _TIES * (1 - discount)) * size
+    return _Amounts(amount, size, error, error, bias)
 
 
-def _by_differences(
-    chain: Chain, gain: np.ndarray, terms: list[np.ndarray]
-) -> tuple[Advantages, np.ndarray]:
-    """The advantages for the bias ``sum(terms)``, and the part of a tie that more terms remove."""
+def _by_differences(chain: Chain, gain: np.ndarray, terms: list[np.ndarray]) -> _Amounts:
+    """The amounts for the bias ``sum(terms)``."""
     model, bias = chain.model, np.sum(terms[::-1], axis=0)
     change, size = drift(model.moves, terms, model.state)
     here = (gain + (1 - chain.discount) * bias)[model.state]
     size += np.abs(model.reward) + np.abs(here)
-    amount = model.reward - here + chain.discount * change
-    doubt = _doubt(chain, terms[-1])
-    return Advantages(amount, _roundings(chain) * size, _NOISE * size + doubt, bias), doubt
+    amount, doubt = model.reward - here + chain.discount * change, _doubt(chain, terms[-1])
+    return _Amounts(amount, size, _NOISE * size + doubt, doubt, bias)
 
 
-def _direction(chain: Chain, gain: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """[N]: inf, -inf or 0, as a pair raises, lowers or keeps the gain, however rarely."""
+def _turns(chain: Chain, gain: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs that raise or lower the gain, however rarely, and for each inf or -inf."""
     model, system = chain.model, chain.system
     if gain.min() == gain.max():
-        return np.zeros(model.pairs)
+        return np.zeros(0, int), np.zeros(0)
     terms = next(system.expansions(gain * system.leave, gain))
     change, size = drift(model.moves, terms, model.state)
     change[pairs] = 0
-    clear = np.abs(change) > ACCURACY * size + _doubt(chain, terms[-1])
-    return np.where(clear, np.copysign(np.inf, change), 0)
+    turning = np.flatnonzero(np.abs(change) > ACCURACY * size + _doubt(chain, terms[-1]))
+    return turning, np.copysign(np.inf, change[turning])
 
 
 def _doubt(chain: Chain, last: np.ndarray) -> np.ndarray:
@@ -104,14 +111,9 @@ def _doubt(chain: Chain, last: np.ndarray) -> np.ndarray:
     return 100 * ACCURACY * (model.moves @ last + model.moving * last[model.state])
 
 
-def _roundings(chain: Chain) -> np.ndarray:
-    """[N]: a bound on the relative error of a sum over a pair's successors, and a few terms."""
-    return EPSILON * (np.diff(chain.model.moves.indptr) + 4)
-
-
-def _any_differs(chain: Chain, pairs: np.ndarray, own: np.ndarray) -> bool:
-    """Whether any of the `pairs` is more than a copy of the policy's own in its state."""
-    model, pairs = chain.model, pairs[pairs != own[pairs]]
-    if np.any(model.reward[pairs] != model.reward[own[pairs]]):
+def _any_differs(model: SparseMDP, pairs: np.ndarray, others: np.ndarray) -> bool:
+    """Whether any of the `pairs` is more than a copy of the one in its place among `others`."""
+    pairs, others = pairs[pairs != others], others[pairs != others]
+    if np.any(model.reward[pairs] != model.reward[others]):
         return True
-    return len(pairs) > 0 and (model.moves[pairs] != model.moves[own[pairs]]).nnz > 0
+    return len(pairs) > 0 and (model.moves[pairs] != model.moves[others]).nnz > 0

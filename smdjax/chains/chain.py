@@ -1,5 +1,6 @@
 """The Markov chains that policies induce, and what is earned along them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,3 +76,5 @@ class Optimal(NamedTuple):
 
     chain: Chain
     earnings: Earnings
+    error_bound: Callable[[], float]  # on the value's error and the policy's loss, from the start
+    unbounded_state: int = -1

@@ -30,9 +30,15 @@ def closed_classes(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return closed[label], label
 
 
-def distance_from(moves: sparse.sparray, sources: np.ndarray) -> np.ndarray:
-    """The fewest moves to each state from any of the `sources`, a mask; inf if there is no way."""
-    return csgraph.dijkstra(moves, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+def reached_from(moves: sparse.sparray, sources: np.ndarray) -> np.ndarray:
+    """A mask of the states that moves lead to from the `sources`, a mask, and of those too."""
+    moves, size = moves.tocsr(), len(sources)
+    # One more state leads to all the sources.
+    columns = np.append(moves.indices, np.flatnonzero(sources).astype(moves.indices.dtype))
+    offsets = np.append(moves.indptr, len(columns)).astype(moves.indptr.dtype)
+    graph = sparse.csr_array((np.ones(len(columns)), columns, offsets), (size + 1,) * 2)
+    order = csgraph.breadth_first_order(graph, size, return_predecessors=False)
+    return np.bincount(order[1:], minlength=size) > 0
 
 
 def width(moves: sparse.csr_array) -> int:

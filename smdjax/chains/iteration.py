@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smdjax.chains import progress
 from smdjax.chains.advantages import Advantages, advantages
 from smdjax.chains.chain import Chain, Earnings
 from smdjax.chains.sparse_mdp import SparseMDP
@@ -44,17 +45,18 @@ def iterate(
     """
     model, pairs = chain.model, np.flatnonzero(chain.weights[0] != 0)
     seen, widening = set(), 1
-    for _ in range(_MAX_STEPS):
+    for step in range(1, _MAX_STEPS + 1):
+        progress.report(f"exact step {step} of policy iteration")
         earnings = chain.earnings(guess=guess)
         found = Unimprovable(pairs, chain, earnings, advantages(chain, earnings, pairs))
         seen.add(hash(pairs.tobytes()))
-        lead, tie = found.advantages.over(pairs[model.state])
+        lead, tie = found.advantages.lead, found.advantages.tie
         better = lead > widening * tie
         if better.any():
             widening *= 1 if np.any(lead > _MARGINAL * widening * tie) else 2
             best = model.best_pairs(np.where(better, lead, -np.inf))
             pairs = np.where(better[best], best, pairs)
-        elif first_of_ties:
+        elif first_of_ties and np.count_nonzero(lead >= -tie) > model.states:
             pairs, first_of_ties = model.best_pairs(lead >= -tie), False
             if not np.array_equal(pairs, found.pairs):
                 seen.clear()

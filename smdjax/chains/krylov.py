@@ -27,7 +27,7 @@ class Krylov:
     """
 
     def __init__(self, moves: sparse.csr_array, leave: np.ndarray, rate: np.ndarray) -> None:
-        self._moves, self._stay = moves, 1 / rate
+        self._moves, self._reversed, self._stay = moves, moves.T, 1 / rate
         self._moving = 1.0 * (rate > leave)
         ending = leave if self._moving.all() else leave + moves @ (1 - self._moving)
         ending = self._moving * ending * self._stay
@@ -70,7 +70,7 @@ class Krylov:
         return daxpy(self._shift, np.subtract(y, ahead, out=ahead), a=self._moving @ y)
 
     def _backward(self, y: np.ndarray) -> np.ndarray:
-        behind = self._moves.T @ (y * self._stay)
+        behind = self._reversed @ (y * self._stay)
         return daxpy(self._moving, np.subtract(y, behind, out=behind), a=self._shift @ y)
 
 

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from smdjax.chains import progress
 from smdjax.chains.factors import DenseFactors, Factors, sparse_factors
-from smdjax.chains.graphs import distance_from, row_sums, rows_of, width
+from smdjax.chains.graphs import reached_from, row_sums, rows_of, width
 from smdjax.chains.krylov import Krylov
 
 EPSILON = float(np.finfo(float).eps)
@@ -16,6 +17,8 @@ EPSILON = float(np.finfo(float).eps)
 DENSE_STATES = 350
 # The relative error that a solution aims at.
 ACCURACY = 1e-11
+# The same for visits that need not be precise, relative to their sum.
+_VISITS_ACCURACY = 1e-8
 # Residuals, as shares of their rows' terms: the least that rounding lets iteration reach, and
 # the most that is accepted once it has stopped falling, as it does early in a very long row.
 _LEAST_RESIDUAL, _MOST_RESIDUAL = 4e-15, 1e-11
@@ -106,7 +109,15 @@ class System:
     def solve_transposed(
         self, right: np.ndarray, guess: np.ndarray | None = None, *, precise: bool = True
     ) -> np.ndarray:
-        """``A^-T right``. Unless `precise`, errors may be relative to the mean entry."""
+        """``A^-T right``. Unless `precise`, it is right only to 1e-8 of its sum."""
+        if not self.is_factorised and 0 < np.count_nonzero(right) < len(right) / 2:
+            # A good policy often keeps to a small part of the states.
+            reached = np.flatnonzero(reached_from(self.moves, right != 0))
+            if len(reached) < len(right) / 2:
+                part, x = System(self.moves[reached][:, reached], self.leave[reached]), 0.0 * right
+                guess = None if guess is None else guess[reached]
+                x[reached] = part.solve_transposed(right[reached], guess, precise=precise)
+                return x
         x = self._solve(right, guess, transpose=True, precise=precise)
         for _ in range(self._corrections):
             residual = right - self.leave * x + _net_inflow(self.moves, x)
@@ -150,25 +161,27 @@ class System:
         """Correct the rows that are still wrong, whose residuals the larger rows no longer hide."""
         moves = self.moves.T if transpose else self.moves
         x = np.zeros_like(right) if guess is None else np.nan_to_num(guess, posinf=0, neginf=0)
-        reached, before = None, np.inf
+        reached, before, tolerance = None, np.inf, self._tolerance(precise)
         for attempt in range(_ROUNDS):
-            if attempt == 2 and not right.all():  # An exact zero would only ever be approached.
-                reached = np.isfinite(distance_from(moves.T, right != 0))
+            # An exact zero would only ever be approached.
+            if precise and attempt == 2 and not right.all():
+                reached = reached_from(moves.T, right != 0)
             if reached is not None:
                 x = x * reached
             ahead = moves @ x if x.any() else x
             residual = right - self._rate * x + ahead
             size = np.abs(ahead) if x.min() >= 0 or x.max() <= 0 else moves @ np.abs(x)
             size += np.abs(right) + self._rate * np.abs(x)
-            size += 1e-280 if precise else size.mean() + 1e-280
-            share = np.abs(residual) / size
-            worst = share.max()
-            if worst <= self._tolerance or before / 2 < worst <= _MOST_RESIDUAL:
+            share = np.abs(residual) / (size + 1e-280 if precise else size.mean() + 1e-280)
+            worst = share.max() if precise else share.mean()
+            if worst <= tolerance or before / 2 < worst <= _MOST_RESIDUAL:
                 return x
             if self.is_factorised or not np.isfinite(worst):
                 break
-            reduction = np.clip(self._tolerance / worst / 4, *_REDUCTIONS)
-            residual[share <= self._tolerance / 4] = 0
+            reduction = np.clip(tolerance / worst / 4, *_REDUCTIONS)
+            if attempt == 0 and guess is None:  # The terms are about to grow by up to this.
+                reduction = np.clip(tolerance * self._moves_to_leave / worst / 4, *_REDUCTIONS)
+            residual[share <= tolerance / 4] = 0
             x, before = x + self.estimate(residual, reduction, transpose), worst
         return None
 
@@ -195,12 +208,13 @@ class System:
     @property
     def _corrections(self) -> int:
         """How often a solution must be corrected from a residual that was computed with care."""
-        error = self._factors.error if self._factors else self._tolerance * self._moves_to_leave
+        error = self._factors.error if self._factors else self._tolerance() * self._moves_to_leave
         return int(math.log(ACCURACY, error)) if 100 * ACCURACY < error < 1 else 0
 
-    @property
-    def _tolerance(self) -> float:
-        return max(ACCURACY / self._moves_to_leave, _LEAST_RESIDUAL)
+    def _tolerance(self, precise: bool = True) -> float:
+        return max(
+            (ACCURACY if precise else _VISITS_ACCURACY) / self._moves_to_leave, _LEAST_RESIDUAL
+        )
 
     @functools.cached_property
     def _krylov(self) -> Krylov:
@@ -213,6 +227,7 @@ class System:
 
     def _goes_on(self, products: int) -> bool:
         self.products += products
+        progress.report()
         return self.products < _TRIAL or self.products < self._patience
 
     def _factorise(self) -> Factors:

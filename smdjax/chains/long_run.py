@@ -38,7 +38,8 @@ class LongRun:
         self.recurrent, self._label = closed_classes(moves)
         self._direct = like is not None and like.system.is_factorised
         self.stationary = np.zeros(len(self._label))
-        if np.all(self._class_sum(self.recurrent) <= 1):
+        self._is_absorbing = np.all(self._class_sum(self.recurrent) <= 1)
+        if self._is_absorbing:
             self._cut_at(self.recurrent)
             self.stationary = 1.0 * self.recurrent
             return
@@ -57,25 +58,26 @@ class LongRun:
         self.stationary = visits / np.where(self.recurrent, self._class_sum(visits), 1)
 
     def solve(
-        self, reward: np.ndarray, guess: np.ndarray | None = None
+        self, reward: np.ndarray, guess: np.ndarray | None = None, resolution: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gain g and the bias h: ``g + h = reward + P h``, and h has no gain."""
-        gain = self.gain(reward)
+        """The gain g and the bias h: ``g + h = reward + P h``, and h has no gain.
+
+        A class has no gain if its rewards cancel to within the share `resolution` of their size.
+        """
+        nothing = resolution * self._class_mean(np.abs(reward))
+        mean = self._class_mean(reward)
         if guess is not None:
             guess = guess - self.absorbed(self._class_sum(guess * self.roots))
-        bias = self.system.solve((reward - gain) * ~self.roots, guess)
-        for _ in range(0 if self.system.is_dense else _ROUNDS):
-            # The stationary chance of a rare state is rough, but its reward has reached the bias.
-            error = self._class_mean(reward - gain + drift(self._moves, [bias])[0])
-            if np.all(np.abs(error) <= ACCURACY * np.abs(gain)):
+        for _ in range(_ROUNDS):
+            gain = self.absorbed(mean * (np.abs(mean) > nothing), reward)
+            bias = guess = self.system.solve((reward - gain) * ~self.roots, guess)
+            if self.system.is_dense or self._is_absorbing:
                 break
-            gain = self.absorbed(gain + error, reward)
-            bias = self.system.solve((reward - gain) * ~self.roots, bias)
+            # The stationary chance of a rare state is rough, but its reward has reached the bias.
+            before, mean = mean, self._class_mean(reward + drift(self._moves, [bias])[0])
+            if np.all(np.abs(mean - before) <= ACCURACY * np.abs(mean) + nothing):
+                break
         return gain, bias - self.absorbed(self._class_mean(bias))
-
-    def gain(self, reward: np.ndarray) -> np.ndarray:
-        """The long-run average of `reward` from each state, without the corrections of `solve`."""
-        return self.absorbed(self._class_mean(reward), reward)
 
     def absorbed(self, by_class: np.ndarray, reward: np.ndarray | None = None) -> np.ndarray:
         """From each state, the mean of `by_class` in the closed class where the chain ends up.

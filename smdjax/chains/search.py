@@ -1,62 +1,155 @@
-"""A nearly optimal policy under a discount, from which policy iteration has little left to do."""
+"""A nearly optimal policy under a discount, from which policy iteration has little left to do.
+
+Value iteration comes first, and is all that a chain needs if it mixes fast. Modified policy
+iteration follows, in which a few Krylov steps evaluate each policy. Nothing here needs to be
+right, as its answer is only a start.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from smdjax.chains import progress
 from smdjax.chains.linear import System
 from smdjax.chains.sparse_mdp import SparseMDP
 
 # An action replaces another only if it is better by this share of its value.
-_TIE = 1e-13
+_TIE = 1e-12
 _MAX_STEPS = 200
-# Steps of value iteration that together cost less than one sparse LU.
-_SWEEPS = 30
+# The rest were chosen by experiment on the problems of benchmarks/exact.py. Value iteration goes on
+# for some steps, and then while the span of its changes shrinks by a factor a step, until that
+# span is a share of a typical reward.
+_GRACE, _CONTRACTION, _SPAN = 12, 0.85, 1e-6
+# An evaluation reduces the residual by the first factor, or once the policy rests by the second.
+_ROUGH, _FINAL = 0.3, 1e-3
+# So small a share of changed actions is left to exact iteration.
+_FEW = 1e-4
+# Steps of value iteration get this share of an evaluation's work, and one sparse LU pays for 30.
+_SWEEP_SHARE, _MAX_SWEEPS = 0.25, 30
 
 
 class Found(NamedTuple):
-    """A deterministic policy, and roughly its values."""
+    """A deterministic policy, and roughly its values ``level + relative``."""
 
     pairs: np.ndarray
-    values: np.ndarray
+    level: float
+    relative: np.ndarray
     direct: bool  # whether its linear system was factorised
 
 
 def search(model: SparseMDP, stopping: float) -> Found:
-    """Policy iteration at the discount ``1 - stopping``, with shortcuts for long graphs."""
-    rate = stopping + (1 - stopping) * model.moving
-    direct = False
-
-    def look_ahead(values: np.ndarray) -> np.ndarray:
-        return (model.reward + (1 - stopping) * (model.moves @ values)) / rate
-
-    def evaluated(pairs: np.ndarray) -> np.ndarray:
-        nonlocal direct
-        leave = np.full(model.states, stopping)
-        system = System((1 - stopping) * model.moves[pairs], leave, rough=True, direct=direct)
-        values = system.estimate(model.reward[pairs], 1e-10)
-        direct = system.is_factorised and not system.is_dense
-        return values
-
-    pairs, seen = model.best_pairs(model.reward), set()
+    """A good policy at the discount ``1 - stopping``."""
+    found, converged = _iterate_values(model, stopping)
+    if converged:
+        return found
+    state = _Search(model, stopping, found)
+    pairs, reduction, seen = found.pairs, _ROUGH, set()
     for step in range(1, _MAX_STEPS):
-        values = evaluated(pairs)
-        scores = look_ahead(values)
-        best = model.best_pairs(scores)
-        improving = scores[best] > scores[pairs] + _TIE * np.abs(values)
-        if not improving.any() or pairs.tobytes() in seen:
+        # Many steps suggest a long graph, on which a greedy step spreads good news too slowly.
+        suspicious = step.bit_count() == 1 and (step >= 16 or state.direct)
+        state.direct |= suspicious
+        products = state.evaluate(pairs, reduction)
+        if state.direct and suspicious:
+            state.explore()
+        sweeps = _MAX_SWEEPS if state.direct else _SWEEP_SHARE * products * state.share
+        greedy = state.improve(pairs, min(int(sweeps), _MAX_SWEEPS))
+        changed = np.count_nonzero(greedy != pairs)
+        progress.report(f"search step {step}, which changed {changed:,} actions")
+        seen.add(hash(pairs.tobytes()))
+        pairs, repeated = greedy, hash(greedy.tobytes()) in seen
+        final = reduction == _FINAL and changed <= _FEW * model.states
+        if final or (repeated and (reduction == _FINAL or state.direct)):
             break
-        seen.add(pairs.tobytes())
-        if direct:
-            # The best of several policies' values is still a lower bound on the optimum, and so
-            # is any step of value iteration from it.
-            richest = np.arange(model.states) == model.state[scores.argmax()]
-            for targets in (richest, improving) if step.bit_count() == 1 else ():
-                trial = np.where(targets, best, model.heading_for(targets))
-                values = np.maximum(values, evaluated(trial))
-            for _ in range(_SWEEPS):
-                scores = look_ahead(values)
-                values = model.by_state(scores, np.maximum)
-            best, improving = model.best_pairs(scores), values > scores[pairs]
-        pairs = np.where(improving, best, pairs)
-    return Found(pairs, values, direct)
+        reduction = _FINAL if repeated else _ROUGH
+    return Found(pairs, state.level, state.values, state.direct)
+
+
+def _iterate_values(model: SparseMDP, stopping: float) -> tuple[Found, bool]:
+    """Relative value iteration, which drops the actions that have fallen far behind."""
+    sample = np.abs(model.reward[:: model.pairs // 1000 + 1])
+    goal = _SPAN * max(np.median(sample), model.least_reward)
+    numbers, values, scores = np.arange(model.pairs), np.zeros(model.states), model.reward
+    spans = []
+    while True:
+        best = model.by_state(scores, np.maximum)
+        change = best - values
+        spans.append(np.ptp(change))
+        # If every state went on changing as the one that changes least, it would end this high.
+        least = change[np.abs(change).argmin()]
+        level, values = least / stopping, best - least
+        rate = (spans[-1] / spans[-3]) ** 0.5 if len(spans) > 2 else 1.0
+        if not spans[-1] > goal or (len(spans) > _GRACE and not rate < _CONTRACTION):
+            break
+        if rate < _CONTRACTION and model.pairs > 1.5 * model.states:
+            margin = spans[-1] * rate / (1 - rate)
+            kept = scores >= (best - margin)[model.state]
+            if np.count_nonzero(kept) < model.pairs / 2.5:
+                model, numbers = model.restricted(kept), numbers[kept]
+        scores = model.ahead((1 - stopping) * values)
+        scores += model.reward
+        progress.report(f"step {len(spans)} of value iteration")
+    return Found(numbers[model.best_pairs(scores)], level, values, False), bool(spans[-1] <= goal)
+
+
+class _Search:
+    """Values as a common `level`, which may be huge, and what each state adds to it."""
+
+    def __init__(self, model: SparseMDP, stopping: float, start: Found) -> None:
+        self._model, self._stopping = model, stopping
+        # A pair is taken until it moves or stops, so a long wait needs no more steps.
+        self._wait = 1 / (stopping + (1 - stopping) * model.moving)
+        _, self.level, self.values, self.direct = start
+        self._reward = model.reward - stopping * self.level
+        self.share = model.states / model.pairs
+
+    def evaluate(self, pairs: np.ndarray, reduction: float) -> int:
+        """Bring the values nearer to a policy's, and return the products that this took."""
+        system = self._system(pairs)
+        if not system.is_factorised:
+            ahead = self._reward[pairs] + system.moves @ self.values
+            residual = ahead - self.values / self._wait[pairs]
+            # A huge value's own rounding must not hide what is left to do elsewhere.
+            residual[np.abs(residual) < _TIE / 100 * np.abs(ahead)] = 0
+            self.values = self.values + system.estimate(residual, reduction)
+        if system.is_factorised:
+            self.level, self.values = 0.0, system.estimate(self._model.reward[pairs], reduction)
+        self.direct = system.is_factorised
+        least = self.values[np.abs(self.values).argmin()]
+        self.level, self.values = self.level + least, self.values - least
+        self._reward = self._model.reward - self._stopping * self.level
+        return system.products
+
+    def improve(self, pairs: np.ndarray, sweeps: int) -> np.ndarray:
+        """The greedy policy after some steps of value iteration, keeping `pairs` where they tie."""
+        for _ in range(sweeps):
+            self.values = self._model.by_state(self._scores(), np.maximum)
+        scores = self._scores()
+        best = self._model.best_pairs(scores)
+        self.values = scores[best]
+        return np.where(self.values > scores[pairs] + _TIE * np.abs(self.values), best, pairs)
+
+    def explore(self) -> None:
+        """Try heading for the richest state, and for those that can improve.
+
+        The best of several policies' values is still a lower bound on the optimum.
+        """
+        model, scores = self._model, self._scores()
+        best = model.best_pairs(scores)
+        improving = scores[best] > self.values + _TIE * np.abs(self.values)
+        if model.states <= _MAX_SWEEPS or not improving.any():
+            return
+        for targets in (best == scores.argmax(), improving):
+            trial = np.where(targets, best, model.heading_for(targets))
+            if (system := self._system(trial)).is_factorised:
+                self.values = np.maximum(self.values, system.estimate(self._reward[trial], 0))
+
+    def _scores(self) -> np.ndarray:
+        scores = self._model.moves @ ((1 - self._stopping) * self.values)
+        scores += self._reward
+        scores *= self._wait
+        return scores
+
+    def _system(self, pairs: np.ndarray) -> System:
+        moves, leave = self._model.moves[pairs], np.full(len(pairs), self._stopping)
+        moves.data *= 1 - self._stopping
+        return System(moves, leave, rough=True, direct=self.direct)

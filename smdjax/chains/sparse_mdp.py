@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from smdjax.chains import linear
-from smdjax.chains.graphs import distance_from, rows_of
+from smdjax.chains.graphs import rows_of
 
 # The numbers in one batch of dense matrices, which then stays in the processor's cache.
 _BATCH_ENTRIES = 2**18
@@ -37,10 +38,23 @@ class SparseMDP:
     signs: np.ndarray  # [K]; +1 for "at most", -1 for "at least"
     actions: int
     objective: Any  # an `Objective`, whose discount is a float
+    final_reward: np.ndarray  # [S], paid at a horizon
+    sign: int  # -1 if the rewards are negated costs
+    resolution: float  # the relative rounding of the numbers as they were stored
+    labels: Any  # the states' names, for messages
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
+
+    def restricted(self, kept: np.ndarray) -> Self:
+        """The same MDP with only the pairs `kept`, a mask that leaves each state at least one."""
+        if kept.all():
+            return self
+        pairs = np.flatnonzero(kept)
+        names = "moves", "moving", "staying", "reward", "costs", "state", "action"
+        first_pair = np.append(0, np.cumsum(kept))[self.first_pair]
+        return self.replace(first_pair=first_pair, **{x: getattr(self, x)[pairs] for x in names})
 
     @property
     def states(self) -> int:
@@ -53,11 +67,16 @@ class SparseMDP:
         return len(self.state)
 
     @property
+    def stages(self) -> int:
+        """The most stages that a policy may tell apart."""
+        return self.objective.stages or 1
+
+    @property
     def batch_size(self) -> int:
         """The most policies that one `Chain` takes."""
         if self.states > linear.DENSE_STATES:
             return 1
-        return max(_BATCH_ENTRIES // max(self.states**2, self.pairs), 1)
+        return max(_BATCH_ENTRIES // max(self.states**2, self.pairs * self.stages), 1)
 
     @functools.cached_property
     def uniform(self) -> np.ndarray:
@@ -67,14 +86,29 @@ class SparseMDP:
     @functools.cached_property
     def least_reward(self) -> float:
         """The smallest size of a reward that is not zero, or zero if there is none."""
-        sizes = np.abs(self.reward[self.reward != 0])
-        return float(sizes.min()) if sizes.size else 0.0
+        least = np.abs(self.reward).min(where=self.reward != 0, initial=np.inf)
+        return float(least) if least < np.inf else 0.0
+
+    def ahead(self, values: np.ndarray) -> np.ndarray:
+        """[..., N]: the mean of `values` [..., S] after one step."""
+        mean, loops = (self.moves @ values.T).T, self._loops
+        mean[..., loops] += self.staying[loops] * values[..., self.state[loops]]
+        return mean
+
+    @functools.cached_property
+    def _loops(self) -> np.ndarray | slice:
+        loops = np.flatnonzero(self.staying > 0)
+        return loops if len(loops) < self.pairs / 4 else slice(None)
 
     def by_state(self, by_pair: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
         """Reduce each state's pairs to one number."""
         if self.pairs == self.states * self.actions and 1 < self.actions <= _FEW_ACTIONS:
             columns = (by_pair[..., a :: self.actions] for a in range(self.actions))
             return functools.reduce(how, columns)
+        if how is np.maximum and by_pair.ndim == 1:
+            highest = by_pair[self.first_pair[:-1]]
+            how.at(highest, self.state, by_pair)
+            return highest
         return how.reduceat(by_pair, self.first_pair[:-1], axis=-1)
 
     def by_action(self, by_pair: np.ndarray) -> np.ndarray:
@@ -90,8 +124,11 @@ class SparseMDP:
         """[S]: each state's first pair of the highest score."""
         if self.pairs == self.states * self.actions:
             return self.first_pair[:-1] + scores.reshape(self.states, -1).argmax(axis=1)
-        lower = scores < self.by_state(scores, np.maximum)[self.state]
-        return self.by_state(np.where(lower, self.pairs, np.arange(self.pairs)), np.minimum)
+        highest = self.by_state(scores, np.maximum)[self.state]
+        best = np.flatnonzero(~(scores < highest))
+        if len(best) == self.states:
+            return best
+        return best[np.diff(self.state[best], prepend=-1) > 0]
 
     def taking(self, pairs: np.ndarray) -> np.ndarray:
         """[..., N]: the deterministic policy that takes the given pairs [..., S]."""
@@ -125,7 +162,9 @@ class SparseMDP:
         graph = sparse.csr_array(
             (moves.data, moves.indices, moves.indptr[self.first_pair]), (self.states,) * 2
         )
-        distance = np.minimum(distance_from(graph.T, targets), self.states)
+        sources = np.flatnonzero(targets)
+        distance = csgraph.dijkstra(graph.T, indices=sources, unweighted=True, min_only=True)
+        distance = np.minimum(distance, self.states)
         own = distance[self.state]
         closer = np.minimum.reduceat(distance[moves.indices], moves.indptr[:-1]) < own
         return self.best_pairs(2 * self.states * closer - moves @ distance - self.staying * own)

@@ -27,6 +27,8 @@ _SLACK = 1e-7
 _ATTAINED = 2e-8
 # The error of an exact evaluation, with room to spare.
 _NOISE = 1e-10
+# No cost is quite free, so that no policy pays one for ever when it need not.
+_LEAST_PRICE = 1e-60
 
 
 class Constrained(NamedTuple):
@@ -50,20 +52,35 @@ class _Policy(NamedTuple):
 def constrained_optimum(model: SparseMDP) -> Constrained:
     """The best policy from the start. If none meets the constraints, one that comes nearest."""
     program, units = _standard(model)
-    found = _whole(program) if model.states <= _WHOLE_STATES else None
-    policy, prices, unmet = found or _by_policies(program)
-    chain = model.objective.chain(model, policy.weights[None])
-    return Constrained(Optimal(chain, chain.earnings()), prices * abs(units[0] / units[1:]), unmet)
+    objective = model.objective
+    small = model.states <= _WHOLE_STATES and not objective.episodic and objective.stages is None
+    policy, prices, unmet = (small and _whole(program)) or _by_policies(program)
+    chain = objective.chain(model, policy.weights[None])
+    earnings = chain.earnings()
+
+    def bound() -> float:
+        """No feasible policy earns more than the optimum at any prices (weak duality)."""
+        if unmet.any():
+            return np.nan
+        priced = _best_at(program, prices)
+        gap = priced.earnings.value[0] + prices @ program.threshold - policy.totals[0]
+        noise = 2 * _NOISE * (policy.sizes @ np.append(1, prices))
+        return units[0] * (abs(gap) + priced.error_bound() + noise) + _NOISE * abs(
+            earnings.value[0]
+        )
+
+    return Constrained(Optimal(chain, earnings, bound), prices * abs(units[0] / units[1:]), unmet)
 
 
 def _standard(model: SparseMDP) -> tuple[SparseMDP, np.ndarray]:
     """The model with upper bounds only, in units [1 + K] in which typical numbers are near 1."""
-    model = centred(model)[0]
+    model = model if model.objective.episodic else centred(model)[0]
     columns = np.abs(np.vstack([model.reward, model.costs.T]))
     typical = [np.quantile(x[x > 0], 0.5, method="lower") if x.any() else 1 for x in columns]
     units = np.ldexp(np.append(1.0, model.signs), np.frexp(typical)[1])
     scaled = model.replace(
         reward=model.reward / units[0],
+        final_reward=model.final_reward / units[0],
         costs=model.costs / units[1:],
         threshold=model.threshold / units[1:],
     )
@@ -71,16 +88,30 @@ def _standard(model: SparseMDP) -> tuple[SparseMDP, np.ndarray]:
 
 
 def _scored(model: SparseMDP, weights: np.ndarray) -> _Policy:
-    chain, totals, sizes = model.objective.chain(model, weights[None]), [], []
-    for column in (model.reward, *model.costs.T):
-        totals.append(chain.earnings(column).value[0])
-        mixed = column.min() < 0 < column.max()
-        sizes.append(chain.earnings(np.abs(column)).value[0] if mixed else abs(totals[-1]))
-    return _Policy(weights, np.array(totals), np.array(sizes))
+    chain, columns = model.objective.chain(model, weights[None]), (model.reward, *model.costs.T)
+    totals = np.array([chain.earnings(column).value[0] for column in (None, *columns[1:])])
+    sizes = np.abs(totals)
+    for k, column in enumerate(columns):
+        if column.min() < 0 < column.max():  # Only a cycle whose terms cancel has no finite size.
+            size = chain.earnings(np.abs(column)).value[0]
+            sizes[k] = max(sizes[k], size if np.isfinite(size) else np.abs(column).max())
+    return _Policy(weights, totals, sizes)
+
+
+def _offered(model: SparseMDP, prices: np.ndarray) -> _Policy:
+    """The best deterministic policy at these prices."""
+    policy = _scored(model, _best_at(model, prices).chain.weights[0])
+    if not np.isfinite(policy.totals).all():
+        raise ValueError(
+            "constraints on a total need the best policies to have finite totals, but here one "
+            "earns or pays on a cycle for ever; give a discount or a horizon instead"
+        )
+    return policy
 
 
 def _best_at(model: SparseMDP, prices: np.ndarray) -> Optimal:
     """The optimum when costs are paid for. A reward that cancels a cost must not win by noise."""
+    prices = np.maximum(prices, _LEAST_PRICE)
     reward = model.reward - _NOISE * np.abs(model.reward) - model.costs @ prices
     return model.objective.optimise(model.replace(reward=reward))
 
@@ -103,7 +134,7 @@ def _by_policies(model: SparseMDP) -> tuple[_Policy, np.ndarray, np.ndarray]:
     """The best mixture of deterministic policies, as one policy."""
     # Levels that only noise tells from their thresholds must count as within them.
     lenient = model.replace(costs=model.costs - _NOISE * np.abs(model.costs))
-    policies = [_scored(lenient, _best_at(lenient, 0 * model.threshold).chain.weights[0])]
+    policies = [_offered(lenient, 0 * model.threshold)]
     mixture, mixed = _mix(lenient, policies)
     if mixture.excess.any() and not mixed.exceeds(model.threshold, _SLACK).any():
         loosened = model.threshold + mixture.excess + _NOISE * mixed.sizes[1:]
@@ -135,7 +166,7 @@ def _mix(model: SparseMDP, policies: list[_Policy]) -> tuple[Mixture, _Policy]:
             mixture.shares @ np.array([policy.totals for policy in policies]),
             mixture.shares @ np.array([policy.sizes for policy in policies]),
         )
-        new = _scored(model, _best_at(model, mixture.prices).chain.weights[0])
+        new = _offered(model, mixture.prices)
         priced = np.append(1, -mixture.prices)
         known = any(np.array_equal(new.totals, policy.totals) for policy in policies)
         if known or (new.totals - mixed.totals) @ priced <= _NOISE * mixed.sizes @ np.abs(priced):
@@ -149,8 +180,8 @@ def _stationary_forms(
 ) -> Iterator[np.ndarray]:
     """Policies that may do as well as a mixture of policies.
 
-    The first one that is mixed does, but for average reward. There the mixture may span several
-    closed classes, and the policy must then divide its time between them.
+    Under a discount or a horizon, the one with the mixture's occupancy does. Otherwise the mixture
+    may span several closed classes, and the policy must then divide its time between them.
     """
 
     def occupancy(objective: Discounted) -> np.ndarray:
@@ -162,6 +193,8 @@ def _stationary_forms(
     yield main
     target = occupancy(model.objective)
     yield model.to_weights(target, main)
+    if model.objective.stages is not None:
+        return
     yield _heading_in(model, target)
     # Enter each class with the right probability, by spending the way there as the mixture does.
     yield model.to_weights(target, model.to_weights(occupancy(Discounted(1 - 1e-9)), main))

@@ -44,6 +44,11 @@ def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None
 
 @functools.singledispatch
 def _gap(problem: Any, answer: Any, slack: ArrayLike | None) -> Array:
+    if problem.total or problem.horizon is not None:
+        raise ValueError(
+            f"the paper's saddle function needs a discount or average reward, not "
+            f"{problem.objective}; smdjax.relative_loss scores a policy under any objective"
+        )
     multipliers = answer.multipliers if problem.constraints else jnp.zeros(0)
     if answer.values is None or answer.occupancy is None or multipliers is None:
         raise ValueError("a duality gap needs values and an occupancy, and this method gives none")
@@ -73,7 +78,7 @@ def _mdp_gap(
     pair, mu = table.pair, occupancy[mdp.state, mdp.action]
 
     # Neither regret changes if a constant is taken off all rewards, or off all values.
-    reward, v = (x - x[jnp.abs(x).argmin()] for x in (table.reward, values))
+    reward, v = (x - x[jnp.abs(x).argmin()] for x in (table.reward, mdp.sign * values))
     here = v[mdp.state[pair]]
     step = reward + unit * (costs @ s) + discount * (v[table.successor] - here)
     weighted = table.probability * (step - (1 - discount) * here)

@@ -26,6 +26,9 @@ def as_sparse(mdp: MDP) -> SparseMDP:
     successor, stored = np.asarray(table.successor)[: offsets[-1]], np.asarray(table.probability)
     columns = [np.asarray(table.reward)]
     columns += [np.asarray(table.costs)[:, column] for column in constraints.columns]
+    resolution = 2 * float(np.finfo(stored.dtype).eps)
+    # Until an end, a fair bet that rounding has made unfair would add up without bound.
+    fair = resolution * mdp.objective.episodic
     chance, staying = np.empty(len(successor)), np.zeros(mdp.pairs)
     moving, expected = np.empty(mdp.pairs), np.empty((len(columns), mdp.pairs))
 
@@ -36,16 +39,18 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         p = chance[entries]
         p[:] = stored[entries]
         p /= np.repeat(np.add.reduceat(p, starts), counts)
+        positive = p.min() > 0
         for mean, column in zip(expected, columns, strict=True):
-            mean[pairs] = _expected(column[entries], p, starts, counts)
+            mean[pairs] = _expected(column[entries], p, starts, counts, fair)
         loops = np.flatnonzero(successor[entries] == np.repeat(state[pairs], counts))
         np.add.at(staying[pairs], np.searchsorted(starts, loops, "right") - 1, p[loops])
-        if not p.min() > 0:  # What never happens becomes an entry for staying, and so no edge.
+        if not positive:  # What never happens becomes an entry for staying, and so no edge.
             successor = np.require(successor, requirements=["W", "O"])
             np.copyto(successor[entries], np.repeat(state[pairs], counts), where=p == 0)
             p[p < 0] = np.nan
         p[loops] *= 0
-        moving[pairs] = np.add.reduceat(p, starts)
+        simple = positive and staying[pairs].max() < 0.5
+        moving[pairs] = 1 - staying[pairs] if simple else np.add.reduceat(p, starts)
 
     discount, start = float(_as_typed(mdp.discount)), np.asarray(mdp.start, float)
     if mdp.endings is not None:
@@ -58,7 +63,7 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         staying=staying,
         reward=expected[0],
         costs=expected[1:].T,
-        state=state,
+        state=state.astype(np.intp),
         action=np.asarray(mdp.action),
         first_pair=np.asarray(mdp.first_pair),
         start=start / start.sum(),
@@ -66,18 +71,27 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         signs=np.array(constraints.signs, float),
         actions=mdp.actions,
         objective=mdp.replace(discount=discount).objective,
+        final_reward=0 * start if mdp.final_reward is None else np.asarray(mdp.final_reward, float),
+        sign=mdp.sign,
+        resolution=resolution,
+        labels=mdp.labels,
     )
 
 
 def _expected(
-    by_entry: np.ndarray, p: np.ndarray, starts: np.ndarray, counts: np.ndarray
+    by_entry: np.ndarray, p: np.ndarray, starts: np.ndarray, counts: np.ndarray, fair: float
 ) -> np.ndarray:
-    """Each pair's mean, which is exact where its entries agree, so that ties stay ties."""
+    """Each pair's mean, or zero if that is below the share `fair` of its terms.
+
+    It is exact where the entries agree, so that ties stay ties.
+    """
     first = by_entry[starts]
     varies = by_entry != np.repeat(first, counts)
     if not varies.any():
         return first
     mean = np.add.reduceat(p * by_entry, starts)
+    if fair:
+        mean[np.abs(mean) <= fair * np.add.reduceat(p * np.abs(by_entry), starts)] = 0
     return np.where(np.logical_or.reduceat(varies, starts), mean, first)
 
 
@@ -89,7 +103,8 @@ def _as_typed(numbers: Any) -> np.ndarray:
 
 def _is_valid(model: SparseMDP) -> bool:
     """Whether the numbers make sense. Traced ones were not checked when the MDP was built."""
-    numbers = model.moving, model.reward, model.costs, model.start, model.threshold
+    numbers: Any = model.moving, model.reward, model.costs, model.start, model.threshold
+    numbers += (model.final_reward,)
     return all(np.isfinite(x).all() for x in numbers) and 0 <= model.objective.discount <= 1
 
 
@@ -137,9 +152,8 @@ def _each_mdp(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -
     depth = np.ndim(mdp.discount)
     varying = np.broadcast_shapes(*{x.shape[:depth] for x in leaves})
     batch = np.broadcast_shapes(varying, *(x.shape[:depth] for x in arrays))
-    results = jax.tree.map(
-        lambda x: np.full(batch + x.shape, np.nan if x.dtype.kind == "f" else False), like
-    )
+    invalid = {"f": np.nan, "i": -1, "b": False}
+    results = jax.tree.map(lambda x: np.full(batch + x.shape, invalid[x.dtype.kind]), like)
     for index in np.ndindex(varying):
         at = (tuple(i % size for i, size in zip(index, x.shape, strict=False)) for x in leaves)
         own_leaves = [x[i] for x, i in zip(leaves, at, strict=True)]

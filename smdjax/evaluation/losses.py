@@ -9,7 +9,7 @@ import numpy as np
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.host import on_host, real, require_table
 from smdjax.evaluation.optima import solve_sparse
-from smdjax.evaluation.values import checked_policy, in_batches, start_value
+from smdjax.evaluation.values import batch_shape, checked_policy, in_batches, start_value
 from smdjax.problems import MDP
 
 # Two values are the same if they differ by less than this share of what is earned and paid.
@@ -61,7 +61,7 @@ def relative_loss(mdp: MDP, policy: Any) -> Any:
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
-    return on_host(_relative_loss, real(*policy.shape[mdp.discount.ndim : -2]), mdp, policy)
+    return on_host(_relative_loss, real(*batch_shape(mdp, policy)), mdp, policy)
 
 
 def _relative_loss(model: SparseMDP, policy: np.ndarray) -> np.ndarray:
@@ -70,7 +70,9 @@ def _relative_loss(model: SparseMDP, policy: np.ndarray) -> np.ndarray:
     if len(_yardsticks) >= _REMEMBERED:
         _yardsticks.clear()
     _yardsticks[key] = measure
-    return measure.relative(measure.optimal - in_batches(start_value, model, policy))
+    value = in_batches(start_value, model, policy)
+    loss = np.where(value == measure.optimal, 0, model.sign * (measure.optimal - value))
+    return measure.relative(loss)
 
 
 def yardstick(model: SparseMDP, policy: np.ndarray | None = None) -> Yardstick:
@@ -82,13 +84,13 @@ def yardstick(model: SparseMDP, policy: np.ndarray | None = None) -> Yardstick:
         weights = best.chain.weights
     else:
         weights = model.to_weights(policy[None, ..., model.state, model.action])
-    chain, scale = model.objective.chain(model, weights), model.objective.scale
-    optimal = chain.earnings().value[0]
-    met = chain.earnings(np.abs(model.reward)).value[0]
+    chain, scale = model.objective.chain(model, weights), float(model.objective.scale)
+    optimal = model.sign * chain.earnings().value[0] + 0.0
+    met = max(abs(optimal), np.nan_to_num(chain.earnings(np.abs(model.reward)).value[0], posinf=0))
     size = max(met, model.least_reward * scale)
     divisor = abs(optimal - start_value(model, model.uniform[None])[0])
-    if divisor <= _RESOLUTION * met:
-        divisor = np.ptp(model.reward) * scale
+    if not divisor > _RESOLUTION * met:
+        divisor = np.ptp(model.reward) * scale + np.ptp(model.final_reward)
         if divisor <= _RESOLUTION * size:
             return Yardstick(optimal, np.inf, np.inf)
     return Yardstick(optimal, divisor, size if divisor > _PENALISED * size else divisor)

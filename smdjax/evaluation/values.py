@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdjax._pytree import Record, is_traced
+from smdjax.chains import progress
 from smdjax.chains.chain import Chain, Earnings
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.host import on_host, real, require_table
@@ -23,12 +24,14 @@ class Evaluation(Record):
     """What a policy earns, in the user's units. Each field begins with the policy's batch axes.
 
     Attributes:
-        value: the expected discounted reward from the start, or the long-run average.
-        values: [states]; the same from each state.
+        value: from the start, the expected discounted or total reward, or the long-run average.
+            Under `minimize` it is a cost, as are `values` and `bias`.
+        values: [states]; the same from each state, at the first stage.
         levels: [K]; the same as `value`, for each constraint's cost.
         occupancy: [states, actions]; the discounted or long-run share of time, which sums to 1.
-        bias: [states]; under average reward, the expected total of reward minus gain. Under a
-            discount it equals `values`, so in both cases it is what ranks successors.
+            Under total reward, it is the expected visits before the end.
+        bias: [states]; under average reward, the expected total of reward minus gain. Otherwise
+            it equals `values` where those are finite, so it is always what ranks successors.
     """
 
     value: Any
@@ -42,14 +45,16 @@ def evaluate(mdp: MDP, policy: Any) -> Evaluation:
     """Evaluate a policy exactly, on an MDP that has a table.
 
     Under a discount this solves ``v = r + gamma P v``, and under average reward
-    ``g + h = r + P h``. The work is done on the host in float64, and the result holds NumPy
+    ``g + h = r + P h``. A total reward that grows without bound is inf or -inf.
+    The work is done on the host in float64, and the result holds NumPy
     values. Under `jit` or `vmap` it is a callback, and has no gradient.
 
     Args:
         mdp: one MDP, or a stack of them.
         policy: [..., states, actions], or a solution or anything else that has a `policy`. A
             terminal state's row is ignored, and that of a sink that a reader added may be left
-            out. A policy with NaN gives NaN.
+            out. A policy with NaN gives NaN. Under a horizon it is [..., stages, states, actions],
+            or one [states, actions] for all stages.
 
     Returns:
         An `Evaluation`, whose fields begin with the policy's leading axes.
@@ -63,7 +68,7 @@ def evaluate(mdp: MDP, policy: Any) -> Evaluation:
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
-    batch, states = policy.shape[mdp.discount.ndim : -2], mdp.states
+    batch, states = batch_shape(mdp, policy), mdp.states
     shapes = (), (states,), (mdp.constraints,), (states, mdp.actions), (states,)
     like = Evaluation(*(real(*batch, *shape) for shape in shapes))
     return on_host(lambda model, policy: in_batches(assess, model, policy), like, mdp, policy)
@@ -77,38 +82,47 @@ def assess(model: SparseMDP, weights: np.ndarray) -> Evaluation:
 
 def evaluation_of(chain: Chain, earnings: Earnings) -> Evaluation:
     """The rest of what is to be said of policies, given what they earn."""
-    levels = [chain.earnings(cost).value for cost in chain.model.costs.T]
+    model, count = chain.model, len(chain.weights)
+    levels = [chain.earnings(cost).value for cost in model.costs.T]
+    progress.report("the policy's occupancy")
+    occupancy = chain.occupancy().reshape(count, -1, model.pairs).sum(axis=1)
     return Evaluation(
-        value=earnings.value,
-        values=earnings.values,
-        levels=np.reshape(levels, (-1, len(chain.weights))).T,
-        occupancy=chain.model.by_action(chain.occupancy()),
-        bias=earnings.bias,
+        value=model.sign * earnings.value + 0.0,
+        values=model.sign * earnings.values + 0.0,
+        levels=np.reshape(levels, (-1, count)).T,
+        occupancy=model.by_action(occupancy),
+        bias=model.sign * earnings.bias + 0.0,
     )
 
 
 def start_value(model: SparseMDP, weights: np.ndarray) -> np.ndarray:
-    """[B]: the values alone, from the start, of the policies [B, N]."""
-    return model.objective.chain(model, weights).earnings().value
+    """[B]: `Evaluation.value` alone, of the policies [B, N]."""
+    return model.sign * model.objective.chain(model, weights).earnings().value + 0.0
+
+
+def batch_shape(mdp: MDP, policy: Any) -> tuple[int, ...]:
+    """The axes of a checked policy that come after a stack's and before one policy's own."""
+    return policy.shape[len(mdp.stack_shape) : -len(mdp.policy_shape)]
 
 
 def in_batches(
     function: Callable[[SparseMDP, np.ndarray], Any], model: SparseMDP, policy: np.ndarray
 ) -> Any:
     """Apply `function` to the policies [..., S, actions]. A malformed one gives NaN."""
-    flat, size = policy.reshape(-1, model.states, model.actions), model.batch_size
-    pieces = []
-    for first in range(0, len(flat), size):
-        grids = flat[first : first + size]
-        mass = grids[:, model.state, model.action].astype(float)
-        valid = np.all((np.abs(model.by_state(mass) - 1) <= _SUM_TOLERANCE), axis=1)
-        valid &= np.all(mass >= -_ROUNDING, axis=1)
-        found = function(model, model.to_weights(np.where(valid[:, None], mass.clip(0), 0)))
+    axes = 2 if model.objective.stages is None else 3
+    flat, pieces = policy.reshape(-1, *policy.shape[-axes:]), []
+    for first in range(0, len(flat), model.batch_size):
+        mass = flat[first : first + model.batch_size][..., model.state, model.action].astype(float)
+        valid = np.abs(model.by_state(mass) - 1) <= _SUM_TOLERANCE
+        valid &= model.by_state(mass, np.minimum) >= -_ROUNDING
+        invalid = ~valid.reshape(len(mass), -1).all(axis=1)
+        mass[invalid] = 0
+        found = function(model, model.to_weights(mass.clip(0)))
         for leaf in jax.tree.leaves(found):
-            leaf[~valid] = np.nan
+            leaf[invalid] = np.nan
         pieces.append(found)
     return jax.tree.map(
-        lambda *parts: np.concatenate(parts).reshape(policy.shape[:-2] + parts[0].shape[1:]),
+        lambda *parts: np.concatenate(parts).reshape(policy.shape[:-axes] + parts[0].shape[1:]),
         *pieces,
     )
 
@@ -136,16 +150,22 @@ def checked_policy(mdp: MDP, policy: Any) -> Any:
         raise ValueError(
             f"the policy must have the shape (states, actions) = {shape}, not {policy.shape}{hint}"
         )
-    if policy.ndim == 2:
-        policy = numpy.broadcast_to(policy, stack + shape)
-    if policy.shape[:-2][: len(stack)] != stack:
+    stationary, own = policy.ndim == 2, mdp.policy_shape
+    if stationary:
+        policy = numpy.broadcast_to(policy, stack + (1,) * (len(own) - 2) + shape)
+    elif policy.shape[-len(own) :] != own:
+        raise ValueError(
+            f"the policy must have the shape (stages, states, actions) = {own}, or be one "
+            f"{shape} for all stages, not {policy.shape}"
+        )
+    if policy.shape[: -len(own)][: len(stack)] != stack:
         raise ValueError(f"a stack {stack} of MDPs does not match policies of shape {policy.shape}")
     axes = stack + (1,) * (policy.ndim - 2 - len(stack))
     terminal = numpy.asarray(mdp.is_terminal).reshape(*axes, mdp.states, 1)
     policy = numpy.where(terminal, np.arange(mdp.actions) == 0, policy)
     if not traced:
         _refuse_malformed(mdp, policy, axes)
-    return policy
+    return numpy.broadcast_to(policy, stack + own) if stationary else policy
 
 
 def _refuse_malformed(mdp: MDP, policy: np.ndarray, axes: tuple[int, ...]) -> None:

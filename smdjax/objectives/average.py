@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from smdjax.chains.bounds import ROUNDING, error_bound, excesses
 from smdjax.chains.chain import Chain, Earnings, Optimal
-from smdjax.chains.iteration import Unimprovable, centred, iterate
+from smdjax.chains.iteration import centred, iterate
+from smdjax.chains.linear import ACCURACY
 from smdjax.chains.long_run import LongRun
 from smdjax.chains.search import search
 from smdjax.chains.sparse_mdp import SparseMDP
@@ -16,7 +18,7 @@ from smdjax.objectives.base import Objective
 _PLANNING_STEPS = 1e7
 # Exact iteration starts from the optimum at a discount this near to 1. From any other start it
 # can pass through policies whose bias is astronomical, and need as many steps as there are states.
-_NEARLY_NEVER = 1e-8
+_NEARLY_NEVER = 1e-10
 
 
 class AverageReward(Objective):
@@ -46,9 +48,18 @@ class AverageReward(Objective):
 
     def optimise(self, model: SparseMDP) -> Optimal:
         model, centre = centred(model)
-        best = best_gain(model)
+        pairs, bias = nearly_undiscounted(model)
+        best = iterate(AverageChain(model, model.taking(pairs)[None]), bias)
         value, gain, _, bias = best.earnings
-        return Optimal(best.chain, Earnings(value + centre, gain + centre, gain + centre, bias))
+
+        def bound() -> float:
+            # Which closed class a state comes to is known only as well as any other solution.
+            rounding = ROUNDING if gain.min() == gain.max() else 100 * ACCURACY
+            own = rounding * (model.start @ np.abs(gain[0]) + abs(centre))
+            return own + error_bound(best, excesses(best), 1, value[0] + centre)
+
+        earnings = Earnings(value + centre, gain + centre, gain + centre, bias)
+        return Optimal(best.chain, earnings, bound)
 
     def __str__(self) -> str:
         return "average reward"
@@ -58,6 +69,7 @@ class AverageChain(Chain):
     """Solves ``g + h = r + P h``, for any chain. `like` is as for `LongRun`."""
 
     discount = 1.0
+    resolution = 0.0  # as for `LongRun.solve`
 
     def __init__(self, model: SparseMDP, weights: np.ndarray, like: LongRun | None = None) -> None:
         super().__init__(model, weights)
@@ -68,7 +80,8 @@ class AverageChain(Chain):
         self, reward: np.ndarray | None = None, guess: np.ndarray | None = None
     ) -> Earnings:
         guess = None if guess is None else guess.ravel()
-        gain, bias = map(self._by_policy, self.long_run.solve(self._earned(reward), guess))
+        solved = self.long_run.solve(self._earned(reward), guess, self.resolution)
+        gain, bias = map(self._by_policy, solved)
         return Earnings(self._from_start(gain), gain, gain, bias)
 
     def occupancy(self, *, precise: bool = False) -> np.ndarray:
@@ -82,7 +95,7 @@ class AverageChain(Chain):
         return type(self)(self.model, weights, self.long_run)
 
 
-def best_gain(model: SparseMDP) -> Unimprovable:
-    """A policy of the best gain from every state."""
+def nearly_undiscounted(model: SparseMDP) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs [S] from which to seek the best gain, and a guess at their bias."""
     found = search(model, _NEARLY_NEVER)
-    return iterate(AverageChain(model, model.taking(found.pairs)[None]), found.values)
+    return found.pairs, found.relative

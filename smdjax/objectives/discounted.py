@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from smdjax.chains.bounds import ROUNDING, error_bound, excesses
 from smdjax.chains.chain import Chain, Earnings, Optimal
 from smdjax.chains.iteration import centred, iterate
-from smdjax.chains.linear import System
+from smdjax.chains.linear import EPSILON, System
 from smdjax.chains.search import search
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.objectives.base import Objective
@@ -38,10 +39,19 @@ class Discounted(Objective):
         model, centre = centred(model)
         found = search(model, self.stopping)
         weights = model.taking(found.pairs)[None]
-        best = iterate(DiscountedChain(model, weights, self.discount, found.direct), found.values)
+        chain = DiscountedChain(model, weights, self.discount, found.direct)
+        best = iterate(chain, found.level + found.relative)
         value, values, gain, _ = best.earnings
-        offset = self.offset(centre)
-        return Optimal(best.chain, Earnings(value + offset, values + offset, gain, values + offset))
+        value, values = value + self.offset(centre), values + self.offset(centre)
+
+        def bound() -> float:
+            # The discount's own rounding is felt at every step.
+            rounding = (ROUNDING + EPSILON * self.scale) * np.abs(values[0])
+            moved = np.abs(best.advantages.bias - best.earnings.bias[0])
+            own = model.start @ (rounding + moved) + ROUNDING * abs(self.offset(centre))
+            return own + error_bound(best, excesses(best), self.scale, value[0])
+
+        return Optimal(best.chain, Earnings(value, values, gain, values), bound)
 
     def __str__(self) -> str:
         return f"discount {self.discount!s}"

@@ -2,10 +2,21 @@
 
 from typing import Any
 
+import numpy as np
+from scipy.sparse import csgraph
+
+from smdjax.chains.bounds import ROUNDING, error_bound, excesses
+from smdjax.chains.chain import Chain, Earnings, Optimal
+from smdjax.chains.graphs import row_sums
+from smdjax.chains.iteration import Unimprovable, iterate
+from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.objectives.average import AverageChain, nearly_undiscounted
 from smdjax.objectives.base import Objective
 
 # Planning on samples looks this far ahead. No count of samples can show a rarer way to end.
 _PLANNING_STEPS = 1e12
+# The share of a cycle's rewards that float64 may leave when they cancel.
+_CANCELLED = 1e-13
 
 
 class TotalReward(Objective):
@@ -29,5 +40,139 @@ class TotalReward(Objective):
     def visit_weight(self) -> Any:
         return 1.0
 
+    def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
+        return TotalChain(model, weights)
+
+    def optimise(self, model: SparseMDP) -> Optimal:
+        strict = model.replace(resolution=0.0)
+        found = _best_total(strict)
+        chain: Any = found.chain
+        earnings, charged = found.earnings, 0.0
+        if found.earnings.gain.any():
+            chain = TotalChain(model, found.chain.weights)
+            earnings = chain.earnings()
+        if np.any((found.earnings.gain > 0) & (earnings.gain <= 0)):
+            # A cycle pays only because its rewards were rounded, so all are charged for that.
+            found = _best_total(strict.replace(reward=model.reward - _rounding(model)))
+            chain = TotalChain(model, found.chain.weights)
+            earnings, charged = chain.earnings(), 2 * chain.earnings(_rounding(model)).bias[0]
+
+        def bound() -> float:
+            if np.isinf(earnings.value[0]):
+                return 0.0
+            bias = earnings.bias[0]
+            own = ROUNDING * np.abs(bias) + np.abs(found.advantages.bias - bias) + np.abs(charged)
+            return model.start @ own + _error_bound(found)
+
+        return Optimal(chain, earnings, bound, chain.unbounded_state(earnings))
+
     def __str__(self) -> str:
         return "total reward"
+
+
+class TotalChain(AverageChain):
+    """The total is unbounded where there is a gain, and is otherwise the bias.
+
+    That is zero at an end. On a cycle whose rewards cancel, it is the mean of the partial sums.
+    """
+
+    @property
+    def resolution(self) -> float:  # type: ignore[override]
+        return max(self.model.resolution, _CANCELLED)
+
+    def earnings(
+        self, reward: np.ndarray | None = None, guess: np.ndarray | None = None
+    ) -> Earnings:
+        _, gain, _, bias = super().earnings(reward, guess)
+        size = np.abs(gain)
+        if gain.min() < 0 < gain.max():
+            size = self._by_policy(self.long_run.absorbed(size.ravel()))
+
+        def total(gain: np.ndarray, size: np.ndarray, bias: np.ndarray) -> np.ndarray:
+            return np.where(np.abs(gain) > _CANCELLED * size, np.copysign(np.inf, gain), bias)
+
+        value = total(*map(self._from_start, (gain, size, bias)))
+        return Earnings(value, total(gain, size, bias), gain, bias)
+
+    def occupancy(self, *, precise: bool = False) -> np.ndarray:
+        """The expected visits to each pair before a closed class, such as an end, is reached."""
+        visits = self.system.solve_transposed(self._starts(), precise=precise).clip(0)
+        visits = self._by_policy(visits * ~self.long_run.recurrent)
+        return visits[:, self.model.state] * self.weights
+
+    def unbounded_state(self, earnings: Earnings) -> int:
+        """A state on a cycle that pays for ever, if possible the start's own; or else -1."""
+        values, value = earnings.values[0], earnings.value[0]
+        paying = self.long_run.roots & np.isinf(values)
+        if not paying.any():
+            return -1
+        if np.isinf(value):
+            return int(np.argmax(self.long_run.limit(self.model.start) * (values == value)))
+        return int(paying.argmax())
+
+
+def _rounding(model: SparseMDP) -> np.ndarray:
+    return model.resolution * np.abs(model.reward)
+
+
+def _best_total(model: SparseMDP) -> Unimprovable:
+    """A policy of the best gain, and of those one of the best bias (Veinott)."""
+    pairs, bias = nearly_undiscounted(model)
+    seen = set()
+    chain: Chain | None = TotalChain(model, model.taking(pairs)[None])
+    while chain is not None:
+        found = iterate(chain, bias, first_of_ties=False)
+        if (mark := hash(found.pairs.tobytes())) in seen:
+            break
+        seen.add(mark)
+        chain, bias = _resting(found), found.earnings.bias
+    return found
+
+
+def _resting(found: Unimprovable) -> Chain | None:
+    """A better policy that stays on a cycle that pays nothing, where going on would cost.
+
+    Such a cycle ties with going on at every single step, so policy iteration cannot see it. Among
+    tied actions, a policy earns the bias less the bias's own long-run mean, which is made least.
+    """
+    model, taken = found.chain.model, found.chain.weights[0] > 0
+    bias, gain = found.earnings.bias[0], found.earnings.gain[0]
+    if bias.min() >= 0:
+        return None
+    cycling, label = _tied_cycles(found)
+    free = np.bincount(label[model.state], cycling & (model.reward >= 0)) > 0
+    cycling &= (free[label] & (np.bincount(label, bias < 0) > 0)[label] & (gain == 0))[model.state]
+    # A reward too small to tell from a tie still adds up, so the second try allows none.
+    for allowed in (cycling, cycling & (model.reward == 0)):
+        if not np.any(allowed & ~taken):
+            break
+        kept = allowed | taken
+        tied = model.replace(reward=-(bias * (gain == 0))[model.state]).restricted(kept)
+        best = iterate(AverageChain(tied, 1.0 * taken[None, kept]), first_of_ties=False)
+        pairs = np.where(best.earnings.gain[0] > 0, np.flatnonzero(kept)[best.pairs], found.pairs)
+        if np.array_equal(pairs, found.pairs):
+            break
+        chain = found.chain.following(model.taking(pairs)[None])
+        if np.all(chain.earnings().gain[0][gain == 0] >= 0):
+            return chain
+    return None
+
+
+def _tied_cycles(found: Unimprovable) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs [N] as good as the policy's that may lie on a cycle of such, and classes [S]."""
+    model = found.chain.model
+    tied = found.advantages.lead >= -found.advantages.tie
+    _, label = csgraph.connected_components(
+        model.moves_under(1.0 * tied[None]), connection="strong"
+    )
+    own = np.repeat(label[model.state], np.diff(model.moves.indptr))
+    return tied & (row_sums(model.moves, label[model.moves.indices] != own) == 0), label
+
+
+def _error_bound(found: Unimprovable) -> float:
+    """A cycle that pays nothing to within rounding is taken to pay exactly nothing."""
+    chain: Any = found.chain
+    excess, taken = excesses(found), chain.weights[0] > 0
+    excess[_tied_cycles(found)[0] & ~taken] = -np.inf
+    excess[taken & chain.long_run.recurrent[chain.model.state]] = 0
+    return error_bound(found, excess, np.inf, 0)

@@ -16,7 +16,14 @@ class Exact(Solver):
     """Reads the table and draws nothing. Its inner state is its answer."""
 
     name = "exact"
-    solves = ("discounted", "average-reward", "constrained", "game")
+    solves = (
+        "discounted",
+        "average-reward",
+        "total-reward",
+        "finite-horizon",
+        "constrained",
+        "game",
+    )
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         super().prepare(problem, samples)

@@ -1,5 +1,6 @@
 """Exact answers on generated problems, against rational arithmetic."""
 
+import dataclasses
 import functools
 import warnings
 
@@ -11,21 +12,38 @@ from numpy.testing import assert_array_equal
 import smdjax
 from tests.generated import Rational, generate, random_policy, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:every policy ends")
+pytestmark = pytest.mark.filterwarnings("ignore::smdjax.InputWarning")
 
-OBJECTIVES = {"0.9": {"discount": 0.9}, "0.9999": {"discount": 0.9999}, "average": {"discount": 1}}
+OBJECTIVES = {
+    "0.9": {"discount": 0.9},
+    "0.9999": {"discount": 0.9999},
+    "average": {"discount": 1},
+    "total": {"total": True},
+    "horizon": {"horizon": 2, "discount": 0.9},
+}
 each_objective = pytest.mark.parametrize("objective", OBJECTIVES)
 
 
 def assert_near(found, expected, sizes, note, share=1e-8):
     """Each entry is right to a share of its own size."""
-    wrong = ~(np.abs(found - expected) <= share * sizes + 1e-60) & (found != expected)
+    sizes = np.where(np.isfinite(sizes), sizes, np.abs(expected) + 1)
+    with np.errstate(invalid="ignore"):
+        wrong = np.isinf(expected) | ~(np.abs(found - expected) <= share * sizes + 1e-60)
+    wrong &= found != expected
     assert not wrong.any(), f"{note}: {found} is not {expected}"
+
+
+def generated(seed, objective, **options):
+    case = generate(seed, **options)
+    return case.ending(seed) if objective == "total" else case
 
 
 @functools.cache
 def solved(seed, objective, precision):
-    mdp = generate(seed).mdp(**OBJECTIVES[objective])
+    case, settings = generated(seed, objective), OBJECTIVES[objective]
+    if objective == "horizon":
+        settings = {"horizon": 6, "terminal_reward": case.r[:, 1]}
+    mdp = case.mdp(**settings)
     exact = Rational(mdp)
     best = exact.optimal_policy()
     return mdp, exact, exact.values(best), exact.sizes(best)
@@ -38,6 +56,10 @@ def test_the_optimum_is_right_in_every_state(objective, precision, linear_solver
         best = smdjax.optimum(mdp)
         assert_near(best.values, values, sizes, seed)
         assert_near(exact.values(best.policy), values, sizes, seed)
+        assert (best.unbounded_state >= 0) == np.isinf(values).any()
+        if np.isfinite(values[0]):
+            error = max(abs(best.value - values[0]), exact.loss(best.policy))
+            assert error - 1e-60 <= best.error_bound <= 1e-7 * sizes[0] + 1e-60, seed
 
 
 @each_objective
@@ -66,19 +88,26 @@ def test_units_and_unreachable_states_do_not_change_the_policy(objective, precis
 
     for seed in seeds(8):
         # Float32 holds these rewards exactly, before and after they are moved.
-        case = generate(seed, without=("scaled", "shifted", "spiked", "trap", "unreachable"))
+        case = generated(
+            seed, objective, without=("scaled", "shifted", "spiked", "trap", "unreachable")
+        )
         expected = policy(case)
         assert_array_equal(policy(case.moved(scale=3 * 2.0**-50)), expected, str(seed))
-        if "rare" not in case.traits:  # A chance of 1e-12 can put a lead on the edge of a tie.
+        # A chance of 1e-12 can put a lead on the edge of a tie, and a shift changes a total.
+        if "rare" not in case.traits and objective != "total":
             assert_array_equal(policy(case.moved(shift=-1e5)), expected, str(seed))
-        assert_array_equal(policy(case.with_unreachable(-1e15))[:-1], expected, str(seed))
+        assert_array_equal(policy(case.with_unreachable(-1e15))[..., :-1, :], expected, str(seed))
 
 
 @each_objective
 def test_the_constrained_optimum_is_the_best_mixture(objective, precision):
     for seed in seeds(10):
-        case = generate(seed, states=3, without=("single",))
-        cost = generate(seed + 10**6, states=3, without=("single", "ties", "duplicate")).r
+        shape = {"states": 2 if objective == "horizon" else 3}
+        case = generated(seed, objective, without=("single",), **shape)
+        cost = generate(seed + 10**6, without=("single", "ties", "duplicate"), **shape).r
+        if objective == "total":  # Every policy ends.
+            case = dataclasses.replace(case, P=0.75 * case.P + 0.25 * np.eye(3)[1])
+            cost[1] = 0
         free = case.mdp(**OBJECTIVES[objective])
         exact = Rational(smdjax.constrain(free, cost, at_most=0))
         policy = random_policy(seed, free)
@@ -100,7 +129,8 @@ def test_the_constrained_optimum_is_the_best_mixture(objective, precision):
         if not best.feasible:
             assert strict is None, seed
         elif warned:
-            assert objective not in ("0.9", "0.9999") and "memory" in str(warned[0].message)
+            assert objective == "average" and "memory" in str(warned[0].message)
         else:
+            assert best.value + best.error_bound >= (strict or -np.inf), seed
             assert level <= threshold + 2e-7 * cost_size, seed
             assert (strict or -np.inf) - 1e-7 * size <= value <= loose + 1e-7 * size, seed
