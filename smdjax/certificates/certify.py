@@ -2,32 +2,40 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, check_positive
 from smdjax._transforms import sampling_program
-from smdjax.certificates.bounds import Bounds
-from smdjax.certificates.candidates import Candidate, accuracy, check_certifiable, first_candidate
+from smdjax.certificates.bounds import Bounds, vacuous
+from smdjax.certificates.candidates import Candidate, as_grid, as_pairs, first_candidate
+from smdjax.certificates.goal import Goal, excess
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.rounds import InRounds, Round, round_length
 from smdjax.empirical.store import Samples
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop import run as loop
 from smdjax.loop.solution import Clock
-from smdjax.loop.solver import Status
+from smdjax.loop.solver import EVERY_MDP, Status
 from smdjax.problems import MDP
-from smdjax.problems.policies import at_pairs, state_sum
 
 
 class Certificate(Bounds):
-    """`Bounds` that hold with probability 1 - `delta`, with a `Status` code and the samples."""
+    """Bounds that all hold with probability 1 - `delta`, in costs if the MDP minimises.
+
+    Attributes:
+        loss_bound: the policy is worse than the optimum by at most this.
+        value_lower, value_upper: the policy's value lies between them.
+        optimum_lower, optimum_upper: so does the best value within the constraints.
+        level_lower, level_upper: [K]; each constraint's level lies between them.
+        status: a `Status` code.
+    """
 
     delta: Array
     status: Array
     clock: Clock
+    value_upper: Array
+    optimum_lower: Array
 
     @property
     def samples(self) -> Any:
@@ -39,24 +47,22 @@ class Certifier(InRounds):
     """Spends its samples on bounding one policy."""
 
     policy: Any = None  # [N]
-    epsilon: Any = None
-    delta: Any = 0.05
+    goal: Any = None
 
     name: ClassVar[str] = "certify"
+    solves: ClassVar[tuple[str, ...]] = EVERY_MDP
 
     def start(self, key: Array, problem: MDP, iterations: Array) -> Candidate:
-        return first_candidate(problem, self.new_store(problem), self.policy)
+        return first_candidate(key, problem, self.goal, self.new_store(problem), self.policy)
 
     def absorb(self, problem: MDP, kept: Candidate, batch: Samples, iterations: Array) -> Candidate:
         return kept.add(batch)
 
     def review(self, key: Array, problem: MDP, kept: Candidate, done: Array) -> tuple[Any, ...]:
-        length = round_length(kept.store, done)
-        samples = length * problem.pairs
-        return *kept.reviewed(problem, self.policy, done, samples, self.epsilon, self.delta), length
+        return kept.reviewed(problem, self.goal, self.policy, done, round_length(kept.store, done))
 
     def finished(self, problem: MDP, inner: Round) -> Array:
-        decided = False if self.epsilon is None else inner.kept.is_decided(problem, self.epsilon)
+        decided = False if self.goal.epsilon is None else inner.kept.is_decided(problem, self.goal)
         return super().finished(problem, inner) | decided
 
 
@@ -69,6 +75,7 @@ def certify(
     delta: Any = 0.05,
     epsilon: Any = None,
     capacity: int | None = None,
+    max_steps: Any = None,
 ) -> Certificate:
     """Bound a policy's loss, and each constraint's level, with probability 1 - `delta`.
 
@@ -77,17 +84,17 @@ def certify(
 
     Args:
         key: a JAX key other than the one that found the policy.
-        mdp: discounted or average-reward, with or without constraints.
-        policy: [states, actions]; it may be randomised.
+        mdp: under any objective, with or without constraints.
+        policy: [states, actions], or [stages, states, actions]; it may be randomised.
         samples: the most transitions to draw.
         delta: the chance that any of the bounds is wrong.
         epsilon: stop once the loss bound, and the most by which a constraint can be broken, are at
             most this. If that does not happen, the status is ``uncertified``.
-        capacity: as in `smdjax.guided`.
+        capacity, max_steps: as in `smdjax.guided`.
 
     Returns:
-        A `Certificate`, with `loss_bound`, `value_lower`, `optimum_upper`, `level_lower` [K],
-        `level_upper` [K], `delta`, `status` and `samples`.
+        A `Certificate`, with `loss_bound`, `value_lower`, `value_upper`, `optimum_lower`,
+        `optimum_upper`, `level_lower` [K], `level_upper` [K], `delta`, `status` and `samples`.
 
     Example:
         >>> import jax, smdjax
@@ -98,15 +105,15 @@ def certify(
     """
     if not isinstance(mdp, MDP):
         raise ValueError(f"certify needs an MDP, not {type(mdp).__name__}")
-    check_certifiable(mdp)
-    check_positive(epsilon=epsilon)
-    check_between("delta", delta, 0, 1)
+    goal = Goal(epsilon, delta, max_steps)
+    goal.check()
+    goal.check_problem(mdp)
     grid = jnp.asarray(checked_policy(mdp, policy), float)
-    if grid.ndim != 2:
+    if grid.ndim != len(mdp.policy_shape):
         raise ValueError("certify takes one MDP and one policy; use jax.vmap for several")
-    chances = jnp.maximum(at_pairs(mdp, grid), 0)
-    chances /= state_sum(mdp, chances)[mdp.state]
-    certifier = Certifier(checked_capacity(capacity), chances, epsilon, delta)
+    chances = as_grid(mdp, jnp.maximum(as_pairs(mdp, grid), 0))
+    chances = as_pairs(mdp, chances / chances.sum(axis=-1, keepdims=True))
+    certifier = Certifier(checked_capacity(capacity), chances, goal)
     state = loop.init(key, mdp, certifier, samples)
     state = loop.step(mdp, state, samples // mdp.pairs)
     return _certificate(mdp.unlabelled(), state)
@@ -114,11 +121,23 @@ def certify(
 
 @sampling_program
 def _certificate(mdp: MDP, state: Any) -> Certificate:
-    solver = state.solver
-    best = state.inner.kept.measured(mdp, solver.delta)[0].best
-    short = False if solver.epsilon is None else accuracy(mdp, best) > solver.epsilon
+    goal = state.solver.goal
+    best = state.inner.kept.measured(mdp, goal).best
+    short = False if goal.epsilon is None else ~goal.is_reached(mdp, best)
     status = with_faults(mdp, state.inner, jnp.where(short, int(Status.UNCERTIFIED), 0))
-    invalid = (status == int(Status.NON_FINITE)) | ~(solver.policy >= 0).all()
-    best = jax.tree.map(lambda bound: jnp.where(invalid, jnp.nan, bound), best)
+    invalid = (status == int(Status.NON_FINITE)) | ~(state.solver.policy >= 0).all()
     status = jnp.where(invalid, int(Status.NON_FINITE), status).astype(jnp.int32)
-    return Certificate(**vars(best), delta=solver.delta, status=status, clock=state.clock)
+    ends = vars(best) | _intervals(mdp, goal, best)
+    ends = {name: jnp.where(invalid, jnp.nan, end) for name, end in ends.items()}
+    return Certificate(**ends, delta=goal.delta, status=status, clock=state.clock)
+
+
+def _intervals(mdp: MDP, goal: Goal, bounds: Bounds) -> dict[str, Array]:
+    """Both ends for the value and the optimum, in the user's units."""
+    # Only a policy that meets the constraints is sure to be no better than the optimum.
+    feasible, nothing = (excess(mdp, bounds) <= 0).all(), vacuous(mdp, goal.max_steps)
+    value = bounds.value_lower, jnp.where(feasible, bounds.optimum_upper, nothing.optimum_upper)
+    best = jnp.where(feasible, bounds.value_lower, nothing.value_lower), bounds.optimum_upper
+    ends = [mdp.sign * end for interval in (value, best) for end in interval[:: mdp.sign]]
+    names = "value_lower", "value_upper", "optimum_lower", "optimum_upper"
+    return dict(zip(names, ends, strict=True))

@@ -59,7 +59,11 @@ def run(args: argparse.Namespace) -> int:
     if args.samples or not mdp.has_table:
         found = _certificate(mdp, policy, args)
         status, message = verdicts.status_of(found.status)
-        bounds = {name: float(getattr(found, name)) for name in ("value_lower", "optimum_upper")}
+        # The samples can show how bad the policy may be, and how good the optimum.
+        names = (
+            ("value_upper", "optimum_lower") if mdp.minimize else ("value_lower", "optimum_upper")
+        )
+        bounds = {name: float(getattr(found, name)) for name in names}
         bounds = {"samples": int(found.samples)} | bounds
         ends = np.array([found.level_lower, found.level_upper])
         answer = answer.replace(loss_bound=found.loss_bound, delta=found.delta, levels=ends.mean(0))

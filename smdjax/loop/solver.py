@@ -80,6 +80,7 @@ class Answer(Record):
         x, y: [n] and [m]; a game's two strategies.
         loss_bound, delta: the policy loses at most `loss_bound`, with probability 1 - `delta`.
         status: a `Status` code.
+        level_lower, level_upper: [K]; with that same probability, each level lies between them.
 
     Example:
         >>> import jax.numpy as jnp, smdjax
@@ -98,6 +99,8 @@ class Answer(Record):
     loss_bound: Array | None = None
     delta: Array | None = None
     status: Array | int = 0
+    level_lower: Array | None = None
+    level_upper: Array | None = None
 
 
 class Solver(Record):

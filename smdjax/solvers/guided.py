@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._checks import check_between, check_positive
-from smdjax._pytree import Record
-from smdjax.certificates.candidates import Candidate, check_certifiable, first_candidate
+from smdjax._pytree import Record, static
+from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
+from smdjax.certificates.goal import Goal
 from smdjax.empirical.allocation import wanted_shares
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.constrained import optimum, policy_of, solved
@@ -16,11 +16,12 @@ from smdjax.empirical.rounds import InRounds, Round, round_length, top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.solver import EVERY_MDP, Answer
 from smdjax.problems import MDP, Problem
-from smdjax.problems.policies import at_pairs, first_best
+from smdjax.problems.policies import first_best
 
 # With a target for the bound, this share of the samples goes where it tightens the bound. They
-# improve the policy too. It was chosen by experiment with benchmarks/guided.py.
-_PROVING = 0.8
+# improve the policy too, and all the more if they aim at its advantages. Both were chosen by
+# experiment with benchmarks/certificates.py.
+_PROVING, _PROVING_ADVANTAGES = 0.8, 0.95
 
 
 class Knowledge(Record):
@@ -36,21 +37,32 @@ class Guided(InRounds):
 
     epsilon: Any = None
     delta: Any = 0.05
+    max_steps: Any = None
+    strict: bool = static(default=False)
 
     name: ClassVar[str] = "guided"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
 
+    @property
+    def goal(self) -> Goal:
+        """What the certificate is to show."""
+        return Goal(self.epsilon, self.delta, self.max_steps, self.strict)
+
     def prepare(self, problem: Problem, samples: int | None) -> Self:
+        prepared = super().prepare(problem, samples)
         if self.epsilon is not None:
-            check_certifiable(problem)
-        return super().prepare(problem, samples)
+            self.goal.check_problem(problem)
+        elif self.strict or self.max_steps is not None:
+            option = "strict" if self.strict else "max_steps"
+            raise ValueError(f"{option} belongs to a certificate, so it needs an epsilon")
+        return prepared
 
     def start(self, key: Array, problem: MDP, iterations: Array) -> Knowledge:
         store, candidate = self.new_store(problem), None
         if self.epsilon is not None:
-            candidate = first_candidate(
-                problem, store, first_best(problem, jnp.zeros(problem.pairs))
-            )
+            first = first_best(problem, jnp.zeros(problem.pairs))
+            first = jnp.tile(first, problem.objective.stages or 1)
+            candidate = first_candidate(key, problem, self.goal, store, first)
         return Knowledge(store, jnp.zeros(problem.states), candidate)
 
     def absorb(self, problem: MDP, kept: Knowledge, batch: Samples, iterations: Array) -> Knowledge:
@@ -61,33 +73,43 @@ class Guided(InRounds):
         self, key: Array, problem: MDP, kept: Knowledge, done: Array
     ) -> tuple[Knowledge, Array, Array]:
         store, candidate, earnings = kept.store, kept.candidate, earnings_of(problem, kept.store)
-        found, multipliers = optimum(problem, store, earnings, kept.values, ROUGH)
+        narrowed = problem if candidate is None else candidate.narrowed(problem)
+        found, multipliers = optimum(narrowed, store, earnings, kept.values, ROUGH)
         wanted = wanted_shares(key, problem, store, earnings, found, multipliers)
         length = round_length(store, done)
-        samples = length * problem.pairs
-        weights = top_up(problem, store, wanted, samples)
         if candidate is not None:
-            latest = at_pairs(problem, policy_of(problem, found))
-            candidate, proving = candidate.reviewed(
-                problem, latest, done, samples, self.epsilon, self.delta
+            latest = as_pairs(problem, policy_of(problem, found))
+            candidate, proving, length = candidate.reviewed(
+                problem, self.goal, latest, done, length
             )
-            weights += _PROVING * (proving - weights)
+            candidate = candidate.repriced(problem, self.goal, multipliers)
+        weights = top_up(problem, store, wanted, length * problem.pairs)
+        if candidate is not None:
+            share = _PROVING if candidate.errors is None else _PROVING_ADVANTAGES
+            weights += share * (proving - weights)
         return Knowledge(store, found.relative, candidate), weights, length
 
     def finished(self, problem: MDP, inner: Round) -> Array:
         candidate = inner.kept.candidate
-        settled = False if candidate is None else candidate.is_decided(problem, self.epsilon)
-        return super().finished(problem, inner) | settled
+        decided = False if candidate is None else candidate.is_decided(problem, self.goal)
+        return super().finished(problem, inner) | decided
 
     def answer(self, problem: MDP, inner: Round, done: Array) -> Answer:
         kept = inner.kept
         answer = solved(problem, kept.store)
         if kept.candidate is not None:
-            answer = kept.candidate.certified(problem, answer, self.epsilon, self.delta)
+            answer = kept.candidate.certified(problem, self.goal, answer)
         return answer.replace(status=with_faults(problem, inner, answer.status))
 
 
-def guided(*, epsilon: Any = None, delta: Any = 0.05, capacity: int | None = None) -> Guided:
+def guided(
+    *,
+    epsilon: Any = None,
+    delta: Any = 0.05,
+    capacity: int | None = None,
+    strict: bool = False,
+    max_steps: Any = None,
+) -> Guided:
     """The solver for costly samples: under every objective, with or without constraints.
 
     It keeps what it draws. Between rounds it solves the empirical MDP, and aims the next round
@@ -100,6 +122,11 @@ def guided(*, epsilon: Any = None, delta: Any = 0.05, capacity: int | None = Non
         delta: the chance that the certificate is wrong.
         capacity: the distinct transitions to make room for. Outside `jit` and `vmap` the room
             grows as needed. Inside, the default allows for every sample to be new.
+        strict: with `epsilon`, prove that the policy meets every constraint in the true MDP. The
+            solution's `level_lower` and `level_upper` show it. A constraint that leaves no room,
+            such as an equality, ends ``uncertified``, and is marked in `unmet`.
+        max_steps: with `epsilon` under total reward, a bound on the expected steps to a terminal
+            state, from every state and under every policy. The certificate takes it on trust.
 
     Returns:
         A solver for `smdjax.solve`.
@@ -111,6 +138,6 @@ def guided(*, epsilon: Any = None, delta: Any = 0.05, capacity: int | None = Non
         >>> print(solution.policy.argmax(axis=1))
         [0 0 0]
     """
-    check_positive(epsilon=epsilon)
-    check_between("delta", delta, 0, 1)
-    return Guided(checked_capacity(capacity), epsilon, delta)
+    solver = Guided(checked_capacity(capacity), epsilon, delta, max_steps, strict)
+    solver.goal.check()
+    return solver

@@ -1,22 +1,22 @@
 """Any MDP solver, stopped once samples certify its policy."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from smdjax._checks import check_between
 from smdjax._pytree import Record
-from smdjax.certificates.candidates import Candidate, first_candidate
-from smdjax.empirical.collector import (
-    checked_capacity,
-    with_faults,
-)
+from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
+from smdjax.certificates.goal import Goal
+from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.rounds import InRounds, Round, round_length
 from smdjax.empirical.store import Samples
 from smdjax.loop.solution import State
-from smdjax.loop.solver import Answer, Solver
-from smdjax.problems import MDP
-from smdjax.problems.policies import at_pairs, uniform_policy
+from smdjax.loop.solver import EVERY_MDP, Answer, Solver
+from smdjax.problems import MDP, Problem
+from smdjax.problems.policies import uniform_policy
 from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver
 
 
@@ -32,38 +32,56 @@ class UntilCertified(Wrapper, InRounds):
 
     epsilon: Any = None
     delta: Any = None
+    max_steps: Any = None
 
     name: ClassVar[str] = "until_certified"
+    solves: ClassVar[tuple[str, ...]] = EVERY_MDP
+
+    @property
+    def goal(self) -> Goal:
+        """What the certificate is to show."""
+        return Goal(self.epsilon, self.delta, self.max_steps)
+
+    def prepare(self, problem: Problem, samples: int | None) -> Self:
+        prepared = super().prepare(problem, samples)
+        self.goal.check_problem(problem)
+        return prepared
 
     def start(self, key: Array, problem: MDP, iterations: Array) -> Checked:
-        first = at_pairs(problem, uniform_policy(problem))
-        candidate = first_candidate(problem, self.new_store(problem), first)
+        first = as_pairs(problem, jnp.broadcast_to(uniform_policy(problem), problem.policy_shape))
+        own = jax.random.fold_in(key, 2**31)
+        candidate = first_candidate(own, problem, self.goal, self.new_store(problem), first)
         return Checked(self.begun(key, problem, iterations), candidate)
 
     def absorb(self, problem: MDP, kept: Checked, batch: Samples, iterations: Array) -> Checked:
         return Checked(self.advanced(problem, kept.run, iterations), kept.candidate.add(batch))
 
     def review(self, key: Array, problem: MDP, kept: Checked, done: Array) -> tuple[Any, ...]:
-        latest = at_pairs(problem, answer_of(problem, kept.run).policy)
+        latest = as_pairs(problem, answer_of(problem, kept.run).policy)
         length = round_length(kept.candidate.store, done)
-        candidate, weights = kept.candidate.reviewed(
-            problem, latest, done, length * problem.pairs, self.epsilon, self.delta
+        candidate, weights, length = kept.candidate.reviewed(
+            problem, self.goal, latest, done, length
         )
         return kept.replace(candidate=candidate), weights, length
 
     def finished(self, problem: MDP, inner: Round) -> Array:
         return super().finished(problem, inner) | inner.kept.candidate.is_decided(
-            problem, self.epsilon
+            problem, self.goal
         )
 
     def answer(self, problem: MDP, inner: Round, done: Array) -> Answer:
         answer = answer_of(problem, inner.kept.run)
-        answer = inner.kept.candidate.certified(problem, answer, self.epsilon, self.delta)
+        answer = inner.kept.candidate.certified(problem, self.goal, answer)
         return answer.replace(status=with_faults(problem, inner, answer.status))
 
 
 def until_certified(
-    solver: Solver, *, epsilon: Any, delta: Any = 0.05, capacity: int | None = None
+    solver: Solver,
+    *,
+    epsilon: Any,
+    delta: Any = 0.05,
+    capacity: int | None = None,
+    max_steps: Any = None,
 ) -> UntilCertified:
     """Run an MDP solver, such as ``smdjax.smd_sync()``, until its policy is certified.
 
@@ -71,7 +89,7 @@ def until_certified(
 
     Args:
         solver: the solver whose policies are certified.
-        epsilon, delta, capacity: as in `smdjax.guided`.
+        epsilon, delta, capacity, max_steps: as in `smdjax.guided`.
 
     Returns:
         A solver whose solution has `loss_bound`, and the status ``uncertified`` if that is above
@@ -86,5 +104,7 @@ def until_certified(
         True True
     """
     check_between("epsilon", epsilon, 0)
-    check_between("delta", delta, 0, 1)
-    return UntilCertified(checked_capacity(capacity), checked_solver(solver), 1, epsilon, delta)
+    Goal(epsilon, delta, max_steps).check()
+    return UntilCertified(
+        checked_capacity(capacity), checked_solver(solver), 1, epsilon, delta, max_steps
+    )

@@ -1,0 +1,198 @@
+"""How a policy's values answer to the samples' errors: steps 9 and 10 of ``docs/certificates.md``.
+
+The values' error z solves ``z = constant + e + gamma P z`` in the empirical MDP. A constant in z
+changes no advantage, so a chain that mixes keeps the rest of z far below ``e / (1 - gamma)``.
+A small MDP inverts the system. A large one follows the errors for a few steps, and shows by random
+projections that the chain has mixed by then.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smdjax._pytree import Record
+from smdjax.certificates.noise import Estimate, Noise, middle
+from smdjax.certificates.rounding import backup_rounding, sum_rounding
+from smdjax.empirical.planning import ROUGH, chain, damping
+from smdjax.empirical.store import Entries, Store
+from smdjax.problems import MDP
+from smdjax.problems.policies import state_sum
+from smdjax.sampling.access import read
+
+# Up to so many pairs times states, the matrices take less time than the samples that they save.
+DENSE_SIZE = 2**18
+# The random projections, and the most steps for which they are followed.
+_PROBES, _STEPS = 32, 32
+# They are followed until the steps to come can add only this share to the spread.
+_NEGLIGIBLE = 0.01
+# For steering alone: the spread's own part in the radii, against the errors' direct part.
+_THROUGH_SPREAD = 0.5
+
+
+class Inverse(Record):
+    """z as a linear function of the states' errors, with matrices of pairs times states."""
+
+    rows: Array  # [S, S]: z, less its mean under the occupancy
+    gaps: Array  # [N, S]: the error in each advantage, but for the pair's own
+    crossed: Array  # [N, S]: the sample covariance of z[successor] and the estimated X
+    deviations: Array  # [N]
+    inexact: Array  # what a row of `rows` misses, against the size of z and the errors
+
+    def spread(self, noise: Noise, spread: Array) -> tuple[Array, Array]:
+        """From one spread of z [S], another, and bounds on the covariances [N]."""
+        missed = self._missed(noise, spread)
+        return noise.most(self.rows) + missed, noise.most(self.crossed) + self.deviations * missed
+
+    def radii(self, noise: Noise, spread: Array) -> Array:
+        """[N]: how far each advantage can be from its estimate."""
+        return noise.most_with_pairs(self.gaps) + 2 * self._missed(noise, spread)
+
+    def blame(self, noise: Noise, spread: Array, amounts: Array) -> Array:
+        """[S]: `amounts` [N] of the pairs' radii, shared among the states that cause them."""
+
+        def shared(rows: Array, amounts: Array) -> Array:
+            sizes, squares = (noise.box + noise.slack) ** 2, rows**2
+            total = squares @ sizes
+            return sizes * (jnp.where(total > 0, amounts / total, 0) @ squares)
+
+        far = _THROUGH_SPREAD * amounts.sum() * spread / spread.sum()
+        return shared(self.gaps, amounts) + shared(self.rows, far)
+
+    def _missed(self, noise: Noise, spread: Array) -> Array:
+        return self.inexact * (spread.max() + (noise.box + noise.slack).max())
+
+
+def inverted(mdp: MDP, store: Store, policy: Array) -> tuple[Array, Array, Array]:
+    """The matrix [S, S] that takes rewards to centred values, the occupancy [S], and its error."""
+    unit = jnp.eye(mdp.states)
+    system = unit - mdp.discount * chain(mdp, store, policy)
+    # Adding 1 q' changes values only by a constant, and keeps the system regular as gamma nears 1.
+    inverse = jnp.linalg.inv(system + mdp.start[None])
+    mass = jnp.abs(mdp.start @ inverse)
+    mass /= mass.sum()
+    rows = inverse - (mass @ inverse)[None]
+    missed = jnp.abs(unit - mass[None] - rows @ system).sum(axis=1) + 2 * jnp.abs(rows.sum(axis=1))
+    rounding = 4 * sum_rounding(mdp.states) * (1 + jnp.abs(rows).sum(axis=1))
+    return rows, mass, (missed + rounding).max()
+
+
+def by_inverse(found: Estimate, rows: Array, inexact: Array) -> Inverse:
+    """The response, given what `inverted` returned."""
+    mdp, store = found.mdp, found.store
+
+    def matrix(value: Any) -> Array:
+        def term(part: Entries) -> tuple[Array, Array]:
+            return part.pair * mdp.states + part.successor, part.weight * value(part)
+
+        summed = store.total(jnp.zeros(mdp.pairs * mdp.states), term)
+        return summed.reshape(mdp.pairs, mdp.states) / store.counts[:, None]
+
+    ahead = mdp.discount * matrix(lambda part: 1.0) @ rows
+    own = jax.ops.segment_sum(found.policy[:, None] * ahead, mdp.state, mdp.states)
+    gaps = ahead - (own + jnp.eye(mdp.states))[mdp.state]
+    crossed = matrix(found.above_mean) @ rows
+    return Inverse(rows, gaps, crossed, found.deviations + found.blur, inexact)
+
+
+class Projections(Record):
+    """z as a sum over steps of ``(gamma P)^t e``, in memory that follows the states."""
+
+    found: Estimate
+    mass: Array  # [S]
+    scales: Array  # [S]
+    norms: Array  # [_STEPS + 1, S]: the length of each row of P^t, centred, times `scales`
+    steps: Array  # the last t that has its norms
+
+    def spread(self, noise: Noise, spread: Array) -> tuple[Array, Array]:
+        """As `Inverse.spread`, with nothing to say of the covariances."""
+        mdp, scales = self.found.mdp, self.scales
+        main = jnp.sqrt(noise.beta * (noise.axes / scales**2).max())
+        length = jnp.fmin(main, jnp.linalg.norm(noise.box / scales))
+        length += jnp.linalg.norm(noise.slack / scales)
+
+        def step(t: Array, carry: Any) -> Any:
+            total, errors, rest, weight = carry
+            total += weight * smaller(errors, length * self.norms[t])
+            return total, self._ahead(errors), self._ahead(rest), weight * mdp.discount
+
+        start = jnp.zeros(mdp.states), noise.box + noise.slack, spread, jnp.ones(())
+        total, _, rest, weight = lax.fori_loop(0, self.steps, step, start)
+        total += weight * smaller(rest, jnp.linalg.norm(spread / scales) * self.norms[self.steps])
+        return total * (1 + _STEPS * sum_rounding(mdp.states)), jnp.full(mdp.pairs, jnp.inf, float)
+
+    def radii(self, noise: Noise, spread: Array) -> Array:
+        """As `Inverse.radii`."""
+        mdp, ahead = self.found.mdp, self.found.store.expected(spread)
+        own = noise.box + noise.slack + mdp.discount * state_sum(mdp, self.found.policy * ahead)
+        return noise.widths + mdp.discount * ahead + own[mdp.state]
+
+    def blame(self, noise: Noise, spread: Array, amounts: Array) -> Array:
+        """As `Inverse.blame`, roughly: after a step or two, the chain could be anywhere."""
+        mdp, near = self.found.mdp, amounts / amounts.sum()
+        later = self.found.store.arrivals(near, mdp.states) + _THROUGH_SPREAD / mdp.states
+        shares = (state_sum(mdp, near) + later + 2 * self.mass) * (noise.box + noise.slack)
+        return (1 + _THROUGH_SPREAD) * amounts.sum() * shares / shares.sum()
+
+    def _ahead(self, values: Array) -> Array:
+        return state_sum(self.found.mdp, self.found.policy * self.found.store.expected(values))
+
+
+Response: TypeAlias = Inverse | Projections
+
+
+def by_projections(
+    key: Array, found: Estimate, mass: Array, noise: Noise, spread: Array, surprise: Array
+) -> Projections:
+    """The response, whose norms are wrong with probability ``exp(-surprise)``.
+
+    `key` must be new. `noise` and `spread` only set the scales, and when to stop.
+    """
+    mdp, store, share = found.mdp, found.store, found.policy / found.store.counts
+    scales = jnp.sqrt(noise.axes) + noise.slack + _NEGLIGIBLE * spread
+    # A chi-square with m degrees is below m x with probability at most (e x)^(m / 2).
+    stretch = jnp.exp(0.5 + (surprise + jnp.log(float(mdp.states * _STEPS))) / _PROBES)
+    enough = _NEGLIGIBLE * spread.mean() / jnp.linalg.norm(spread / scales)
+
+    def step(carry: Any) -> Any:
+        t, probes, rounding, norms, _ = carry
+
+        def term(part: Entries) -> tuple[Array, Array]:
+            chance = part.weight * read(share, part.pair)
+            return mdp.state_of(part.pair), chance[:, None] * probes[part.successor]
+
+        rounding += 2 * sum_rounding(mdp.states) * jnp.abs(probes).max()
+        later = store.total(jnp.zeros_like(probes), term)
+        later -= (mass @ later)[None]
+        sizes = stretch * jnp.sqrt((later**2).mean(axis=1))
+        norms = norms.at[t + 1].set(sizes + stretch * rounding)
+        return t + 1, later, rounding, norms, sizes.mean() > enough
+
+    probes = scales[:, None] * jax.random.normal(key, (mdp.states, _PROBES))
+    unknown = jnp.full((_STEPS + 1, mdp.states), jnp.inf, float)
+    start = jnp.int32(0), probes, jnp.zeros(()), unknown, jnp.array(True)
+    steps, _, _, norms, _ = lax.while_loop(lambda c: c[-1] & (c[0] < _STEPS), step, start)
+    return Projections(found, mass, scales, norms, steps)
+
+
+def iterated(mdp: MDP, store: Store, policy: Array, rewards: Array, guess: Array) -> Array:
+    """[S]: the values of `policy` [N] for `rewards` [N], up to a constant, by sweeps."""
+    # A residual counts as an error, so it need only be far below the samples' own.
+    enough = _NEGLIGIBLE / jnp.sqrt(store.counts.max())
+
+    def sweep(carry: Any) -> Any:
+        values, _, count = carry
+        residual = state_sum(mdp, policy * (rewards + mdp.discount * store.expected(values)))
+        residual -= values
+        values += damping(mdp) * residual
+        moving = jnp.ptp(residual) > enough + backup_rounding(1 + jnp.abs(values).max())
+        return values - middle(values), moving, count + 1
+
+    start = guess, jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda c: c[1] & (c[2] < ROUGH.most_sweeps(store)), sweep, start)[0]
+
+
+def smaller(first: Array, second: Array) -> Array:
+    """One whole vector or the other, since each is about its own constant."""
+    return jnp.where(second.sum() < first.sum(), second, first)

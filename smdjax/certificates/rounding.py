@@ -1,0 +1,42 @@
+"""Arithmetic that rounds outwards, and the allowances for what does not."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from smdjax._sums import precision
+from smdjax.problems import MDP
+
+# In units of `precision`: the rounding of a backup's few operations, against the size of its terms;
+# and that of a sum of n terms, against sqrt(n) times their spread.
+_BACKUP_ROUNDING, _SUM_ROUNDING = 16, 8
+# A store adds up at most about this many samples at once.
+_BATCH = 2**11
+
+
+def backup_rounding(size: ArrayLike) -> Array:
+    """The error of a few operations on numbers of this size."""
+    return _BACKUP_ROUNDING * precision() * jnp.asarray(size, float)
+
+
+def sum_rounding(terms: ArrayLike) -> Array:
+    """The relative error of a sum over so many entries of a store, or so many states."""
+    return _SUM_ROUNDING * precision() * jnp.sqrt(jnp.asarray(terms, float) + _BATCH)
+
+
+def add_up(first: Array, second: Array) -> Array:
+    """The sum, rounded up."""
+    total = first + second
+    return total + 2 * precision() * jnp.abs(total)
+
+
+def mean_up(shares: Array, values: Array) -> Array:
+    """The mean of `values` under the distribution `shares`, rounded up."""
+    error = _SUM_ROUNDING * precision() * len(shares) ** 0.5
+    return (shares * values).sum() + error * (shares * jnp.abs(values)).sum()
+
+
+def worth(mdp: MDP, reward: Array) -> Array:
+    """The value of `reward` at every step, rounded up. The discount itself has been rounded too."""
+    scale = mdp.objective.scale
+    return reward * scale + precision() * (3 + scale / 2) * jnp.abs(reward * scale)
