@@ -180,9 +180,10 @@ def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]
             return [(label, f"{value:.7g}, with probability {1 - result['delta']:.10g}")]
         case "mixing_time_estimate":
             return [("mixing time", f"at least {value:g}" if value < math.inf else "does not mix")]
-        case "value_lower" | "optimum_upper":
-            bound = "value at least" if name == "value_lower" else "optimum at most"
-            return [(bound, f"{value:.7g}")]
+        case "value_lower" | "value_upper" | "optimum_lower" | "optimum_upper":
+            return [
+                (label.replace("lower", "at least").replace("upper", "at most"), f"{value:.7g}")
+            ]
         case "samples":
             return [(label, f"{value:,}")]
     return [(label, f"{value + 0.0:.7g}" if isinstance(value, float) else str(value))]
