@@ -91,7 +91,7 @@ def test_the_mixture_pays_at_most_the_factor_that_the_proof_uses():
 
 def one_state(*rewards, offset=0.0):
     """Each action pays `offset`, plus its (size, chance), at the discount 0.9."""
-    size, chance = np.array(rewards).T
+    size, chance = np.array(rewards, float).T
 
     def step(sizes, chances, key, state, action):
         return state, sizes[-1] + sizes[action] * jax.random.bernoulli(key, chances[action])
