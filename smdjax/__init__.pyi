@@ -2,6 +2,7 @@ from . import instances as instances
 from . import theory as theory
 from ._warnings import InputWarning as InputWarning
 from .certificates.certify import certify as certify
+from .certificates.simulation import simulate as simulate
 from .evaluation.gap import duality_gap as duality_gap
 from .evaluation.losses import relative_loss as relative_loss
 from .evaluation.mixing import mixing_time as mixing_time
@@ -40,6 +41,7 @@ from .saddle.geometry.simplex import entropic_descent as entropic_descent
 from .solvers.best_of import best_of as best_of
 from .solvers.exact import exact as exact
 from .solvers.guided import guided as guided
+from .solvers.mdvi import mdvi as mdvi
 from .solvers.smd import smd as smd
 from .solvers.smd_sync import smd_sync as smd_sync
 from .solvers.until_certified import until_certified as until_certified

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _PACKAGES = {
     "smd": "solvers",
     "smd-sync": "solvers",
+    "mdvi": "solvers",
     "guided": "solvers",
     "exact": "solvers",
     "plugin": "baselines.value_based",

@@ -277,6 +277,8 @@ def _run_blocks(problem: Problem, state: State, target: Clock) -> tuple[Clock, A
 def checked_answer(problem: Problem, state: State) -> Answer:
     """The solver's answer, with the status that the loop's own checks give it."""
     answer = state.solver.answer(problem, state.inner, state.clock.iterations)
+    if answer.values is not None:  # A solver maximises, so costs reach it negated.
+        answer = answer.replace(values=answer.values * getattr(problem, "sign", 1))
     # A bound may rightly be infinite, so it is left out.
     numbers = jax.tree.leaves(answer.replace(loss_bound=None, status=None))
     finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]))

@@ -34,11 +34,12 @@ class _Caller:
         try:
             # One generator for each iteration, so that it does not matter how many come at once.
             for first in range(0, len(state), group):
-                rng = np.random.default_rng(seeds[first])
                 rows = first + np.flatnonzero(~ended[first : first + group])
                 if len(rows):
                     asked = state[rows].astype(int), action[rows].astype(int)
-                    out = self._outcomes(rng, *asked, len(bounds))
+                    out = self._outcomes(
+                        seeds[first : first + group], rows - first, *asked, len(bounds)
+                    )
                     _check_ranges(out, *asked, states, bounds)
                     successor[rows], earned[rows] = out[:, 0], out[:, 1:]
         except BaseException as error:
@@ -46,12 +47,23 @@ class _Caller:
             raise
         return successor, earned
 
-    def _outcomes(self, rng: Any, state: np.ndarray, action: np.ndarray, width: int) -> np.ndarray:
-        """[samples, 1 + width]: the next state, the reward and the costs."""
+    def _outcomes(
+        self, seeds: np.ndarray, rows: np.ndarray, state: np.ndarray, action: np.ndarray, width: int
+    ) -> np.ndarray:
+        """[samples, 1 + width]: the next state, the reward and the costs, for `rows` of a group."""
+        rng = np.random.default_rng(seeds[0])
         if self.batched:
             return _as_rows(self._call(rng, state.copy(), action.copy()), (len(state),), width)
-        pairs = zip(state.tolist(), action.tolist(), strict=True)
-        return np.concatenate([_as_rows(self._call(rng, *pair), (), width) for pair in pairs])
+        # Where samples share keys, each begins at the start of its key's stream.
+        keys = np.ascontiguousarray(seeds).view(np.uint64).ravel()
+        shared, starts, found = len(np.unique(keys)) < len(keys), {}, []
+        for row, *pair in zip(rows, state.tolist(), action.tolist(), strict=True):
+            if shared:
+                if keys[row] not in starts:
+                    starts[keys[row]] = np.random.PCG64(seeds[row]).state
+                rng.bit_generator.state = starts[keys[row]]
+            found.append(_as_rows(self._call(rng, *pair), (), width))
+        return np.concatenate(found)
 
     def _call(self, rng: Any, state: Any, action: Any) -> Any:
         try:

@@ -96,7 +96,7 @@ def one_state(*rewards, offset=0.0):
     def step(sizes, chances, key, state, action):
         return state, sizes[-1] + sizes[action] * jax.random.bernoulli(key, chances[action])
 
-    step = jax.tree_util.Partial(step, jnp.append(size, offset), jnp.array(chance))
+    step = jax.tree_util.Partial(step, jnp.append(size, offset), jnp.array(chance, float))
     ends = offset, offset + 1
     return smdjax.from_simulator(step, states=1, actions=len(size), reward_range=ends, discount=0.9)
 

@@ -1,0 +1,151 @@
+"""`mdvi` against published optima, against `plugin` on tables, and against its simulator's time.
+
+python benchmarks/mdvi.py published | others | tables FOLDER | speed | heavy [SAMPLES] | methods
+"""
+
+import resource
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import smdjax
+from smdjax._runtime import allow_loop_kernels
+from smdjax.instances import criss_cross, garnet, inventory, lost_sales
+
+SEEDS = 5
+
+
+def excess(mdp, solver, samples, seeds=SEEDS):
+    """[seeds]: the cost above the optimum, in per cent; and a run's seconds."""
+    best, found = smdjax.optimum(mdp).value, []
+    for seed in range(seeds):
+        began = time.perf_counter()
+        policy = np.asarray(smdjax.solve(jax.random.key(seed), mdp, solver, samples).policy)
+        seconds = time.perf_counter() - began
+        found.append(100 * mdp.sign * (best - smdjax.evaluate(mdp, policy).value) / abs(best))
+    return np.array(found), seconds
+
+
+def report(name, mdp, samples, target):
+    found, seconds = excess(mdp, smdjax.mdvi(), int(samples))
+    cells = f"{mdp.pairs:,} | {samples:.0e} | {found.mean():.2f}% | {found.max():.2f}%"
+    print(f"| {name} | {cells} | {target}% | {seconds:.1f} s |", flush=True)
+
+
+def published():
+    for load, buffer in {"IL": 15, "BL": 15, "IM": 15, "BM": 20}.items():
+        report(f"criss-cross {load}", criss_cross(load=load, buffer=buffer), 1e7, 0.3)
+    for lead_time in (1, 2, 3, 4):
+        for penalty in (4, 9):
+            mdp = lost_sales(lead_time=lead_time, penalty=penalty)
+            report(f"lost sales, L = {lead_time}, p = {penalty}", mdp, 1e8, 0.3)
+    report("lost sales, L = 4, p = 4", lost_sales(lead_time=4), 1e7, 2)
+    report("criss-cross IH", criss_cross(load="IH", buffer=30), 1e8, 1)
+
+
+def tandem(state, action, event):
+    """Two queues in a row. The action moves the one server; a job costs more in the second."""
+    first = (event == 1) & (action == 0) & (state[0] > 0)
+    second = (event == 2) & (action == 1) & (state[1] > 0)
+    moves = jnp.stack([(event == 0) * 1 - first, first * 1 - second])
+    return jnp.minimum(state + moves, 40), state[0] + 2.0 * state[1]
+
+
+def others():
+    """Problems that played no part in choosing the constants."""
+    grid = np.indices((41, 41)).reshape(2, -1).T
+    queue = smdjax.from_model(
+        tandem, states=grid, actions=2, events=3, probabilities=[0.15, 0.45, 0.4], start=grid[0],
+        reward_range=(0, 1200), discount=1, minimize=True,
+    )  # fmt: skip
+    report("tandem queue", queue, 3e7, 0.5)
+    report("criss-cross BM, idling", criss_cross(load="BM", buffer=20, idling=True), 3e7, 0.5)
+    report("lost sales, L = 3, p = 39", lost_sales(lead_time=3, penalty=39), 3e7, 0.5)
+    report(
+        "lost sales, L = 4, p = 19, demand 3",
+        lost_sales(lead_time=4, penalty=19, demand=3),
+        3e7,
+        0.5,
+    )
+    report("lost sales, L = 2, p = 9, demand 12", lost_sales(penalty=9, demand=12), 3e7, 0.5)
+
+
+def tables(folder):
+    problems = {
+        f"Garnet {s} x {a} at {g}": garnet(jax.random.key(s), states=s, actions=a, discount=g)
+        for s, a, g in [(50, 4, 0.9), (50, 4, 0.99), (200, 5, 0.95)]
+    }
+    for size in ("4x4", "8x8"):
+        lake = smdjax.from_gymnasium("FrozenLake-v1", discount=0.99, map_name=size)
+        problems[f"FrozenLake {size}"] = lake
+    for path in sorted(Path(folder).glob("*.csv")):
+        if "100" not in path.stem:
+            problems[path.stem] = smdjax.read_mdp(path, discount=0.95)
+    keys, ratios = jax.random.split(jax.random.key(0), 40), []
+    for name, mdp in problems.items():
+        losses = []
+        for solver in (smdjax.mdvi(), smdjax.method("plugin")):
+            policies = [smdjax.solve(key, mdp, solver, 3000 * mdp.pairs).policy for key in keys]
+            losses.append(max(smdjax.relative_loss(mdp, np.array(policies)).mean(), 0))
+        # Where both are always optimal there is no ratio; a floor keeps one zero from deciding.
+        if max(losses) > 1e-9:
+            ratios.append(max(losses[0], 1e-6) / max(losses[1], 1e-6))
+        print(f"| {name} | {losses[0]:.1e} | {losses[1]:.1e} |", flush=True)
+    print(f"geometric mean of {len(ratios)} ratios: {np.exp(np.mean(np.log(ratios))):.2f}")
+
+
+def speed():
+    @jax.jit
+    def only_sample(key, mdp, sweeps):
+        def sweep(i, total):
+            drawn = mdp.sample(jax.random.fold_in(key, i))
+            return total + drawn.reward + drawn.successor
+
+        return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros(mdp.pairs))
+
+    def seconds(call):
+        times = []
+        for _ in range(3):
+            began = time.perf_counter()
+            jax.block_until_ready(call())
+            times.append(time.perf_counter() - began)
+        return min(times)
+
+    key, samples = jax.random.key(0), 2 * 10**8
+    for name, mdp in {
+        "lost sales, L = 4": lost_sales(lead_time=4),
+        "criss-cross, a million states": criss_cross(load="IH", buffer=99),
+        "inventory simulator": inventory(capacity=20_000, max_order=20),
+    }.items():
+        alone = seconds(lambda mdp=mdp: only_sample(key, mdp, samples // mdp.pairs))
+        solving = seconds(lambda mdp=mdp: smdjax.solve(key, mdp, smdjax.mdvi(), samples).policy)
+        print(
+            f"| {name} | {mdp.pairs:,} | {alone:.2f} s | {solving:.2f} s | {solving / alone:.2f} |"
+        )
+
+
+def heavy(samples="2e10"):
+    mdp, began = criss_cross(load="IH", buffer=99), time.perf_counter()
+    policy = np.asarray(smdjax.solve(jax.random.key(0), mdp, smdjax.mdvi(), float(samples)).policy)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{time.perf_counter() - began:.0f} s, {peak:.2f} GB", flush=True)
+    cost = smdjax.simulate(jax.random.key(1), mdp, policy, samples=10**9)
+    print(f"cost {cost.value:.3f}, from {cost.low:.3f} to {cost.high:.3f}")
+
+
+def methods():
+    """Every method that takes average cost, at 1e7 samples."""
+    problems = [criss_cross(load="BM", buffer=20), lost_sales(lead_time=2), lost_sales(lead_time=4)]
+    for name in smdjax.methods.METHODS:
+        if "average-reward" in (solver := smdjax.method(name)).solves:
+            cells = [excess(mdp, solver, 10**7, seeds=3) for mdp in problems]
+            print(f"| `{name}` |", " | ".join(f"{x.mean():.2f}%, {s:.1f} s" for x, s in cells), "|")
+
+
+if __name__ == "__main__":
+    allow_loop_kernels()
+    globals()[sys.argv[1]](*sys.argv[2:])

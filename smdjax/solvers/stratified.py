@@ -1,0 +1,68 @@
+"""Keys for common random numbers, chosen so that their outcomes are spread evenly.
+
+When all pairs share a key, a sweep of N samples sees only one random event, and a run's error is
+that of a few such events. So each key is picked from several candidates. They are tried on a few
+pairs, sorted by what happened there, and the one at a given quantile is taken. That is double
+sampling for stratification. The quantile is uniform and ignores the outcomes, so a picked key is
+as random as any other, and nothing is assumed of how a simulator uses it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smdjax.problems import MDP
+from smdjax.sampling.draws import fresh_keys, index, uniform
+
+# The pairs that the candidates are tried on. One ordinary pair shows most of an event.
+_PROBED_PAIRS = 4
+# Trying takes about this share of a sweep's samples. Fewer candidates than the least are not worth
+# sorting, and more than the most gain nothing.
+_SHARE, _LEAST_CANDIDATES, _MOST_CANDIDATES = 1 / 16, 8, 1024
+
+
+def candidates(mdp: MDP) -> int:
+    """How many keys are tried in each iteration; 0 on a small problem."""
+    count = min(int(_SHARE * mdp.pairs / _PROBED_PAIRS), _MOST_CANDIDATES)
+    return count if count >= _LEAST_CANDIDATES else 0
+
+
+def trial_samples(mdp: MDP) -> int:
+    """The samples that `stratified_keys` draws."""
+    return _PROBED_PAIRS * candidates(mdp)
+
+
+def stratified_keys(key: Array, mdp: MDP, count: int, seed: Array, done: Array) -> Array:
+    """[count]: fresh keys, one from each of `count` equal strata.
+
+    Args:
+        seed: [2], uint32; the same throughout a run. It orders the places within the strata.
+        done: the iterations so far.
+    """
+    tried = candidates(mdp)
+    if not tried:
+        return fresh_keys(key, (count,))
+    keys = fresh_keys(key, (tried + _PROBED_PAIRS + 1,))
+    keys, probed, jitter = keys[:tried], index(keys[tried:-1], mdp.pairs), uniform(keys[-1])
+    drawn = mdp.draw(jnp.repeat(keys, _PROBED_PAIRS), jnp.tile(probed, tried))
+    successor, reward = (x.reshape(tried, -1).T for x in (drawn.successor, drawn.reward))
+    outcomes = [row for both in zip(successor, reward, strict=True) for row in both]
+    order = lax.sort([*outcomes, jnp.arange(tried)], num_keys=len(outcomes))[-1]
+    quantiles = (jnp.arange(count, dtype=float) + _place(seed, done, jitter)) / count
+    return keys[order[jnp.minimum((quantiles * tried).astype(jnp.int32), tried - 1)]]
+
+
+def _place(seed: Array, done: Array, jitter: Array) -> Array:
+    """A number in [0, 1]. Iterations 2^k to 2^(k+1) take 2^k equal intervals, in a random order.
+
+    A regular order would spread them better still. But a step's error would then be correlated with
+    the values' last changes, which biases `mdvi`: a golden-ratio order lost 4% on a heavy queue.
+    """
+    number = (done + 1).astype(jnp.uint32)
+    bits = 31 - lax.clz(number)
+    mask = (jnp.uint32(1) << bits) - 1
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), bits)
+    words = jax.random.key_data(fresh_keys(key, (3,)))
+    for factor, shift in words:  # Each of these steps is one-to-one on so many bits.
+        number = (number ^ (number & mask) >> (bits + 1) // 2) * (factor | 1) + shift
+    return ((number & mask).astype(float) + jitter) / (mask.astype(float) + 1)
