@@ -84,7 +84,7 @@ def plan(
 def _mixing_time(mdp: MDP) -> float:
     if not np.isnan(mdp.mixing_time):
         return float(mdp.mixing_time)
-    if not mdp.has_table:
+    if not mdp.is_known:
         raise ValueError("the theorem for average reward needs a mixing time; give mixing_time=")
     estimate = float(estimate_mixing_time(mdp))
     if not math.isfinite(estimate):

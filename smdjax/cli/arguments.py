@@ -69,7 +69,10 @@ def _terminal_reward(text: str) -> Any:
 
 
 # The flags that become a source's options of the same name. One that is not given must be None.
+_SWITCH = {"action": "store_true", "default": None}
 _PROBLEM_FLAGS: dict[str, dict[str, Any]] = {
+    "horizon": {"type": count, "metavar": "T", "help": "maximise the reward over T stages"},
+    "minimize": _SWITCH | {"help": "the numbers are costs: minimise, and show values as costs"},
     "start": {"metavar": "ID", "help": "the start state (default: the source's own, or uniform)"},
     "mixing_time": {"type": positive, "metavar": "T", "help": "a bound on it, for --average"},
     "terminal_reward": {
@@ -92,6 +95,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     criterion = group.add_mutually_exclusive_group().add_argument
     criterion("--discount", type=_discount, metavar="G", help="maximise the discounted reward")
     criterion("--average", action="store_true", help="maximise the long-run average reward")
+    criterion("--total", **_SWITCH, help="maximise the undiscounted reward until the end")
     for name, declaration in _PROBLEM_FLAGS.items():
         add(f"--{name.replace('_', '-')}", **declaration)
     add(
@@ -129,7 +133,7 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
         "--exact-time",
         type=_seconds,
         metavar="SECONDS",
-        help="the longest wait for exact values of a large table; 0 skips them, inf waits",
+        help="the longest wait for exact values of a large problem; 0 skips them, inf waits",
     )
     return group
 
@@ -137,18 +141,23 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
 def load_problem(args: argparse.Namespace) -> Problem:
     """The problem that the arguments describe. Its summary goes to standard error."""
     from smdjax.cli.printing import describe
+    from smdjax.problems import MDP
     from smdjax.running.sources import find_source
 
     source = find_source(args.source)
     given = [name for name in _FILE_OPTIONS if getattr(args, name) is not None]
     if given and source.kind != "file":
         raise ValueError(f"--{given[0]} is for files, and {args.source} is not one")
-    options = {name: getattr(args, name) for name in (*_PROBLEM_FLAGS, *_FILE_OPTIONS)}
+    options = {name: getattr(args, name) for name in ("total", *_PROBLEM_FLAGS, *_FILE_OPTIONS)}
+    if args.horizon and (args.average or args.total):
+        raise ValueError("--horizon sums a set number of stages, so drop --average or --total")
     discount = 1.0 if args.average else args.discount
     notes: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             problem = source.load(discount=discount, constraints=args.constraint or None, **options)
+            if args.average and isinstance(problem, MDP) and problem.horizon:
+                problem = problem.with_objective(discount=1.0)
         notes = describe(args.source, problem)
     finally:  # A reader warns of its notes too, and each is said once.
         for warning in caught:

@@ -38,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _set_up_jax()
         with warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())
+            # The commands say this themselves, with the state's id in place of its number.
+            if args.command in ("solve", "evaluate"):
+                warnings.filterwarnings("ignore", "the optimal total is unbounded")
             code = _module(args.command).run(args)
         sys.stdout.flush()
         return code

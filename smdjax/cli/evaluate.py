@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
     status, message = verdicts.status_of(Status.OK)
     ends = None
     bounds: dict[str, Any] = {}
-    if args.samples or not mdp.has_table:
+    if args.samples or not mdp.is_known:
         found = _certificate(mdp, policy, args)
         status, message = verdicts.status_of(found.status)
         # The samples can show how bad the policy may be, and how good the optimum.
@@ -73,6 +73,9 @@ def run(args: argparse.Namespace) -> int:
         status, message = Status.UNCERTIFIED, "the constraints were not checked; give --samples"
     elif ends is not None and (judged := verdicts.judge_policy(mdp, *ends))[0] != Status.OK:
         status, message = judged
+    if math.isinf(exact.get("value", 0)) and status == Status.OK:
+        status, message = Status.UNBOUNDED, "this policy goes on earning, or paying, for ever"
+    message = verdicts.with_remarks(status, message, verdicts.on_unbounded(mdp, exact))
     result = printing.verdict(status, message) | bounds | printing.figures(mdp, answer, exact)
     printing.show(result, mdp, None, as_json=args.json)
     return int(status != Status.OK)

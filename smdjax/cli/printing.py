@@ -1,6 +1,7 @@
 """Showing a problem and a result, as text or as JSON."""
 
 import functools
+import itertools
 import json
 import math
 import sys
@@ -14,9 +15,10 @@ from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.labels import some
 
-_STATES_SHOWN = 24
+_STATES_SHOWN, _STAGES_SHOWN = 24, 1000
 _LEAST_SHOWN = 0.005  # a rarer action would print as 0%
 _ROUNDING = 1e-14  # a loss below this share of the optimum is float64's, and prints as 0
+_OBJECTIVE = ("total", "horizon", "minimize")
 _EXACT = ("value", "optimal_value", "loss", "relative_loss", "gap", "mixing_time_estimate")
 
 
@@ -66,18 +68,36 @@ class MDPView:
         if ends := _terminal_states(mdp):
             which = f"state {ends[0]} is" if len(ends) == 1 else f"states {some(ends)} are"
             notes.append(f"{which} terminal: there is no action there, and no reward after arrival")
-        return ", ".join([*parts, str(mdp.objective)]), notes
+        objective = str(mdp.objective)
+        if mdp.minimize:
+            objective = f"{objective.replace('reward', 'cost')}, to be minimised"
+        return ", ".join([*parts, objective]), notes
 
     def details(self, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
         constraints = [_constraint(self.mdp, answer, exact, k) for k in range(self.mdp.constraints)]
         found = {"constraints": constraints, "terminal_states": _terminal_states(self.mdp)}
+        found |= {name: getattr(self.mdp, name) for name in _OBJECTIVE}
         return {name: items for name, items in found.items() if items}
 
     def choices(self, answer: Any) -> dict[str, Any]:
         return {"policy": policy_dict(self.mdp, answer.policy)}
 
     def is_short(self) -> bool:
-        return self.mdp.states <= _STATES_SHOWN
+        return self.mdp.states <= _STATES_SHOWN and (self.mdp.horizon or 0) <= _STAGES_SHOWN
+
+    def listing(self, answer: Any) -> list[tuple[str, str]]:
+        """The policy as text: a row for each state, or each run of its stages with one choice."""
+        policy = self.choices(answer)["policy"]
+        if np.ndim(answer.policy) == 2:
+            return [("state", "action"), *((state, _actions(policy[state])) for state in policy)]
+        states, choices = ["state"], [("stages", "action")]
+        for state in policy.get("0", ()):
+            texts = enumerate(_actions(stage[state]) for stage in policy.values())
+            for text, run in itertools.groupby(texts, key=lambda entry: entry[1]):
+                first, *later = (stage for stage, _ in run)
+                states.append("" if first else state)
+                choices.append((f"{first}-{later[-1]}" if later else str(first), text))
+        return list(zip(states, aligned(choices), strict=True))
 
     def save(self, path: str, answer: Any) -> None:
         write_policy(path, self.mdp, answer.policy)
@@ -127,11 +147,11 @@ def show(
         print(json.dumps(_strict(result | choices), allow_nan=False))
         return
     rows = [row for name, value in result.items() for row in _rows(name, value, result)]
+    if result.get("minimize"):
+        rows = [(label.replace("value", "cost"), text) for label, text in rows]
     print(*aligned([*rows, *footer]), sep="\n")
     if answer is not None and shown.is_short() and np.isfinite(answer.policy).all():
-        policy = shown.choices(answer)["policy"]
-        rows = [(state, _actions(chances)) for state, chances in policy.items()]
-        print("", *aligned([("state", "action"), *rows]), sep="\n")
+        print("", *aligned(shown.listing(answer)), sep="\n")
 
 
 def _terminal_states(mdp: MDP) -> list[str]:
@@ -168,7 +188,7 @@ def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]
     if name in ("loss", "relative_loss") and _is_rounding(result):
         value = 0.0
     match name:
-        case "message" | "delta":
+        case "message" | "delta" | "total" | "horizon" | "minimize":
             return []
         case "constraints":
             return [("constraint", _constraint_text(**entry)) for entry in value]
@@ -190,7 +210,7 @@ def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]
 
 
 def _is_rounding(result: dict[str, Any]) -> bool:
-    return abs(result["loss"]) <= _ROUNDING * abs(result["optimal_value"])
+    return abs(result["loss"]) <= _ROUNDING * abs(result["optimal_value"]) < math.inf
 
 
 def _constraint_text(

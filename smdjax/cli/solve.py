@@ -71,7 +71,10 @@ def run(args: argparse.Namespace) -> int:
     key = seed_key(args.seed)
     problem = arguments.load_problem(args)
     method, job = _job(problem, args)
-    found, seconds = drive(key, problem, job, method, args.checkpoint)
+    is_exact_model = method == "exact" and problem.is_known and not problem.has_table
+    # Under `jit` a model's table would be worked out all at once, and again for the scores.
+    known = scoring.scorer(problem).lean() if is_exact_model else problem
+    found, seconds = drive(key, known, job, method, args.checkpoint)
     solution = verdicts.rounded(found) if args.deterministic else found
     exact: dict[str, Any] = {}
     if int(solution.status) != Status.NON_FINITE:
@@ -90,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
         result |= job.promise
     view, footer = printing.view(problem), [("time", f"{seconds:.1f} s")]
     try:
-        if args.out and status in (Status.NON_FINITE, Status.INFEASIBLE):
+        if args.out and status in (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED):
             warnings.warn(f"{args.out} was not written", stacklevel=1)
         elif args.out:
             view.save(args.out, solution)

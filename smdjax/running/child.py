@@ -1,5 +1,6 @@
 """Work in a process of its own, since a linear solver cannot be stopped in any other way."""
 
+import contextlib
 import multiprocessing
 import pickle
 import signal
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 Stages = Callable[..., Iterator[Any]]
+_LONGEST_WAIT = 1e6  # seconds; the system's timers overflow on much more
 
 
 def in_child(stages: Stages, arguments: tuple[Any, ...], wait: float) -> Iterator[Any]:
@@ -29,7 +31,7 @@ def in_child(stages: Stages, arguments: tuple[Any, ...], wait: float) -> Iterato
     theirs.close()
     try:
         _send(ours, arguments)
-        while ours.poll(min(max(deadline - time.monotonic(), 0), 1e6)):
+        while ours.poll(min(max(deadline - time.monotonic(), 0), _LONGEST_WAIT)):
             match ours.recv():
                 case None:
                     return
@@ -46,6 +48,25 @@ def in_child(stages: Stages, arguments: tuple[Any, ...], wait: float) -> Iterato
         child.kill()
         child.join()
         ours.close()
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Raise TimeoutError in Python code that takes longer, on a system that has alarms."""
+    if not hasattr(signal, "setitimer") or seconds > _LONGEST_WAIT:
+        yield
+        return
+
+    def ring(*_: Any) -> None:
+        raise TimeoutError
+
+    handler = signal.signal(signal.SIGALRM, ring)
+    pending = signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, *pending)
+        signal.signal(signal.SIGALRM, handler)
 
 
 def _send(pipe: Connection, task: Any) -> None:

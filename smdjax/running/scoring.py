@@ -4,9 +4,10 @@ import dataclasses
 import functools
 import math
 import sys
+import time
 import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,12 +23,12 @@ from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batche
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
-from smdjax.running.child import in_child
+from smdjax.running.child import in_child, time_limit
 
 SCORES = ("value", "gap", "violation", "loss_bound")
 LEAST_WAIT = 30.0  # seconds for one answer's exact figures, however short its run was
 # Up to these sizes, an exact answer surely takes seconds at most.
-_SMALL_PAIRS, _SMALL_ENTRIES = 5000, 10**5
+_SMALL_PAIRS, _SMALL_ENTRIES, _SMALL_STAGES = 5000, 10**5, 1000
 _UNKNOWN = Yardstick(np.nan, np.nan, np.nan)
 
 Figures = dict[str, Any]
@@ -39,7 +40,10 @@ class Scorer:
 
     problem: Any
 
-    sign: ClassVar[int] = 1  # what makes a loss positive
+    @property
+    def sign(self) -> int:
+        """What makes a loss positive: -1 where the value is minimised."""
+        return -1
 
     def lean(self) -> Problem:
         """The problem without what only sampling needs."""
@@ -47,7 +51,7 @@ class Scorer:
 
     def loss(self, optimal_value: Any, value: Any) -> Figures:
         """The optimal value, and the loss against it in the problem's own units."""
-        return {"optimal_value": optimal_value, "loss": self.sign * (optimal_value - value) + 0.0}
+        return {"optimal_value": optimal_value, "loss": loss_of(self.sign, optimal_value, value)}
 
     def gap(self, solution: Solution, *players: Any) -> dict[str, Array]:
         """The duality gap, if the solution has all the players."""
@@ -60,16 +64,23 @@ class Scorer:
 class MDPScorer(Scorer):
     """Scores policies."""
 
+    @property
+    def sign(self) -> int:
+        return self.problem.sign
+
     def is_small(self) -> bool:
         """Whether the optimum comes quickly."""
         mdp = self.problem
-        return mdp.pairs <= _SMALL_PAIRS and len(mdp.table.successor) <= _SMALL_ENTRIES
+        sizes = mdp.pairs, len(mdp.table.successor), mdp.horizon or 0
+        return all(np.less_equal(sizes, (_SMALL_PAIRS, _SMALL_ENTRIES, _SMALL_STAGES)))
 
     def lean(self) -> Problem:
         return without_samplers(self.problem)
 
     def traced(self, solution: Solution) -> dict[str, Array]:
         """The measures that compiled code can take."""
+        if self.problem.total or self.problem.horizon:  # These have no saddle function.
+            return {}
         multipliers = [solution.multipliers] * self.problem.constraints
         return self.gap(solution, solution.values, solution.occupancy, *multipliers)
 
@@ -82,7 +93,10 @@ class MDPScorer(Scorer):
         mdp = self.problem
         own = evaluate(mdp, answer.policy)
         yield {"value": own.value, "levels": own.levels}
-        best = answer if optimal else optimum(mdp)
+        endless = np.isinf(own.values).any()
+        best = answer if optimal and not endless else optimum(mdp)
+        if mdp.total and best is not answer and best.unbounded_state >= 0:
+            yield {"unbounded_state": int(best.unbounded_state)}
         if mdp.constraints:
             yield {"unmet": np.asarray(best.unmet), "multipliers": np.asarray(best.multipliers)}
         if not np.any(best.unmet):
@@ -95,8 +109,6 @@ class MDPScorer(Scorer):
 
 class GameScorer(Scorer):
     """Scores strategies. A game's value is the worst case for x."""
-
-    sign = -1
 
     def is_small(self) -> bool:
         return self.problem.entries <= _SMALL_ENTRIES
@@ -127,15 +139,23 @@ scorer.register(Game, GameScorer)
 _references: dict[str, tuple[float, ...]] = {}
 
 
+def loss_of(sign: Any, optimal: Any, value: Any) -> Any:
+    """How far a value is from the optimal one. It is 0 where both have no bound."""
+    with np.errstate(invalid="ignore"):
+        return np.where(value == optimal, 0, sign * (optimal - value))[()]
+
+
 def of(problem: Problem, solution: Solution) -> dict[str, Array]:
     """The measures that compiled code can take."""
     found = {} if solution.loss_bound is None else {"loss_bound": solution.loss_bound}
-    return found | scorer(problem).traced(solution) if problem.has_table else found
+    return found | scorer(problem).traced(solution) if problem.is_known else found
 
 
 def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
-    """The value of each policy [B, S, actions], and the most by which it breaks a constraint."""
-    finite = np.isfinite(policies).all(axis=(1, 2), keepdims=True)
+    """The value of each of B policies, and the most by which it breaks a constraint."""
+    if policies.ndim == len(mdp.policy_shape):  # Each is the same at every stage.
+        policies = np.broadcast_to(policies[:, None], (len(policies), *mdp.policy_shape))
+    finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
     policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_sparse(mdp)
     if not mdp.constraints:
         return {"value": in_batches(start_value, model, policies)}
@@ -148,7 +168,7 @@ def reference(name: str, problem: Problem) -> tuple[float, ...]:
     """The sign of a loss and the fields of its `Yardstick`, found once for each `name`."""
     if name not in _references:
         own = scorer(problem)
-        _references[name] = own.sign, *(own.reference() if problem.has_table else _UNKNOWN)
+        _references[name] = own.sign, *(own.reference() if problem.is_known else _UNKNOWN)
     return _references[name]
 
 
@@ -159,18 +179,12 @@ def exact_figures(
 
     `optimal` says that the answer is the exact solver's, so the optimum need not be found again.
     """
-    if not problem.has_table or wait == 0:
+    if not problem.is_known or wait == 0:
         return {}
     fields = {name: getattr(answer, name) for name in ("policy", "x", "y", "multipliers", "unmet")}
-    own, answer = scorer(problem.unlabelled()), Answer(**fields)
-    if own.is_small() or wait == math.inf:
-        stages = own.stages(answer, optimal)
-    else:
-        print(f"evaluating exactly, for up to {wait:.0f} s; Ctrl-C skips this", file=sys.stderr)
-        stages = in_child(_stages, (own.lean(), answer, optimal), wait)
     found: Figures = {}
     try:
-        for stage in stages:
+        for stage in _within(wait, problem.unlabelled(), Answer(**fields), optimal):
             found |= stage
     except KeyboardInterrupt:
         _left_out("they were interrupted")
@@ -179,6 +193,17 @@ def exact_figures(
     except (ValueError, ArithmeticError, MemoryError, RuntimeError) as error:
         _left_out(str(error) or "there is not enough memory")
     return found
+
+
+def _within(wait: float, problem: Problem, answer: Answer, optimal: bool) -> Iterator[Figures]:
+    began = time.monotonic()
+    # A model's table is worked out here, since the user's functions may not pickle.
+    with time_limit(math.inf if problem.has_table else wait):
+        lean = scorer(problem).lean()
+    if scorer(lean).is_small() or wait == math.inf:
+        return _stages(lean, answer, optimal)
+    print(f"evaluating exactly, for up to {wait:.0f} s; Ctrl-C skips this", file=sys.stderr)
+    return in_child(_stages, (lean, answer, optimal), wait - (time.monotonic() - began))
 
 
 def _stages(problem: Problem, answer: Answer, optimal: bool) -> Iterator[Figures]:

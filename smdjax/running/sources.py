@@ -5,7 +5,9 @@ import functools
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Sequence
+from inspect import Parameter
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,8 @@ from smdjax.running.scripts import call_script, load_object, script_of
 
 # What any MDP takes, whatever its source: each has a method of `MDP`, such as `with_start`.
 COMMON_OPTIONS = ("discount", "start", "mixing_time")
+# So does `MDP.with_objective`, unless the source's own function has an option of that name.
+_OBJECTIVE_OPTIONS = ("total", "horizon", "minimize")
 # Those that each kind of source passes to a maker that takes them. By default, the discount.
 _PASSED = {"built-in": COMMON_OPTIONS, "given": COMMON_OPTIONS}
 _RELATIONS = {"<=": "at_most", "≤": "at_most", ">=": "at_least", "≥": "at_least"}
@@ -63,7 +67,8 @@ class Source:
 
     def keys(self, given: Any = ()) -> list[str]:
         """The options that `load` takes, which may include all of those `given`."""
-        return [*self.options.keys(given), *(*COMMON_OPTIONS, "constraints") * self._may_be_mdp]
+        shared = (*COMMON_OPTIONS, *_OBJECTIVE_OPTIONS, "constraints")
+        return [*self.options.keys(given), *shared * self._may_be_mdp]
 
     def load(self, constraints: Sequence[Constraint] = (), /, **options: Any) -> Problem:
         """The problem. An option of None is one that was not given."""
@@ -74,17 +79,36 @@ class Source:
         if self.kind == "file":
             options.setdefault("costs", [cost for cost, _, _ in constraints] or None)
         common = {k: value for k in COMMON_OPTIONS if (value := options.pop(k, None)) is not None}
-        if self.kind in ("gym", "built-in") and self._may_be_mdp and "discount" not in common:
-            raise ValueError(
-                f"{self.name} needs a discount: give --discount G or --average (discount=1)"
-            )
-        problem, passed = self._build(options, common)
+        asked = [key for key in _OBJECTIVE_OPTIONS if options.get(key) is not None]
+        own = self.options.keys(asked) if asked else []
+        objective = Options.of(MDP.with_objective).arguments(
+            self.name, {key: options.pop(key) for key in asked if key not in own}
+        )
+        if "discount" not in common and not {"total", "horizon"} & set(asked):
+            self._check_own_objective()
+        episodic = objective.get("total") or "horizon" in objective
+        with warnings.catch_warnings():
+            if episodic:  # The source's own objective is about to be replaced.
+                warnings.filterwarnings("ignore", ".*--total. is probably meant")
+            problem, passed = self._build(options, common, episodic=episodic)
         if not isinstance(problem, MDP):
-            if constraints or set(common) - set(passed):
+            if constraints or objective or set(common) - set(passed):
                 raise ValueError(
-                    f"{self.name} is a game, so it has no discount, start or constraint"
+                    f"{self.name} is a game, so it has no discount or other objective, start or "
+                    "constraint"
                 )
             return problem
+        for key in asked:
+            if key in own and not isinstance(options[key], str) and options[key]:
+                self._warn_if_ignored(problem, key)
+        discount = common.pop("discount", None)
+        if not episodic and self.kind == "given" and "discount" in passed:
+            discount = None
+        if not episodic and discount is not None:
+            # A discount replaces a total that was not asked for, and leaves a horizon.
+            total = problem.total and "total" in options
+            objective |= {"total": total, "horizon": problem.horizon}
+        problem = problem.with_objective(discount=discount, **objective)
         if self.kind == "given":  # Its options mean what they do in Python.
             common = {key: value for key, value in common.items() if key not in passed}
         elif "start" in common:
@@ -101,7 +125,26 @@ class Source:
             return "discount" in self.options.named
         return callable(found := self.maker()) or isinstance(found, MDP)
 
-    def _build(self, options: dict[str, Any], common: dict[str, Any]) -> tuple[Any, list[str]]:
+    def _check_own_objective(self) -> None:
+        """Refuse to guess a discount. Only a built-in of average reward goes without one."""
+        ours = self.kind in ("gym", "built-in") and self._may_be_mdp
+        if ours and self.options.named["discount"].default != 1:
+            raise ValueError(
+                f"{self.name} needs a discount: give --discount G or --average (discount=1), "
+                "or else --total or --horizon T"
+            )
+
+    def _warn_if_ignored(self, mdp: MDP, key: str) -> None:
+        if not getattr(mdp, key):
+            warnings.warn(
+                f"{key} went to {self.name} as an option of its own, and the MDP that it gave has "
+                f"{key}={getattr(mdp, key)}",
+                stacklevel=1,
+            )
+
+    def _build(
+        self, options: dict[str, Any], common: dict[str, Any], *, episodic: bool
+    ) -> tuple[Any, list[str]]:
         """The problem, and those of the `common` options that its function took."""
         found = self.maker()
         # Gymnasium has options beyond the environment's, and refuses the rest by itself.
@@ -110,6 +153,8 @@ class Source:
             k for k in _PASSED.get(self.kind, ["discount"]) if k in common and k in takes.named
         ]
         arguments = takes.arguments(self.name, options | {key: common[key] for key in passed})
+        if episodic and getattr(takes.named.get("discount"), "default", 1) is Parameter.empty:
+            arguments.setdefault("discount", 1.0)
         if callable(found):
             build = functools.partial(found, **arguments)
             try:
@@ -155,7 +200,7 @@ def find_source(source: FilePath, base: Path = Path()) -> Source:
 
 
 def load_source(source: FilePath, **options: Any) -> Problem:
-    """The problem of a source, given its own options, `COMMON_OPTIONS` and ``constraints=``.
+    """The problem of a source, given its own options and those that any MDP takes.
 
     A `start` is a state's id in the source, ``{id: probability}``, or a distribution.
     Constraints are texts such as ``"fuel<=5"``. A random source takes a `seed`.

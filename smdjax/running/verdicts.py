@@ -33,7 +33,7 @@ def status_of(code: Any, shortfall: str = "") -> tuple[Status, str]:
 
 def explained(problem: Any, answer: Answer, exact: Figures, status: Status, message: str) -> str:
     """The message, with what else is known of the answer. For the status ok, that is a warning."""
-    remarks = []
+    remarks = on_unbounded(problem, exact)
     if "constrained" in problem.kinds and status != Status.NON_FINITE:
         remarks += _on_constraints(problem, answer, exact)
     if exact.get("relative_loss", 0) > _LARGE_LOSS:
@@ -41,11 +41,25 @@ def explained(problem: Any, answer: Answer, exact: Figures, status: Status, mess
             f"this policy loses {exact['loss']:.3g} against the optimum, which --method exact "
             "finds from the table; from samples, try --method plugin, or more of them"
         )
+    return with_remarks(status, message, remarks)
+
+
+def with_remarks(status: Status, message: str, remarks: list[str]) -> str:
+    """The message, followed by the remarks. For the status ok, they are warnings."""
     if status != Status.OK:
         return "; ".join([message, *remarks])
     for remark in remarks:
         warnings.warn(remark, stacklevel=1)
     return message
+
+
+def on_unbounded(mdp: Any, exact: Figures) -> list[str]:
+    """Where the optimal total has no bound, by the source's own id for the state."""
+    if "unbounded_state" not in exact:
+        return []
+    where = "" if np.isinf(exact.get("optimal_value", np.inf)) else ", though not from the start"
+    state = mdp.labels.state(exact["unbounded_state"])
+    return [f"the optimum has no bound{where}: state {state} is on a cycle that never ends"]
 
 
 def _on_constraints(mdp: MDP, answer: Answer, exact: Figures) -> list[str]:

@@ -27,7 +27,7 @@ class Exact(Solver):
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         super().prepare(problem, samples)
-        if not problem.has_table:
+        if not problem.is_known:
             raise ValueError(
                 "exact needs the whole table, and this problem can only be sampled; "
                 f"use {'smd' if 'game' in problem.kinds else 'guided or smd-sync'}"
@@ -42,7 +42,7 @@ class Exact(Solver):
 
     def init(self, key: Array, problem: Any, iterations: Array) -> Answer:
         # Solving here, not in `step`, means that a resumed run or a curve solves only once.
-        return _as_answer(optimum(problem))
+        return _as_answer(optimum(problem), problem)
 
     def step(self, key: Array, problem: Problem, inner: Answer, done: Array) -> Answer:
         return inner
@@ -52,27 +52,32 @@ class Exact(Solver):
 
 
 @functools.singledispatch
-def _as_answer(best: Any) -> Answer:
-    answer = Answer(policy=best.policy, values=best.bias, occupancy=best.occupancy)
+def _as_answer(best: Any, mdp: Any) -> Answer:
+    # The loop takes values of rewards, and turns them into the user's units.
+    answer = Answer(policy=best.policy, values=mdp.sign * best.bias, occupancy=best.occupancy)
+    if mdp.total:
+        unbounded = jnp.isinf(best.value)
+        answer = answer.replace(status=jnp.where(unbounded, int(Status.UNBOUNDED), int(Status.OK)))
     if not len(best.unmet):
         return answer
     return answer.replace(
         levels=best.levels,
         multipliers=best.multipliers,
         unmet=best.unmet,
-        status=jnp.where(best.feasible, int(Status.OK), int(Status.INFEASIBLE)),
+        status=jnp.where(best.feasible, answer.status, int(Status.INFEASIBLE)),
     )
 
 
 @_as_answer.register
-def _as_strategies(best: GameOptimum) -> Answer:
+def _as_strategies(best: GameOptimum, game: Problem) -> Answer:
     return Answer(x=best.x, y=best.y)
 
 
 def exact() -> Solver:
-    """The solver that returns `smdjax.optimum`, for a problem whose whole table is known.
+    """The solver that returns `smdjax.optimum`, for a table or a model with listed events.
 
-    It runs on the host, and reports 0 samples whatever the budget.
+    It runs on the host, and reports 0 samples whatever the budget. A total reward that is
+    infinite from the start has the status ``unbounded``.
 
     Returns:
         A solver for `smdjax.solve`.

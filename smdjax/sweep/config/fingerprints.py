@@ -77,6 +77,8 @@ def of_problem(mdp: Any, once: Once) -> str:
         code = of_python(mdp.dynamics.step.func)
     elif not mdp.has_table:
         code = once(shape_of(mdp), of_program, frame.sample, mdp, jax.random.key(0))
+    if mdp.total or mdp.horizon or mdp.minimize:  # Stored digests of the others must still match.
+        code += f" {mdp.total} {mdp.horizon} {mdp.minimize}"
     return f"{of_numbers(mdp)} {code} {mdp.constraint_set.columns} {mdp.constraint_set.signs}"
 
 

@@ -139,6 +139,10 @@ class _Running:
         counts, which = np.unique(batch.iterations, return_inverse=True)
         self.targets = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
         self.unscored: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        # A model keeps its table for as long as it lives, so each is taken from the stack once.
+        self._problem = functools.cache(
+            lambda slot: jax.tree.map(lambda leaf: leaf[slot, ...], batch.problems)
+        )
         self.arrays = {
             "done": np.zeros(self.count, np.int64),
             "recorded": np.zeros(self.count, np.int64),
@@ -192,12 +196,9 @@ class _Running:
             lanes, points, policies = map(np.concatenate, zip(*self.unscored, strict=True))
             self.unscored = []
             for slot in np.unique(self.slot[lanes]):
-                own = self.slot[lanes] == slot
-                for name, values in scoring.of_policies(self._problem(slot), policies[own]).items():
+                mdp, own = self._problem(int(slot)), self.slot[lanes] == slot
+                for name, values in scoring.of_policies(mdp, policies[own]).items():
                     self.arrays[name][lanes[own], points[own]] = values
-
-    def _problem(self, slot: int) -> Any:
-        return jax.tree.map(lambda leaf: leaf[slot, ...], self.batch.problems)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The finished runs' statuses and optima, [runs], and their curves, [runs, points]."""
@@ -206,7 +207,7 @@ class _Running:
             scoring.reference(name, self._problem(i)) for i, name in enumerate(self.batch.names)
         ]
         sign, optimal, *scale = np.array(found)[self.batch.slot].T[..., None]
-        loss = sign * (optimal - self.arrays["value"])
+        loss = scoring.loss_of(sign, optimal, self.arrays["value"])
         relative = scoring.Yardstick(optimal, *scale).relative(loss)
         derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": relative}
         return self.arrays | derived
@@ -271,5 +272,5 @@ def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State
 
 def _report(problem: Problem, state: State) -> tuple[Answer, dict[str, Array]]:
     solution = loop.result(problem, state)
-    policy = solution.policy if problem.has_table else None
+    policy = solution.policy if problem.is_known else None
     return Answer(policy=policy, status=jnp.asarray(solution.status)), scoring.of(problem, solution)
