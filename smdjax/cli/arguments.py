@@ -69,7 +69,7 @@ def _terminal_reward(text: str) -> Any:
 
 
 # The flags that become a source's options of the same name. One that is not given must be None.
-_SWITCH = {"action": "store_true", "default": None}
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _PROBLEM_FLAGS: dict[str, dict[str, Any]] = {
     "horizon": {"type": count, "metavar": "T", "help": "maximise the reward over T stages"},
     "minimize": _SWITCH | {"help": "the numbers are costs: minimise, and show values as costs"},
