@@ -1,5 +1,6 @@
 from . import instances as instances
 from . import theory as theory
+from ._pytree import static as static
 from ._warnings import InputWarning as InputWarning
 from .certificates.certify import certify as certify
 from .certificates.simulation import simulate as simulate

@@ -7,7 +7,22 @@ import jax
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that is part of the compiled program: a size, a flag or a function."""
+    """Declare a field that is part of the compiled program: a size, a flag or a function.
+
+    Args:
+        default: the field's value if none is given. Each distinct value compiles anew.
+
+    Returns:
+        What to assign to the field, in the body of a `Solver`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> class Replay(smdjax.Solver):
+        ...     rate: float = 0.1
+        ...     memory: int = smdjax.static(default=100)
+        >>> jax.tree.leaves(Replay())
+        [0.1]
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 

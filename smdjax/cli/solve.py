@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import os
 import sys
 import warnings
@@ -26,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         metavar="NAME",
-        help=f"{', '.join(METHODS)} (default: smd-sync, or smd for a game)",
+        help=f"{', '.join(METHODS)}, or your own as py:FILE.py:NAME "
+        "(default: smd-sync, or smd for a game)",
     )
     add(
         "--samples",
@@ -118,10 +120,11 @@ def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
     """The method's name, and the run that the arguments ask for."""
     from smdjax.running import jobs
     from smdjax.running.options import parse_settings
-    from smdjax.running.solvers import find_method
+    from smdjax.running.solvers import SCRIPT, find_method
 
     usual = jobs.defaults(problem)
-    method = find_method((args.method or usual.method).lower().replace("_", "-"))
+    name = args.method or usual.method
+    method = find_method(name if SCRIPT in name or "." in name else name.lower().replace("_", "-"))
     options = parse_settings(",".join(args.option))
     steps = {"step_primal": args.step_primal, "step_dual": args.step_dual}
     options |= {option: value for option, value in steps.items() if value is not None}
@@ -131,6 +134,8 @@ def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
         raise ValueError("--delta is the chance of missing --epsilon; give that too")
     solver = jobs.load_solver(method, options, args.epsilon)
     job = jobs.make_job(problem, method, solver, args.samples, args.epsilon, args.delta)
+    if method.is_own:
+        job = dataclasses.replace(job, origin=f"{method.code} {sorted(options.items())}")
     if job.needed is not None:
         need = f"for epsilon {args.epsilon:g} the theorem needs {job.needed:.3g} samples"
         hours = jobs.seconds_for(problem, job.needed) / _HOUR

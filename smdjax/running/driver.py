@@ -1,6 +1,7 @@
 """Running a solver in short pieces, so that it shows progress and can be stopped and resumed."""
 
 import dataclasses
+import re
 import sys
 import time
 from pathlib import Path
@@ -32,7 +33,7 @@ def drive(
     if checkpoint and Path(checkpoint).exists():
         state = _resumed(checkpoint, problem, job, state)
     elif checkpoint:
-        save_state(checkpoint, problem, state)  # A state that cannot be saved fails now.
+        _save(checkpoint, problem, job, state)  # A state that cannot be saved fails now.
     cost = state.clock.cost
     target = job.samples // cost if cost else 1
     progress = Meter(label, target * cost, COUNT if job.stops_early else OF_TOTAL, shown=cost > 0)
@@ -49,14 +50,14 @@ def drive(
             )
             progress.show(int(state.samples))
             if checkpoint and now > due:
-                save_state(checkpoint, problem, saved := state)
+                _save(checkpoint, problem, job, saved := state)
                 due = time.perf_counter() + max(
                     _SAVE_SECONDS, (time.perf_counter() - now) / _SAVE_SHARE
                 )
     finally:
         progress.close(int(state.samples))
         if checkpoint and state is not saved:
-            save_state(checkpoint, problem, state)
+            _save(checkpoint, problem, job, state)
     return jax.block_until_ready(result(problem, state)), time.perf_counter() - began
 
 
@@ -64,8 +65,47 @@ def _iterations(state: State) -> int:
     return int(state.clock.block) * state.clock.length + int(state.clock.position)
 
 
+def _save(path: str, problem: Problem, job: Job, state: State) -> None:
+    """A user's solver may hold functions and any pytree, so only its arrays are saved."""
+    if job.origin:
+        leaves = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in _leaves(state)]
+        state = state.replace(solver=_outline(job, state), inner=leaves)
+    save_state(path, problem, state)
+
+
+def _leaves(state: State) -> list[Any]:
+    return jax.tree.leaves((state.solver, state.inner))
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _outline(job: Job, state: State) -> str:
+    """All of a user's solver and its state but the arrays, in words that any process repeats."""
+    structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure((state.solver, state.inner))))
+    return f"{job.origin} {structure}"
+
+
+def _refilled(path: str, job: Job, saved: State, fresh: State) -> State:
+    """A user's solver and its state, from the arrays that `_save` kept."""
+    if saved.solver != _outline(job, fresh):
+        raise ValueError(
+            f"{path} holds a run of another method, of other options, or of the solver's file "
+            "before an edit; repeat that run, or use another file to start again"
+        )
+    leaves = [
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+        for leaf, like in zip(saved.inner, _leaves(fresh), strict=True)
+    ]
+    solver, inner = jax.tree.unflatten(jax.tree.structure((fresh.solver, fresh.inner)), leaves)
+    return saved.replace(solver=solver, inner=inner)
+
+
 def _resumed(path: str, problem: Problem, job: Job, fresh: State) -> State:
     saved = load_state(path, problem)
+    if job.origin or isinstance(saved.solver, str):
+        saved = _refilled(path, job, saved, fresh)
     if not (
         np.array_equal(saved.seed, fresh.seed) and _same(job.solver, fresh.solver, saved.solver)
     ):

@@ -35,6 +35,7 @@ class Job:
         needed: the samples that the theorem asks for, if it was asked.
         promise: what the theorem says of the result, by the names that the output uses.
         shortfall: why the run cannot reach the epsilon asked for, if it cannot.
+        origin: for a user's own solver, what identifies its code and options in a checkpoint.
     """
 
     solver: Solver
@@ -43,6 +44,7 @@ class Job:
     needed: int | None = None
     promise: dict[str, float] = dataclasses.field(default_factory=dict)
     shortfall: str = ""
+    origin: str = ""
 
 
 @dataclasses.dataclass(frozen=True)

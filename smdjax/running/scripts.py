@@ -1,4 +1,4 @@
-"""Objects in a user's Python file, which a ``py:FILE.py:NAME`` source names."""
+"""Objects in a user's Python file, which a ``py:FILE.py:NAME`` source or method names."""
 
 import importlib
 import importlib.util
@@ -61,7 +61,8 @@ def _run(path: str) -> ModuleType:
     # A name of its own, so that a file called random.py does not replace that module.
     name = f"_smdjax_source_{Path(path).stem}"
     spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    # Python's cached bytecode would miss an edit that keeps the size, within the same second.
+    exec(compile(Path(path).read_bytes(), str(spec.origin), "exec"), vars(module))
     return module

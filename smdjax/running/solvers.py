@@ -1,29 +1,44 @@
 """A solver from the settings that name it, on the command line or in a sweep's config."""
 
 import dataclasses
+import functools
+import hashlib
+import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
 
 from smdjax import methods
 from smdjax._spelling import hint
 from smdjax.loop.solver import Solver
 from smdjax.running.options import Options
+from smdjax.running.scripts import call_script, load_object, script_of
+
+SCRIPT = "py:"
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A `name`, and its `maker`: a solver or a function that returns one, perhaps the user's."""
+    """A `name`, and its `maker`: a solver or a function that returns one, perhaps the user's.
+
+    A ``py:`` method has its `address`, which is ``FILE.py:NAME``, and the `code` digest of FILE.
+    """
 
     name: str
     maker: Any
     is_own: bool = False
+    address: str = ""
+    code: str = ""
 
     @property
     def built_in(self) -> str | None:
         """The name, unless it is the user's: their "smd" is not the theorem's."""
         return None if self.is_own else self.name
 
-    @property
+    @functools.cached_property
     def options(self) -> Options:
         """The options that `load` takes."""
         return Options.of(None if isinstance(self.maker, Solver) else self.maker)
@@ -35,19 +50,60 @@ class Method:
             if not (self.is_own or isinstance(value, bool | int | float | str)):
                 raise ValueError(f"{option} must be one value, not {value!r}")
         arguments = self.options.arguments(self.name, options)
+        if isinstance(self.maker, Solver):
+            return self.maker
+        build = functools.partial(self.maker, **arguments)
         try:
-            solver = self.maker if isinstance(self.maker, Solver) else self.maker(**arguments)
+            solver = call_script(self.address, build) if self.address else build()
         except TypeError as error:
             raise ValueError(f"{self.name} cannot take the options {options}: {error}") from error
         if not isinstance(solver, Solver):
             raise ValueError(f"{self.name} gives a {type(solver).__name__}, not a solver")
+        if self.is_own:
+            _check_own(solver)
         return solver
 
 
-def find_method(name: str, own: Mapping[str, Any] | None = None) -> Method:
-    """The method of that name, which is first looked for among the user's `own`."""
+def find_method(name: str, own: Mapping[str, Any] | None = None, base: Path = Path()) -> Method:
+    """The method of that name, first looked for among the user's `own`. Paths start at `base`."""
     if own and name in own:
         return Method(name, own[name], is_own=True)
+    if name.startswith(SCRIPT):
+        return _from_script(name, base)
     if name not in methods.METHODS:
-        raise ValueError(f"unknown method {name!r}; {hint(name, [*(own or ()), *methods.METHODS])}")
+        advice = hint(name, [*(own or ()), *methods.METHODS])
+        if ".py" in name:
+            advice = "name your own as py:FILE.py:NAME"
+        raise ValueError(f"unknown method {name!r}; {advice}")
     return Method(name, methods.factory(name))
+
+
+def _from_script(name: str, base: Path) -> Method:
+    address = name.removeprefix(SCRIPT)
+    address = str(base / address) if script_of(address) else address
+    maker = load_object(address)
+    if isinstance(maker, Solver):  # Its fields are its options.
+        maker = functools.partial(type(maker), **vars(maker))
+    if not callable(maker):
+        raise ValueError(
+            f"{name} is a {type(maker).__name__}; name a subclass of smdjax.Solver, a solver, "
+            "or a function that returns one"
+        )
+    file = script_of(address) or getattr(sys.modules[address.rpartition(":")[0]], "__file__", None)
+    code = hashlib.sha256(Path(file).read_bytes() if file else b"").hexdigest()[:16]
+    return Method(name, maker, is_own=True, address=address, code=code)
+
+
+def _check_own(solver: Solver) -> None:
+    """Refuse the slips that JAX would report far from their cause."""
+    kind = type(solver)
+    for name in ("cost", "init", "answer"):
+        if getattr(kind, name) is getattr(Solver, name):
+            raise ValueError(f"{kind.__name__} needs the method {name}")
+    for path, leaf in jax.tree.leaves_with_path(solver):
+        if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
+            field = jax.tree_util.keystr(path[:1], simple=True)
+            raise ValueError(
+                f"{kind.__name__}.{field} holds a {type(leaf).__name__}, and only numbers can be "
+                f"traced; declare it as `{field}: ... = smdjax.static(default=...)`"
+            )

@@ -46,12 +46,19 @@ class Catalogue:
         self.solvers = _named("solvers", solvers, Solver)
         self._kept: dict[str, Problem] = {}
         self._kept_bytes = 0
+        self._methods: dict[tuple[str, bool], Method] = {}
         self._digests: dict[Any, str] = {}
         self.source = functools.cache(self._source)
 
     def method(self, name: str) -> Method:
-        """The method of that name."""
-        return find_method(name, self.solvers)
+        """The method of that name. A ``py:`` file runs once in each precision."""
+        key = name, jax.config.read("jax_enable_x64")
+        if key not in self._methods:
+            found = find_method(name, self.solvers, self.base)
+            if self._digests.setdefault(("code", name), found.code) != found.code:
+                raise ValueError(f"{name} changed during the sweep; run the same command again")
+            self._methods[key] = found
+        return self._methods[key]
 
     def models(self, source: str, dialect: Mapping[str, Any]) -> list[Any]:
         """The ids in a file's ``idoutcome`` column. `dialect` has options of `read_table`."""
@@ -78,11 +85,13 @@ class Catalogue:
         with jax.enable_x64(cell.dtype == "float64"):
             if varies:
                 parts.append(self._problem_digest(cell))
-            if self.method(cell.solver["method"]).is_own:
+            if (method := self.method(cell.solver["method"])).is_own:
                 parts.append(self._solver_digest(cell))
             elif self._departs_from_theorem(cell):
                 parts.append("not the theorem's plain run")
-        return dataclasses.replace(cell, inputs=digest(" ".join(parts))) if parts else cell
+        # The file's own digest stays legible, so that `load_sweep` can leave out all its old runs.
+        inputs = digest(" ".join(parts)) + method.code
+        return dataclasses.replace(cell, inputs=inputs) if parts else cell
 
     def problem(self, cell: Cell) -> Problem:
         """A cell's problem, without its names."""

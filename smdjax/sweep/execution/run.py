@@ -196,7 +196,9 @@ class Sweep:
         self.folder.tidy()
         cells = (cell for cell, _ in self.config.cells if cell.inputs)
         inputs = {inputs_name(cell.settings, cell.dtype): cell.inputs for cell in cells}
-        self.folder.record(self.config.resolved, inputs)
+        names = {cell.solver["method"] for cell, _ in self.config.cells}
+        code = {name: found for name in names if (found := self.catalogue.method(name).code)}
+        self.folder.record(self.config.resolved, inputs, code)
         checkpoints = Checkpoints(self.folder)
         checkpoints.discard(f"{cell}-{s}" for cell, seeds in plan.stored.items() for s in seeds)
         writer = Writer(self.folder, checkpoints, self.config.resolved, plan.troubles)

@@ -64,9 +64,12 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{folder} is a file; a sweep's results go in a folder")
 
-    def record(self, resolved: dict[str, Any], inputs: dict[str, str]) -> None:
-        """Note that a config is being run now, and the digest of each of its cells' inputs."""
+    def record(
+        self, resolved: dict[str, Any], inputs: dict[str, str], code: dict[str, str]
+    ) -> None:
+        """Note that a config is being run now, with the digests of its inputs and methods' code."""
         note = {"format": FORMAT, "time": time.time(), "config": resolved, "inputs": inputs}
+        note |= {"code": code} if code else {}
         text = json.dumps(note, indent=1, default=_range)
         write_bytes(self.path / "configs" / f"{config_name(resolved)}.json", text.encode())
 

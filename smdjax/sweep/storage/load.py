@@ -73,12 +73,15 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
 
 
 def _current(cells: pd.DataFrame, folder: Folder) -> pd.DataFrame:
-    """The cells whose inputs are as the latest command found them."""
+    """The cells whose inputs and whose method's file are as the latest command found them."""
     latest: dict[str, str] = {}
+    code: dict[str, str] = {}
     for note in folder.configs():
         latest |= note["inputs"]
+        code |= note.get("code", {})
     wanted = [
         latest.get(inputs_name(settings, dtype), inputs) == inputs
+        and (not code or inputs.endswith(code.get(json.loads(settings)["solver"]["method"], "")))
         for settings, dtype, inputs in zip(
             cells.settings, cells["dtype"], cells.inputs, strict=True
         )
