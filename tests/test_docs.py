@@ -40,9 +40,9 @@ def anchors(page):
 def test_a_page_s_examples_run_and_their_solutions_are_sound(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    for config in blocks(page, "toml"):
-        if named := re.match(r"# (\w+\.toml)\n", config):
-            Path(named[1]).write_text(config, "utf-8")
+    for text in blocks(page, "toml") + blocks(page):
+        if named := re.match(r"# (\w+\.(?:toml|py))\n", text):
+            Path(named[1]).write_text(text, "utf-8")
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     for code in blocks(page):

@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     # A job scheduler sends SIGTERM before it kills, which leaves time to save.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        plan = sweep.run()
+        done = sweep.run()
     except KeyboardInterrupt:
         print(
             "\nThe work so far is saved; the same command does the rest.", end="", file=sys.stderr
@@ -62,9 +62,9 @@ def run(args: argparse.Namespace) -> int:
         raise
     finally:
         signal.signal(signal.SIGTERM, previous)
-    stored = plan.total - plan.missing
-    print(f"{plan.total:,} runs in {args.out}: {plan.missing:,} new, {stored:,} already there")
-    for (status, message), count in plan.troubles.most_common(10):
+    stored = done.total - done.missing
+    print(f"{done.total:,} runs in {args.out}: {done.missing:,} new, {stored:,} already there")
+    for (status, message), count in done.troubles.most_common(10):
         print(f"warning: {count:,} of them are {status}: {message}", file=sys.stderr)
     if sweep.how.shard[1] > 1:
         print(f"When all the shards' results are in one folder, run: smdjax report {args.out}")
@@ -80,7 +80,7 @@ def _describe(sweep: Any) -> None:
     notes += [f"{len(plan.refused):,} of which cannot start"] * bool(plan.refused)
     print(f"runs          {plan.total:,} ({', '.join(notes)})")
     print(f"compilations  {len(plan.groups):,}")
-    print(f"samples       {plan.samples():,}")
+    print(f"samples       {plan.new_samples():,}")
     print(
         f"memory        about {plan.memory(machine) / 1e6:,.1f} MB in batches: "
         f"{machine.workers} at a time, of up to {max(widths, default=0):,} runs each"

@@ -16,6 +16,7 @@ from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
 from smdjax.running.jobs import Job
+from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.running.progress import COUNT, OF_TOTAL, Meter
 
 # A compiled piece cannot be interrupted, so it grows, by at most this factor, to last this long.
@@ -68,17 +69,9 @@ def _iterations(state: State) -> int:
 def _save(path: str, problem: Problem, job: Job, state: State) -> None:
     """A user's solver may hold functions and any pytree, so only its arrays are saved."""
     if job.origin:
-        leaves = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in _leaves(state)]
+        leaves = plain_leaves((state.solver, state.inner))
         state = state.replace(solver=_outline(job, state), inner=leaves)
     save_state(path, problem, state)
-
-
-def _leaves(state: State) -> list[Any]:
-    return jax.tree.leaves((state.solver, state.inner))
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _outline(job: Job, state: State) -> str:
@@ -87,25 +80,21 @@ def _outline(job: Job, state: State) -> str:
     return f"{job.origin} {structure}"
 
 
-def _refilled(path: str, job: Job, saved: State, fresh: State) -> State:
+def _own_state(path: str, job: Job, saved: State, fresh: State) -> State:
     """A user's solver and its state, from the arrays that `_save` kept."""
     if saved.solver != _outline(job, fresh):
         raise ValueError(
             f"{path} holds a run of another method, of other options, or of the solver's file "
             "before an edit; repeat that run, or use another file to start again"
         )
-    leaves = [
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
-        for leaf, like in zip(saved.inner, _leaves(fresh), strict=True)
-    ]
-    solver, inner = jax.tree.unflatten(jax.tree.structure((fresh.solver, fresh.inner)), leaves)
+    solver, inner = refilled((fresh.solver, fresh.inner), saved.inner)
     return saved.replace(solver=solver, inner=inner)
 
 
 def _resumed(path: str, problem: Problem, job: Job, fresh: State) -> State:
     saved = load_state(path, problem)
     if job.origin or isinstance(saved.solver, str):
-        saved = _refilled(path, job, saved, fresh)
+        saved = _own_state(path, job, saved, fresh)
     if not (
         np.array_equal(saved.seed, fresh.seed) and _same(job.solver, fresh.solver, saved.solver)
     ):

@@ -63,7 +63,8 @@ def _spread(key: str, table: Mapping[str, Any]) -> Sequence[Any]:
     ):
         raise ValueError(
             f"{key} must be one of {{ log = [low, high], points = n }}, "
-            "{ linear = [low, high], points = n } and { range = [first, stop] }"
+            "{ linear = [low, high], points = n } and { range = [first, stop] }. "
+            "Only in [solver], with a [search] table, may a range leave out its points"
         )
     if "range" in table:
         return range(*(whole_number(f"{key}.range", end, least=0) for end in ends))

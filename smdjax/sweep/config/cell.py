@@ -37,7 +37,8 @@ class Cell:
     Attributes:
         problem: ``source`` and its options.
         solver: ``method`` and its options.
-        run: those of ``samples``, ``epsilon`` and ``delta`` that were given.
+        run: those of ``samples``, ``epsilon`` and ``delta`` that were given. On a rung of
+            halving, the run stops at ``samples``, on its way to ``planned``.
         dtype: "float32" or "float64".
         curve: the points of each learning curve.
         inputs: a digest of what the settings only name: a file, or a Python problem or solver.
@@ -65,9 +66,21 @@ class Cell:
         """With a seed, this identifies a run."""
         return digest(f"{self.settings} {self.dtype} {self.inputs}")
 
+    @functools.cached_property
+    def whole(self) -> "Cell":
+        """The cell whose runs these are the start of. They share its keys and its states."""
+        if "planned" not in self.run:
+            return self
+        return dataclasses.replace(self, run={"samples": self.run["planned"]})
+
+    def until(self, samples: int) -> "Cell":
+        """The same runs, stopped at `samples`."""
+        run = {"samples": samples, "planned": self.run["samples"]}
+        return self if samples >= self.run["samples"] else dataclasses.replace(self, run=run)
+
     def key(self, seed: int) -> int:
         """A run's random key, as the integer that ``jax.random.key`` takes under x64."""
-        return int(digest(f"{self.settings} {seed}"), 16) >> 1
+        return int(digest(f"{self.whole.settings} {seed}"), 16) >> 1
 
     def __str__(self) -> str:
         return listed(self.problem | self.solver | self.run)

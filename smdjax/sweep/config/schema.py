@@ -11,7 +11,7 @@ from typing import Any
 from smdjax._checks import check_between, whole_number
 from smdjax.io.csv.tables import DIALECT_OPTIONS
 from smdjax.io.text import read_text
-from smdjax.sweep.config import axes
+from smdjax.sweep.config import axes, search
 from smdjax.sweep.config.catalogue import RELATIONS, TABLES, Catalogue
 from smdjax.sweep.config.cell import Cell
 from smdjax.sweep.config.report_options import POOLED, report_options
@@ -48,13 +48,17 @@ def read_config(
 
 def resolve(tables: Block, catalogue: Catalogue) -> Config:
     """Check a config, and list the cells of every problem block with every solver and run block."""
-    axes.refuse_unknown(tables, (*BLOCKS, "report"), "the config")
+    axes.refuse_unknown(tables, (*BLOCKS, "search", "report"), "the config")
+    options = search.search_options(tables["search"]) if "search" in tables else None
     resolved: dict[str, Any] = {
         "problem": [_problem_block(block, catalogue) for block in _blocks(tables, "problem")],
-        "solver": [_solver_block(block, catalogue) for block in _blocks(tables, "solver")],
+        "solver": [_solver_block(b, catalogue, options) for b in _blocks(tables, "solver")],
         "run": [_run_block(block) for block in _blocks(tables, "run")],
         "report": report_options(tables.get("report", {})),
     }
+    if options:
+        resolved["search"] = options
+        _check_search(tables, resolved)
     _check_zips(resolved)
     grids = [
         grid
@@ -133,9 +137,12 @@ def _table(key: str) -> str:
     return name if name in TABLES else key
 
 
-def _solver_block(block: Block, catalogue: Catalogue) -> Block:
+def _solver_block(block: Block, catalogue: Catalogue, options: Block | None) -> Block:
     block.setdefault("method", list(catalogue.solvers) or DEFAULT_METHOD)
-    block = _axes("solver", block)
+    ranges = {key: value for key, value in block.items() if options and search.is_range(value)}
+    block = _axes("solver", block | (search.drawn(ranges, options) if options and ranges else {}))
+    if ranges:  # The coordinates of a point move together.
+        block["zip"] = [*block.get("zip", []), [f"solver.{key}" for key in ranges]]
     known = ["method", "zip"]
     for method in block["method"]:
         known += catalogue.method(_text("solver.method", method)).options.keys(block)
@@ -183,6 +190,18 @@ def _text(key: str, value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError(f"{key} must be text, not {value!r}")
     return value
+
+
+def _check_search(tables: Block, resolved: dict[str, Any]) -> None:
+    values = [value for block in _blocks(tables, "solver") for value in block.values()]
+    halves = "halving" in resolved["search"]
+    if not any(map(search.is_range, values)) and (not halves or "points" in tables["search"]):
+        raise ValueError(
+            "[search] has no range to draw from; give an option of [solver] one without points, "
+            "such as { log = [0.01, 100.0] }"
+        )
+    if halves and any("epsilon" in block for block in resolved["run"]):
+        raise ValueError("search.halving divides run.samples, and cannot go with run.epsilon")
 
 
 def _check_zips(resolved: dict[str, Any]) -> None:

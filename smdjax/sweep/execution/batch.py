@@ -23,6 +23,7 @@ from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.running import scoring
+from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.sweep.execution import messages
 from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
@@ -48,6 +49,7 @@ class Batch:
         problems, names: the distinct problems, stacked in NumPy and padded, and a name for each.
         solvers: the prepared solvers, stacked and padded to `width`.
         slot, keys, iterations: [runs]; each run's problem, random key and planned iterations.
+        stops: [runs]; the iterations at which each gives its result, which may be before its end.
         length, cost: the iterations in a block, and the samples in an iteration.
         points: the points of each curve.
         vectorize: use `jax.vmap`; otherwise one compiled loop takes the runs in turn.
@@ -60,6 +62,7 @@ class Batch:
     slot: np.ndarray
     keys: np.ndarray
     iterations: np.ndarray
+    stops: np.ndarray
     length: int
     cost: int
     points: int
@@ -77,6 +80,7 @@ class Batch:
             slot=self.slot[lanes],
             keys=self.keys[lanes],
             iterations=self.iterations[lanes],
+            stops=self.stops[lanes],
             saved={i: self.saved[lane] for i, lane in enumerate(lanes) if lane in self.saved},
         )
 
@@ -85,6 +89,7 @@ class Batch:
 class Outcome:
     """What a slice gives: the batch's `columns`, or its `saved` states, or an `error`.
 
+    Runs that stop before their end give both columns and states.
     `some_may_pass` says that the error may be the fault of only some of the runs.
     `warnings` holds those that were raised in another process.
     """
@@ -115,7 +120,8 @@ def advance(
         ):
             running = _Running(batch, device)
             if with_simulator_errors(batch.problems, running.run, seconds, watch):
-                return outcome(columns=running.columns())
+                paused = (batch.stops < batch.iterations).any()
+                return outcome(columns=running.columns(), saved=running.saved() if paused else None)
             return outcome(saved=running.saved())
     except Exception as error:  # a user's simulator or solver may raise anything
         too_large = isinstance(error, MemoryError) or "EXHAUSTED" in str(error)
@@ -137,7 +143,8 @@ class _Running:
         self.states = self._over_lanes(start, keys, batch.solvers, planned)
 
         counts, which = np.unique(batch.iterations, return_inverse=True)
-        self.targets = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
+        self.points = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
+        self.targets = np.minimum(self.points, batch.stops[:, None])
         self.unscored: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         # A model keeps its table for as long as it lives, so each is taken from the stack once.
         self._problem = functools.cache(
@@ -172,7 +179,8 @@ class _Running:
             if np.all(done >= self.targets[:, point]):
                 self._record(point)
             going_on = watch(done.sum() / self.targets[:, -1].sum())
-            if recorded.min() < self.batch.points and (not going_on or time.monotonic() > deadline):
+            is_late = ahead.any() and time.monotonic() > deadline
+            if recorded.min() < self.batch.points and (is_late or not going_on):
                 return False
         return True
 
@@ -215,23 +223,27 @@ class _Running:
     def saved(self) -> dict[int, Saved]:
         """Everything that each run needs to go on."""
         self._score()
+        # A point that was taken at a stop is taken again, in its place, by a run that goes on.
+        reached = (self.points <= self.arrays["done"][:, None]).sum(axis=1)
         arrays = self.arrays | self._leaves()
+        arrays["recorded"] = np.minimum(arrays["recorded"], reached)
         return {lane: {k: v[lane] for k, v in arrays.items()} for lane in range(self.count)}
 
     def _leaves(self) -> dict[str, np.ndarray]:
         """Copies of the states' arrays, named so that a state with other fields is never read."""
-        leaves = enumerate(jax.tree.leaves_with_path(self.states))
-        return {f"{i}{jax.tree_util.keystr(path)}": np.array(leaf) for i, (path, leaf) in leaves}
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.states)]
+        return {f"{i}{paths[i]}": np.array(x) for i, x in enumerate(plain_leaves(self.states))}
 
     def _restore(self, device: Any) -> None:
-        leaves, structure = self._leaves(), jax.tree.structure(self.states)
+        leaves = self._leaves()
         arrays = self.arrays | leaves
         layout = {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
         for lane, saved in self.batch.saved.items():
-            if {name: (array.shape, array.dtype) for name, array in saved.items()} == layout:
+            fits = {name: (array.shape, array.dtype) for name, array in saved.items()} == layout
+            if fits and saved["done"] <= self.batch.stops[lane]:
                 for name, array in arrays.items():
                     array[lane] = saved[name]
-        self.states = jax.device_put(jax.tree.unflatten(structure, list(leaves.values())), device)
+        self.states = jax.device_put(refilled(self.states, list(leaves.values())), device)
 
     def _over_lanes(self, function: Callable[..., Any], *lanes: Any) -> Any:
         return _over_lanes(function, self.batch.vectorize, self.problems, self.slot, lanes)

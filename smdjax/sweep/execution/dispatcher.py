@@ -87,8 +87,9 @@ class Dispatcher:
         self._warn(runs, outcome)
         if outcome.saved is not None:
             self.checkpoints.save(runs, outcome.saved)
+        if outcome.saved is not None and outcome.columns is None:
             done = sum(int(saved["done"]) for saved in outcome.saved.values())
-            self.progress.advanced(runs, done / batch.iterations.sum())
+            self.progress.advanced(runs, done / batch.stops.sum())
             return [(runs, dataclasses.replace(batch, saved=outcome.saved))]
         if outcome.some_may_pass and len(runs) > 1:
             # Halving finds the runs at fault, so that they do not take the others with them.

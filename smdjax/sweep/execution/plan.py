@@ -45,7 +45,8 @@ class Setup:
     sizes: dict[str, int]
     budget: int | None = None
     solver: Solver | None = None
-    iterations: int = 0
+    iterations: int = 0  # those planned, on which the steps may depend
+    stop: int = 0  # those to make, which on a rung of halving are fewer
     status: str = ""
     message: str = ""
     shortfall: str = ""  # see `Job`
@@ -69,7 +70,6 @@ class Plan:
         total, missing: the shard's runs, and how many of them are not stored yet.
         stored: by cell and seed, the points of the stored runs' curves.
         refused: the runs that cannot start.
-        troubles: as the work is done, how many runs had each bad status and message.
     """
 
     def __init__(
@@ -86,7 +86,6 @@ class Plan:
         self.setups: dict[Cell, Setup] = {}
         self.groups: dict[Any, Group] = {}
         self.refused: list[Run] = []
-        self.troubles: collections.Counter[tuple[str, str]] = collections.Counter()
         self.total = self.missing = 0
         by_problem = collections.defaultdict(list)
         for cell, seeds in _own_seeds(config, shard):
@@ -122,6 +121,14 @@ class Plan:
         if runs is None:
             return sum(self.samples(group.runs) for group in self.groups.values())
         return sum(self.setups[cell].budget or 0 for cell, _ in runs)
+
+    def new_samples(self) -> int:
+        """Those of `samples` that are not counted on an earlier rung of halving too."""
+        furthest: dict[tuple[str, int], int] = {}
+        for cell, seed in (run for group in self.groups.values() for run in group.runs):
+            run = cell.whole.name, seed
+            furthest[run] = max(furthest.get(run, 0), self.setups[cell].budget or 0)
+        return sum(furthest.values())
 
     def layout(self, group: Group, machine: Machine) -> tuple[int, int]:
         """The runs in each of a group's batches, and the most problems that one holds."""
@@ -176,6 +183,7 @@ class Plan:
                 slot=np.array([slot[cell.problem_name] for cell in cells], np.int32),
                 keys=np.array([cell.key(seed) for cell, seed in runs]),
                 iterations=np.array([self.setups[cell].iterations for cell in cells]),
+                stops=np.array([self.setups[cell].stop for cell in cells]),
                 length=group.length,
                 cost=group.cost,
                 points=cells[0].curve,
@@ -215,16 +223,17 @@ def _setup(catalogue: Catalogue, cell: Cell, problem: Problem) -> Setup:
     sizes = problem.sizes
     solver, budget = catalogue.solver(cell), cell.run.get("samples")
     try:
-        job = catalogue.job(cell, solver, problem)
-        budget = job.samples
-        solver = job.solver.prepare(problem, budget)
+        job = catalogue.job(cell.whole, solver, problem)
+        budget = job.samples if cell.whole is cell else cell.run["samples"]
+        solver = job.solver.prepare(problem, job.samples)
         cost = solver.cost(problem)
     except ValueError as error:
         return Setup(sizes, budget, status=NOT_APPLICABLE, message=str(error))
     if budget < cost:
         message = f"one iteration of {solver.name} draws {cost} samples here"
         return Setup(sizes, budget, status=TOO_FEW, message=message)
-    return Setup(sizes, budget, solver, budget // cost if cost else 1, shortfall=job.shortfall)
+    iterations, stop = (samples // cost if cost else 1 for samples in (job.samples, budget))
+    return Setup(sizes, budget, solver, iterations, stop, shortfall=job.shortfall)
 
 
 def _state_bytes(problem: Problem, solver: Solver, length: int, cost: int) -> int:

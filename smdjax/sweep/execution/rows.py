@@ -84,4 +84,5 @@ class Writer:
                 for runs, table in stored
                 if table["status"][0].as_py() != FAILED
                 for run in runs
+                if run[0].whole is run[0]
             )

@@ -1,5 +1,6 @@
 """Running a sweep, from its config to its folder."""
 
+import collections
 import contextlib
 import dataclasses
 import os
@@ -14,10 +15,11 @@ import pandas as pd
 
 from smdjax._checks import check_positive, whole_number
 from smdjax.sweep.config.catalogue import Catalogue
-from smdjax.sweep.config.schema import read_config, resolve
+from smdjax.sweep.config.schema import Config, read_config, resolve
 from smdjax.sweep.execution import messages
 from smdjax.sweep.execution.batch import Outcome
 from smdjax.sweep.execution.dispatcher import MAX_MESSAGES, Dispatcher
+from smdjax.sweep.execution.halving import Halving
 from smdjax.sweep.execution.plan import Machine, Plan
 from smdjax.sweep.execution.progress import Progress
 from smdjax.sweep.execution.rows import Writer, rows
@@ -75,8 +77,8 @@ def run_sweep(
         0       0.8     0      600     ok
         1       0.9     0      600     ok
     """
-    plan = Sweep(config, out, Execution(**how), encoding, problems=problems, solvers=solvers).run()
-    for (status, message), count in plan.troubles.most_common(MAX_MESSAGES):
+    done = Sweep(config, out, Execution(**how), encoding, problems=problems, solvers=solvers).run()
+    for (status, message), count in done.troubles.most_common(MAX_MESSAGES):
         if status != FAILED:  # A failure was reported when it happened.
             warnings.warn(f"{count:,} of the runs are {status}: {message}", stacklevel=2)
     if report:
@@ -132,6 +134,17 @@ class Execution:
         return Machine(size, memory, vectorize, is_cpu)
 
 
+@dataclasses.dataclass
+class Summary:
+    """A command's runs, how many of them were not stored yet, and their bad statuses."""
+
+    total: int = 0
+    missing: int = 0
+    troubles: collections.Counter[tuple[str, str]] = dataclasses.field(
+        default_factory=collections.Counter
+    )
+
+
 class Sweep:
     """A checked config and its folder."""
 
@@ -145,24 +158,42 @@ class Sweep:
             tables, base = read_config(config, encoding)
             self.catalogue = Catalogue(base, **own)
             self.config = resolve(tables, self.catalogue)
+        halves = "halving" in self.config.resolved.get("search", ())
+        self.halving = Halving(self.config, self.catalogue, how.shard) if halves else None
 
-    def plan(self, *, repair: bool = False) -> Plan:
-        """What is left to do."""
+    def plan(self) -> Plan:
+        """What is left to do. Under halving, the rungs not yet decided are only counted."""
+        cells = [entry for config in self._rungs() for entry in config.cells]
+        return self._plan(dataclasses.replace(self.config, cells=cells), repair=False)
+
+    def _rungs(self) -> Iterator[Config]:
+        """The runs to do, in stages that each wait for the one before."""
+        return self.halving.configs(self._stored) if self.halving else iter([self.config])
+
+    def _stored(self) -> pd.DataFrame | None:
+        return load_sweep(self.folder.path) if (self.folder.path / "runs").is_dir() else None
+
+    def _plan(self, config: Config, *, repair: bool = True) -> Plan:
+        shard = (0, 1) if self.halving else self.how.shard
         with messages.listening(self._once):
-            return Plan(self.config, self.catalogue, self.folder, self.how.shard, repair=repair)
+            return Plan(config, self.catalogue, self.folder, shard, repair=repair)
 
     def local_machine(self) -> Machine:
         """What the batches would be fitted to, if the workers were like this machine."""
         with contextlib.closing(Threads(self.how.threads)) as threads:
             return self.how.machine(threads)
 
-    def run(self) -> Plan:
-        """Do what is missing, and return the plan that was carried out."""
-        plan = self.plan(repair=True)
+    def run(self) -> Summary:
+        """Do what is missing."""
+        rungs, done = self._rungs(), Summary()
+        plan = self._plan(first := next(rungs))  # Bad settings are refused before any writing.
         try:
             with messages.listening(self._once), self._turn() as waited:
-                plan = self.plan(repair=True) if waited else plan
-                self._carry_out(plan)
+                plan = self._plan(first) if waited else plan
+                self._record()
+                self._carry_out(plan, done)
+                for config in rungs:
+                    self._carry_out(self._plan(config), done)
         except OSError as error:
             if error.errno is None:
                 raise
@@ -170,7 +201,7 @@ class Sweep:
                 f"cannot write {error.filename or self.folder.path}: {error.strerror}. What was "
                 "stored is safe, and once there is room to write, the same command does the rest"
             ) from error
-        return plan
+        return done
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[bool]:
@@ -192,16 +223,20 @@ class Sweep:
         finally:
             lock.release()
 
-    def _carry_out(self, plan: Plan) -> None:
+    def _record(self) -> None:
         self.folder.tidy()
-        cells = (cell for cell, _ in self.config.cells if cell.inputs)
-        inputs = {inputs_name(cell.settings, cell.dtype): cell.inputs for cell in cells}
+        cells = self.halving.cells() if self.halving else (cell for cell, _ in self.config.cells)
+        inputs = {inputs_name(c.settings, c.dtype): c.inputs for c in cells if c.inputs}
         names = {cell.solver["method"] for cell, _ in self.config.cells}
         code = {name: found for name in names if (found := self.catalogue.method(name).code)}
         self.folder.record(self.config.resolved, inputs, code)
+
+    def _carry_out(self, plan: Plan, done: Summary) -> None:
+        done.total += plan.total
+        done.missing += plan.missing
         checkpoints = Checkpoints(self.folder)
         checkpoints.discard(f"{cell}-{s}" for cell, seeds in plan.stored.items() for s in seeds)
-        writer = Writer(self.folder, checkpoints, self.config.resolved, plan.troubles)
+        writer = Writer(self.folder, checkpoints, self.config.resolved, done.troubles)
         if plan.refused:
             setups = [plan.setups[cell] for cell, _ in plan.refused]
             writer.add(plan.refused, rows(plan.refused, setups, Outcome()))

@@ -1,4 +1,4 @@
-"""The saved states of unfinished batches.
+"""The saved states of unfinished batches, and of the runs that halving has stopped.
 
 A state is looked up by its run, so a sweep resumes even if its batches are then cut differently.
 """
@@ -23,7 +23,7 @@ _UNREADABLE = (ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZ
 
 def run_name(run: Run) -> str:
     """The name that a run's state is saved under."""
-    return f"{run[0].name}-{run[1]}"
+    return f"{run[0].whole.name}-{run[1]}"
 
 
 class Checkpoints:

@@ -68,7 +68,8 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
     table = runs[[*leading, "budget", *sizes, *RESULTS, *DETAILS]]
     if curves:
         table = _curves(table, stored.select(_CURVES).take(runs.row.to_numpy()))
-    table.attrs["settings"] = names
+    # The rungs of a halving search differ only in their budget.
+    table.attrs["settings"] = {name: block for name, block in names.items() if name != "planned"}
     return table
 
 
@@ -100,6 +101,7 @@ def _settings(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     columns: dict[str, Any] = {}
     blocks: dict[str, str] = {}
     taken = _RESERVED | {"method", "source", "epsilon", "delta"}
+    taken |= {key for cell in parsed for key in cell["run"]}
     for block, head in (("problem", "source"), ("solver", "method"), ("run", None)):
         keys = sorted({key for cell in parsed for key in cell[block]} - {head})
         for key in [head, *keys] if head else keys:
