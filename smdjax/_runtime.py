@@ -6,9 +6,10 @@ import os
 from pathlib import Path
 
 # XLA's CPU backend compiles a loop as one kernel only if a turn touches fewer bytes than this
-# threshold. JAX 0.10's is too low for `smd`, whose every operation is then dispatched alone.
+# threshold. JAX 0.10's is low; raising it reaches the loops that `sampling.kernels` does not.
 _THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
 _OPTIONS = "--xla_backend_extra_options"
+LOOP_FLAG = f"{_OPTIONS}={_THRESHOLD}=65536"
 
 
 def allow_loop_kernels() -> None:
@@ -20,7 +21,7 @@ def allow_loop_kernels() -> None:
         except OSError as error:
             raise ValueError(f"XLA_FLAGS is neither flags nor a file of them: {error}") from None
     if _OPTIONS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_OPTIONS}={_THRESHOLD}=65536".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {LOOP_FLAG}".strip()
 
 
 def collect_garbage_rarely() -> None:

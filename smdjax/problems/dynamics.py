@@ -113,7 +113,7 @@ class Table(Dynamics):
     def draw(self, keys: Array, pair: Array, state: Array, action: Array) -> Transition:
         assert self.sampler is not None
         row = read(self.offsets, pair), read(self.offsets, pair + 1)
-        entry, successor = self.sampler.draw_labelled(jnp.broadcast_to(keys, jnp.shape(pair)), *row)
+        entry, successor = self.sampler.draw_many(jnp.broadcast_to(keys, jnp.shape(pair)), *row)
         return Transition(successor, read(self.reward, entry), read(self.costs, entry))
 
     def with_costs(self, costs: Array) -> "Table":

@@ -1,5 +1,6 @@
 """The mirror-descent engine: players that step against sparse estimates of their gradients."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +13,8 @@ from smdjax._pytree import Record
 from smdjax._sums import Tally
 from smdjax.saddle.estimators.base import Estimator, Point, Staged
 from smdjax.sampling.access import read
-from smdjax.sampling.draws import fresh_keys
+from smdjax.sampling.draws import bulk_keys
+from smdjax.sampling.kernels import as_one_kernel
 
 Players = TypeVar("Players")
 
@@ -70,7 +72,8 @@ def play(
         steps: the step size of x, y and s, given the iterations done.
     """
     length = block_length(state.point.y.tree.size)
-    primal_keys, dual_keys = fresh_keys(key, (2, length, estimator.keys))
+    keys = functools.partial(bulk_keys, shape=(2, length, estimator.keys))
+    primal_keys, dual_keys = as_one_kernel(keys, key)
     primal = _for_block(estimator.primal, primal_keys, saddle)
     dual = _for_block(estimator.dual, dual_keys, saddle)
     before = block.astype(float) * length
@@ -142,9 +145,9 @@ def pipeline(
 
     def until_flush(carry: Any) -> Any:
         first, state = carry
-        i, state, proposals, needs_flush = lax.while_loop(
-            lambda carry: largest(wants_turn(carry)), turn, (first, state, idle(state), False)
-        )
+        turns_of = functools.partial(lax.while_loop, lambda c: largest(wants_turn(c)), turn)
+        carry = first, state, idle(state), False
+        i, state, proposals, needs_flush = as_one_kernel(turns_of, carry, warn=True)
         due = needs_flush | (first < i) & (i == length) & flush_at_end
         turns = due.astype(jnp.int32)  # A loop of no turns or one: a `cond` would copy the state.
         return i, lax.fori_loop(0, turns, lambda _, state: state.flush(), state.commit(proposals))

@@ -9,6 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 
+def unsigned(at: ArrayLike) -> Array:
+    """An index that XLA need clamp from above only."""
+    return jnp.asarray(at).astype(jnp.uint32)
+
+
 def read(array: Array, at: ArrayLike) -> Array:
     """``array[at]`` along the first axis, for one index or an array of them."""
     if jnp.ndim(at) == 0:

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._pytree import Record, is_traced
-from smdjax.sampling.access import read
-from smdjax.sampling.draws import index_and_coin
+from smdjax.sampling.access import read, unsigned
+from smdjax.sampling.draws import in_one_pass, index, index_and_coin
 from smdjax.sampling.traced_alias import traced_slots
 
 # Rows are built this many entries at a time, which bounds both the memory for temporaries and
@@ -46,10 +46,24 @@ class AliasTable(Record):
         """`draw`, and the drawn entry's label if the table has labels."""
         slot, coin = index_and_coin(key, jnp.subtract(end, begin))
         slot = slot + jnp.asarray(begin, jnp.int32)
-        row = AliasTable(read(self.slots, slot))
-        keep = coin < row.threshold.astype(float)
-        label = jnp.where(keep, row.slots[..., -2], row.slots[..., -1])
-        return jnp.where(keep, slot, row.alias), label
+        return _chosen(read(self.slots, slot), slot, coin)
+
+    def draw_many(self, keys: Array, begin: ArrayLike, end: ArrayLike) -> tuple[Array, Array]:
+        """`draw_labelled`. A vector of keys is taken in stages, which a CPU can vectorise."""
+        if keys.ndim != 1 or not keys.size:
+            return self.draw_labelled(keys, begin, end)
+        witness, size = jax.random.key_data(keys)[0, 0], jnp.subtract(end, begin)
+        (slot,) = in_one_pass(lambda: (index(keys, size) + begin,), witness)
+        rows = read(self.slots, unsigned(slot))
+        return in_one_pass(lambda: _chosen(rows, slot, index_and_coin(keys, size)[1]), witness)
+
+
+def _chosen(rows: Array, slot: Array, coin: Array) -> tuple[Array, Array]:
+    """The entry and the label that a coin picks from the row of its slot."""
+    row = AliasTable(rows)
+    keep = coin < row.threshold.astype(float)
+    label = jnp.where(keep, rows[..., -2], rows[..., -1])
+    return jnp.where(keep, slot, row.alias), label
 
 
 def alias_table(

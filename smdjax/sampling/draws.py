@@ -7,6 +7,8 @@ Each fresh key is used once, in one of the two ways.
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +42,35 @@ def fresh_keys(key: Array, shape: tuple[int, ...]) -> Array:
         seed[0] | 1 > 0, encipher, lambda: varying_like(jnp.zeros(size, jnp.uint32), seed)
     )
     return jax.random.wrap_key_data(bits.reshape(*shape, 2), impl="threefry2x32")
+
+
+def bulk_keys(key: Array, shape: tuple[int, ...]) -> Array:
+    """`fresh_keys` for a Threefry key, in half the time: it runs the cipher once for both words."""
+    seed, size = jax.random.key_data(key), math.prod(shape)
+    words = in_one_pass(lambda: _threefry(seed, jnp.arange(size, dtype=jnp.uint32)), seed[0])
+    return jax.random.wrap_key_data(jnp.stack(words, 1).reshape(*shape, 2), impl="threefry2x32")
+
+
+def in_one_pass(compute: Callable[[], tuple[Array, ...]], witness: Array) -> Any:
+    """One or two arrays of 32-bit integers, which a CPU then computes together, and only once.
+
+    XLA would repeat their arithmetic inside each of their uses, but not across a branch. Its test
+    is of `witness`, any uint32 that XLA cannot know, and always passes. One loop has one result,
+    so two arrays cross as the halves of a complex number.
+    """
+    plain = compute()
+
+    def pack(words: tuple[Array, ...]) -> Array:
+        floats = [lax.bitcast_convert_type(word, jnp.float32) for word in words]
+        return lax.complex(*floats) if len(floats) == 2 else floats[0]
+
+    def across_a_branch() -> tuple[Array, ...]:
+        blank = jnp.zeros_like(pack(plain))
+        both = lax.cond(witness | 1 > 0, lambda: pack(compute()), lambda: blank)
+        halves = zip((both.real, both.imag), plain, strict=False)
+        return tuple(lax.bitcast_convert_type(half, like.dtype) for half, like in halves)
+
+    return lax.platform_dependent(cpu=across_a_branch, default=lambda: plain)
 
 
 def _threefry(seed: Array, counter: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from smdjax._transforms import varying_like
+from smdjax.sampling.kernels import on_one_device
 
 _mulhi = Primitive("smdjax_mulhi")
 
@@ -26,8 +27,8 @@ def _by_halves(a: Array, b: Array) -> Array:
 
 def _lower(context: Any, a: Any, b: Any) -> Any:
     # JAX 0.10 cannot compile `lax.mulhi` in a program for several devices.
-    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    return mlir.lower_fun(lax.mulhi if alone else _by_halves, multiple_results=False)(context, a, b)
+    form = lax.mulhi if on_one_device(context) else _by_halves
+    return mlir.lower_fun(form, multiple_results=False)(context, a, b)
 
 
 def _batched(pair: Any, axes: Any) -> tuple[Array, int]:

@@ -16,6 +16,7 @@ from smdjax.saddle.estimators.synchronous import synchronous_estimator
 from smdjax.saddle.lagrangian import lagrangian
 from smdjax.saddle.steps import Step, as_leaf, step_at, too_small
 from smdjax.saddle.synchronous import Iterates, StepRule
+from smdjax.sampling.kernels import as_one_kernel
 from smdjax.solvers.reporting import STANDARD_ERRORS, answer_at, with_constraints
 
 # A level is never taken to be known better than to this share of its cost's range.
@@ -55,6 +56,11 @@ class SyncSMD(Solver):
         return synchronous.play(
             estimator, self.rule, (self.step_dual, self.scale_dual), inner, done
         )
+
+    def run(
+        self, key: Array, problem: MDP, inner: Iterates, block: Array, begin: Array, end: Array
+    ) -> Iterates:
+        return as_one_kernel(super().run, key, problem, inner, block, begin, end)
 
     def answer(self, problem: MDP, inner: Iterates, done: Array) -> Answer:
         saddle = lagrangian(problem, self.slack)

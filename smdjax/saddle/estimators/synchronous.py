@@ -11,8 +11,9 @@ from smdjax.problems.dynamics import Transition
 from smdjax.problems.policies import state_sum
 from smdjax.saddle.estimators.mdp import bellman_residual
 from smdjax.saddle.lagrangian import Lagrangian
-from smdjax.sampling.access import read
-from smdjax.sampling.draws import fresh_keys
+from smdjax.sampling.access import read, unsigned
+from smdjax.sampling.draws import bulk_keys
+from smdjax.sampling.kernels import add_at
 
 
 class Synchronous(Record):
@@ -33,9 +34,7 @@ class Synchronous(Record):
         """
         mdp, costs = self.saddle.mdp, self.drawn.costs
         source = (1 - mdp.discount) * mdp.start + self.restart / mdp.states
-        inflow = source.at[self.drawn.successor].add(
-            self._discount * mu, mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        inflow = add_at(source, self.drawn.successor, self._discount * mu)
         outflow, slack = state_sum(mdp, mu), mu @ costs - self.saddle.required
         spread = mu @ (costs - (self.saddle.required + slack)[None]) ** 2
         return jnp.concatenate([inflow - outflow, slack]), jnp.concatenate([outflow, spread])
@@ -43,9 +42,9 @@ class Synchronous(Record):
     def dual(self, x: Array) -> Array:
         """[N]: ``g_mu = v_i - gamma v_j - r - D s``."""
         mdp, drawn = self.saddle.mdp, self.drawn
-        here = read(x, mdp.state_of(jnp.arange(mdp.pairs, dtype=jnp.int32)))
+        here = x[: mdp.states].repeat(mdp.actions) if mdp.is_full else read(x, mdp.state)
         reward = drawn.reward + drawn.costs @ x[mdp.states :]
-        return bellman_residual(self._discount, reward, here, read(x, drawn.successor))
+        return bellman_residual(self._discount, reward, here, read(x, unsigned(drawn.successor)))
 
     @property
     def _discount(self) -> Array:
@@ -56,5 +55,5 @@ def synchronous_estimator(key: Array, saddle: Lagrangian, restart: Array | float
     """Draw the N samples of one iteration."""
     pairs = jnp.arange(saddle.mdp.pairs, dtype=jnp.int32)
     # Without the barrier, XLA repeats the table's lookups wherever a sample is used.
-    drawn = lax.optimization_barrier(saddle.draw(fresh_keys(key, pairs.shape), pairs))
+    drawn = lax.optimization_barrier(saddle.draw(bulk_keys(key, pairs.shape), pairs))
     return Synchronous(saddle, drawn, restart)

@@ -19,6 +19,7 @@ from smdjax.problems import Problem
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.simulator import Simulator
 from smdjax.sampling.access import read
+from smdjax.sampling.alias import AliasTable
 
 
 class _Simulator(Simulator):
@@ -40,7 +41,15 @@ class _Simulator(Simulator):
         )
 
 
+class _AliasTable(AliasTable):
+    draw_many = AliasTable.draw_labelled  # type: ignore[assignment]
+
+
 def _framed(problem: Any) -> Any:
+    if type(sampler := getattr(getattr(problem, "dynamics", None), "sampler", None)) is AliasTable:
+        return problem.replace(
+            dynamics=problem.dynamics.replace(sampler=_AliasTable(sampler.slots))
+        )
     if type(getattr(problem, "dynamics", None)) is not Simulator:
         return problem
     return problem.replace(dynamics=_Simulator(**vars(problem.dynamics)))
