@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from smdjax import __version__
-from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
+from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely, keep_compilations
 
 COMMANDS = {
     "solve": "find a policy for an MDP, or the strategies of a game",
@@ -35,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parse(sys.argv[1:] if argv is None else list(argv))
         if argv is None:  # The process is the command's own.
             collect_garbage_rarely()
+            keep_compilations()
         _set_up_jax()
         with warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())

@@ -14,9 +14,14 @@ def plain_leaves(tree: Any) -> list[Any]:
 def refilled(like: Any, arrays: Sequence[Any]) -> Any:
     """The tree of the same form as `like`, whose `plain_leaves` are `arrays`."""
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(
-        jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else array
-        for leaf, array in zip(leaves, arrays, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+            if _is_key(leaf)
+            else array
+            for leaf, array in zip(leaves, arrays, strict=True)
+        ),
     )
 
 
