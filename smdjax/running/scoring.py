@@ -19,11 +19,12 @@ from smdjax.evaluation.host import as_sparse, without_samplers
 from smdjax.evaluation.losses import Yardstick, yardstick
 from smdjax.evaluation.mixing import mixing_time
 from smdjax.evaluation.optima import optimum
-from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batches, start_value
+from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batches
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
 from smdjax.running.child import in_child, time_limit
+from smdjax.running.many import start_values
 
 SCORES = ("value", "gap", "violation", "loss_bound")
 LEAST_WAIT = 30.0  # seconds for one answer's exact figures, however short its run was
@@ -158,7 +159,7 @@ def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
     policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_sparse(mdp)
     if not mdp.constraints:
-        return {"value": in_batches(start_value, model, policies)}
+        return {"value": in_batches(start_values, model, policies)}
     found, constraints = in_batches(assess, model, policies), mdp.constraint_set
     excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))
     return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}
