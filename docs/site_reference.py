@@ -13,7 +13,7 @@ SECTIONS = ("Args:", "Attributes:", "Returns:", "Raises:", "Example:")
 
 def public_names():
     """{heading: {import path: function or class}}."""
-    modules = [smdjax, smdjax.instances, smdjax.theory, statistics]
+    modules = [smdjax, smdjax.estimators, smdjax.instances, smdjax.theory, statistics]
     groups = {f"`{module.__name__}`": _defined_in(module) for module in modules}
     groups["The other methods"] = {
         f"{build.__module__}.{build.__name__}": build

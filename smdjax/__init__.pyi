@@ -1,3 +1,4 @@
+from . import estimators as estimators
 from . import instances as instances
 from . import theory as theory
 from ._pytree import static as static

@@ -9,7 +9,6 @@ from typing import Any
 
 # Each module that has moved, without the leading "smdjax.".
 _MODULES = {
-    "estimators": "saddle.estimators",
     "geometry": "saddle.geometry",
     "solvers.empirical": "empirical",
     "baselines._batch": "baselines.value_based.moments",

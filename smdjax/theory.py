@@ -62,6 +62,12 @@ def plan(
     solver = smd(mixing_time=mixing_time, slack=slack, estimator=estimator)
     algorithm = solver.algorithm(problem)
     bounds, gap = algorithm.estimator(estimator), algorithm.gap_for(epsilon)
+    # A biased gradient adds up to twice its bias to the gap.
+    if (gap := gap - 2 * float(bounds.dual_bias)) <= 0:
+        raise ValueError(
+            f"the estimator's bias may be {float(bounds.dual_bias):.3g}, too much to prove "
+            f"epsilon={epsilon}; clip less, or give its snapshot more samples"
+        )
     moments = {
         "step_primal": (bounds.primal_moment, 0),
         "step_dual": (bounds.dual_moment, bounds.dual_entry),

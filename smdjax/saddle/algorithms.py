@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax.problems import MDP, Game, Problem
-from smdjax.saddle.estimators.base import Estimator, Point
+from smdjax.saddle.estimators.base import Bound, Estimator, Point
 from smdjax.saddle.estimators.game import game_estimator
 from smdjax.saddle.estimators.mdp import mdp_estimator
 from smdjax.saddle.geometry.box import box, box_range
@@ -47,16 +47,25 @@ class Algorithm:
         """Each player's largest divergence from its start."""
         return [box_range(self.box_size, self.saddle.radius), simplex_range(self.simplex_size)]
 
-    def estimator(self, own: Estimator | None) -> Estimator:
-        """The user's `own` estimator, completed by the paper's."""
+    def estimator(self, own: Estimator | None) -> Bound:
+        """The user's `own` estimator on this problem, or else the paper's."""
+        return (own or Estimator()).bind(self)
+
+    def completed(self, own: Estimator) -> Bound:
+        """An estimator whose missing fields are filled in from the paper's."""
         papers = self.papers_estimator()
-        return papers if own is None else own.over(papers).replace(keys=max(own.keys, papers.keys))
+        return Bound(
+            **vars(own.over(papers).replace(keys=max(own.keys, papers.keys))),
+            dual_mean=jnp.divide(papers.dual_entry, self.simplex_size),  # type: ignore[arg-type]
+            dual_weight=self.simplex_size,
+            entrywise=own.dual is None or None,
+        )
 
     def papers_estimator(self) -> Estimator:
         """The estimators of the paper's lemmas, with their bounds."""
         raise NotImplementedError
 
-    def default_steps(self, estimator: Estimator, iterations: Array) -> Array:
+    def default_steps(self, estimator: Bound, iterations: Array) -> Array:
         """[3]: the steps of x, y and s, for a run of so many iterations."""
         raise NotImplementedError
 
@@ -68,7 +77,7 @@ class Algorithm:
         """The duality gap, in the saddle problem's units, that gives the accuracy `epsilon`."""
         return epsilon
 
-    def typical_sizes(self, estimator: Estimator, x: Array) -> tuple[Array, Array, Array]:
+    def typical_sizes(self, estimator: Bound, x: Array) -> tuple[Array, Array, Array]:
         """Those of an entry of g_x, of g_y and of x, to tell whether steps are lost in rounding."""
         raise NotImplementedError
 
@@ -81,13 +90,13 @@ class Algorithm1(Algorithm):
     def papers_estimator(self) -> Estimator:
         return mdp_estimator(self.saddle)
 
-    def default_steps(self, estimator: Estimator, iterations: Array) -> Array:
-        mdp = self.saddle.mdp
+    def default_steps(self, estimator: Bound, iterations: Array) -> Array:
+        mdp, weight = self.saddle.mdp, estimator.dual_weight
         value = _VALUE_STEP * jnp.sqrt(mdp.states / iterations)
-        occupancy = _OCCUPANCY_STEP * jnp.sqrt(simplex_range(mdp.pairs) / (mdp.pairs * iterations))
+        occupancy = _OCCUPANCY_STEP * jnp.sqrt(simplex_range(mdp.pairs) / (weight * iterations))
         slope = self.saddle.largest_cost * jnp.sqrt(mdp.constraints * iterations)
         multiplier = _MULTIPLIER_STEP * _over(slope)
-        return jnp.stack([value, jnp.minimum(occupancy, 0.5 / mdp.pairs), multiplier])
+        return jnp.stack([value, jnp.minimum(occupancy, 0.5 / weight), multiplier])
 
     def primal_schedule(self, step: Array, progress: Array) -> Array:
         # Long steps carry v to its place early, however far that is. Short ones then keep it quiet.
@@ -98,7 +107,7 @@ class Algorithm1(Algorithm):
         # The paper's lemmas on rounding: a policy loses at most three gaps at each step.
         return epsilon / float(3 * self.saddle.reward_unit * self.saddle.horizon)
 
-    def typical_sizes(self, estimator: Estimator, x: Array) -> tuple[Array, Array, Array]:
+    def typical_sizes(self, estimator: Bound, x: Array) -> tuple[Array, Array, Array]:
         return jnp.ones(()), jnp.asarray(self.simplex_size, float), jnp.maximum(jnp.abs(x).max(), 1)
 
 
@@ -107,22 +116,22 @@ class Algorithm2(Algorithm):
 
     saddle: Game
 
-    def estimator(self, own: Estimator | None) -> Estimator:
+    def completed(self, own: Estimator) -> Bound:
         if self.saddle.has_table:
-            return super().estimator(own)
+            return super().completed(own)
         needed = ("primal", "dual", "primal_moment", "dual_moment", "dual_entry")
-        missing = [name for name in needed if getattr(own, name, None) is None]
-        if missing or own is None:
+        missing = [name for name in needed if getattr(own, name) is None]
+        if missing:
             raise ValueError(
                 "this game's matrix is not stored, so it needs "
                 f"smd(estimator=smdjax.Estimator(...)) with {', '.join(missing)}"
             )
-        return own
+        return Bound(**vars(own), dual_weight=self.simplex_size)
 
     def papers_estimator(self) -> Estimator:
         return game_estimator(self.saddle)
 
-    def default_steps(self, estimator: Estimator, iterations: Array) -> Array:
+    def default_steps(self, estimator: Bound, iterations: Array) -> Array:
         assert estimator.primal_moment is not None and estimator.dual_moment is not None
         assert estimator.dual_entry is not None
         x = _GAME_PRIMAL_STEP * self.saddle.radius * jnp.sqrt(self.box_size / iterations)
@@ -131,7 +140,7 @@ class Algorithm2(Algorithm):
         y *= _over(jnp.sqrt(estimator.dual_moment))
         return jnp.stack([x, jnp.minimum(y, 0.5 * _over(estimator.dual_entry)), 0 * x])
 
-    def typical_sizes(self, estimator: Estimator, x: Array) -> tuple[Array, Array, Array]:
+    def typical_sizes(self, estimator: Bound, x: Array) -> tuple[Array, Array, Array]:
         moment, entry = map(jnp.asarray, (estimator.primal_moment, estimator.dual_entry))
         return jnp.sqrt(moment), entry, self.saddle.radius
 

@@ -30,7 +30,11 @@ def write(array: Array, at: ArrayLike, value: ArrayLike) -> Array:
 
 
 def write_rows(array: Array, rows: list[tuple[Array, Array]]) -> Array:
-    """`write` each (index, value) in turn."""
+    """`write` each (index, value) in turn; the two may also be vectors of them."""
     for at, value in rows:
-        array = write(array, at, value)
+        array = _write_each(array, at, value) if jnp.ndim(at) else write(array, at, value)
     return array
+
+
+def _write_each(array: Array, at: Array, values: Array) -> Array:
+    return lax.fori_loop(0, len(at), lambda k, a: write(a, read(at, k), read(values, k)), array)

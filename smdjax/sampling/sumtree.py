@@ -45,7 +45,7 @@ class SumTree(Record):
     def propose(self, changes: list[tuple[Array, Array]]) -> Writes:
         """The writes that add each (index, change). It only reads; see `geometry.player.Player`.
 
-        Rounding errors build up, so rebuild the tree now and then.
+        The two may also be vectors. Rounding errors build up, so rebuild the tree now and then.
         """
         writes = []
         for height, level in enumerate(reversed(self.levels)):
@@ -56,8 +56,13 @@ class SumTree(Record):
                 sums = read(level, node)
                 # Two paths may meet in one node, and then both write the same sums.
                 for parent, (child, change) in zip(nodes, below, strict=True):
-                    share = change if parent is node else jnp.where(parent == node, change, 0)
-                    sums += share * read(jnp.asarray(_FROM_SLOT, float), child & FAN_OUT - 1)
+                    holding = read(jnp.asarray(_FROM_SLOT, float), child & FAN_OUT - 1)
+                    if node.ndim:
+                        share = jnp.where(node[:, None] == parent[None], change[None], 0)
+                        sums += (share[..., None] * holding[None]).sum(axis=1)
+                    else:
+                        share = change if parent is node else jnp.where(parent == node, change, 0)
+                        sums += share * holding
                 rows.append((node, sums))
             writes.append(rows)
         return writes[::-1]

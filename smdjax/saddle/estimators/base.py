@@ -44,7 +44,7 @@ class Estimator(Record):
     constraints, `primal` returns ``(indices, values, g_s)``, with g_s dense.
 
     A field left as None is the paper's, so one side can be replaced alone. With its bounds, this is
-    the paper's definition of a bounded estimator.
+    the paper's definition of a bounded estimator. `smdjax.estimators` makes one from another.
 
     Attributes:
         primal: estimates ``M'y + b``.
@@ -82,3 +82,26 @@ class Estimator(Record):
     def over(self, defaults: "Estimator") -> "Estimator":
         """This estimator, with `defaults` supplying the fields that it leaves as None."""
         return defaults.replace(**{k: v for k, v in vars(self).items() if v is not None})
+
+    def bind(self, algorithm: Any) -> "Bound":
+        """This estimator on the problem of an `Algorithm`, with every field filled in."""
+        return algorithm.completed(self)
+
+
+class Bound(Estimator):
+    """An estimator on one problem, with what `smdjax.estimators` needs to combine it.
+
+    Attributes:
+        dual_bias: a bound on ``|E g_y - (c - Mx)|_inf``.
+        dual_mean: a bound on ``|E g_y|_inf``.
+        dual_weight: v_y, were each entry of the gradient sampled as 1; m for a uniform entry.
+        entrywise: the dual side as an `Entrywise`, True if it is the paper's, and otherwise None.
+    """
+
+    dual_bias: ArrayLike = 0.0
+    dual_mean: ArrayLike = float("inf")
+    dual_weight: ArrayLike = 1.0
+    entrywise: Any = static(default=None)
+
+    def bind(self, algorithm: Any) -> "Bound":
+        return self

@@ -52,12 +52,24 @@ def _residual(draws: tuple[Array, Transition, Array], saddle: Lagrangian, point:
 
     The paper prints ``+ d_k |s|_1``, which drives mu away from the constraints.
     """
+    return draws[0], saddle.mdp.pairs * sampled_residual(draws, saddle, point)
+
+
+def sampled_residual(
+    draws: tuple[Array, Transition, Array], saddle: Lagrangian, point: Point
+) -> Array:
+    """One pair's entry of mu's gradient, from the pair, a transition of it and a fresh key."""
     mdp, (pair, drawn, key) = saddle.mdp, draws
     reward = drawn.reward
     if point.s is not None:
         reward += read(drawn.costs, point.s.draw(key)) * point.s.point.sum()
     here, ahead = point.x.at(mdp.state_of(pair)), point.x.at(drawn.successor)
-    return pair, mdp.pairs * bellman_residual(mdp.discount, reward, here, ahead)
+    return bellman_residual(mdp.discount, reward, here, ahead)
+
+
+def largest_residual(saddle: Lagrangian) -> Array:
+    """A bound on `sampled_residual` over the players' domains."""
+    return 2 * saddle.radius + saddle.has_reward.astype(float) + saddle.cap * saddle.largest_cost
 
 
 value_gradient = Staged(_start_state, _flow)
@@ -68,7 +80,7 @@ def mdp_estimator(saddle: Lagrangian) -> Estimator:
     """Both sides, with bounds that hold over the whole box ``|v|_inf <= 2M``."""
     pairs, constraints = saddle.mdp.pairs, saddle.mdp.constraints
     largest, required = saddle.largest_cost, jnp.max(saddle.required, initial=0)
-    residual = 2 * saddle.radius + saddle.has_reward.astype(float) + saddle.cap * largest
+    residual = largest_residual(saddle)
     return Estimator(
         primal=value_gradient,
         dual=occupancy_gradient,

@@ -37,9 +37,9 @@ class Box(Player):
     def propose(self, gradient: Sparse, step: Array) -> Proposal:
         proposal = []
         for index, slope, _ in merged(gradient):
-            old, shift = read(self.rows, index)
+            old, shift = read(self.rows, index).T
             new = projected_step(old, step * slope, self.low, self.high)
-            proposal.append((index, jnp.stack([new, shift + (new - old) * self.elapsed])))
+            proposal.append((index, jnp.stack([new, shift + (new - old) * self.elapsed], -1)))
         return proposal
 
     def commit(self, proposal: Proposal) -> "Box":

@@ -5,6 +5,7 @@ from typing import Any, Self, TypeAlias
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smdjax._pytree import Record
@@ -12,6 +13,8 @@ from smdjax._sums import Tally
 
 # (indices[k], values[k]): the vector that is the sum of ``values[i] * e_indices[i]``.
 Sparse: TypeAlias = tuple[Array, Array]
+# Scalar terms step faster, but their program grows as the square of their number.
+_MOST_SCALAR_TERMS = 6
 
 
 class Player(Record):
@@ -57,6 +60,7 @@ def merged(gradient: Sparse) -> list[tuple[Array, Array, Array]]:
     """Each term as (index, the whole gradient at that index, whether it is the first there).
 
     A self-loop names one coordinate twice, and the projection must see the two terms' sum.
+    Many terms, as from a minibatch, come back as one term of vectors.
     """
     where = jnp.atleast_1d(jnp.asarray(gradient[0], jnp.int32))
     what = jnp.atleast_1d(jnp.asarray(gradient[1], float))
@@ -66,6 +70,10 @@ def merged(gradient: Sparse) -> list[tuple[Array, Array, Array]]:
         custom_message="an estimator must return (indices, values), two vectors of one length",
         exception_type=ValueError,
     )
+    if len(where) > _MOST_SCALAR_TERMS:
+        equal = where[:, None] == where[None]
+        earlier = (equal & np.tri(len(where), k=-1, dtype=bool)).any(axis=1)
+        return [(where, jnp.where(equal, what[None], 0).sum(axis=1), ~earlier)]
     indices, values, terms = list(where), list(what), []
     for position, index in enumerate(indices):
         same = [other == index for other in indices]

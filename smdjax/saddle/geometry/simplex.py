@@ -50,10 +50,10 @@ class Simplex(Player):
     def propose(self, gradient: Sparse, step: Array) -> Proposal:
         rows, changes = [], []
         for index, slope, first in merged(gradient):
-            old, shift = read(self.rows, index)
+            old, shift = read(self.rows, index).T
             new = entropic_step(old, step * slope)
             change = jnp.exp(new) - jnp.exp(old)
-            rows.append((index, jnp.stack([new, shift + change * self.elapsed])))
+            rows.append((index, jnp.stack([new, shift + change * self.elapsed], -1)))
             changes.append((index, jnp.where(first, change, 0)))
         return rows, self.tree.propose(changes)
 
@@ -66,7 +66,7 @@ class Simplex(Player):
 
     def needs_flush(self, proposal: Proposal) -> Array:
         _, root_sums = proposal[1][0][0]
-        total = root_sums[-1]
+        total = root_sums.ravel()[-1]
         return (total > self.flushed_total * _MOST_DRIFT) | (
             total * _MOST_DRIFT < self.flushed_total
         )
