@@ -15,16 +15,16 @@ DELTA = 0.05
 _FILE_OPTIONS = ("rewards", "model", "layout", "columns", "encoding", "separator", "decimal")
 
 
-def count(text: str) -> int:
+def count(text: str, least: int = 1) -> int:
     """A positive whole number, such as ``20000000``, ``20_000_000`` or ``2e7``."""
     try:
         number = decimal.Decimal(text)
-        if 1 <= number < 2**63 and number == int(number):
+        if least <= number < 2**63 and number == int(number):
             return int(number)
     except decimal.InvalidOperation:
         pass
     raise argparse.ArgumentTypeError(
-        f"must be a whole number from 1 to 9e18, such as 1000000 or 1e6, not {text!r}"
+        f"must be a whole number from {least} to 9e18, such as 1000000 or 1e6, not {text!r}"
     )
 
 
@@ -134,6 +134,12 @@ def add_output(parser: argparse.ArgumentParser) -> Any:
         type=_seconds,
         metavar="SECONDS",
         help="the longest wait for exact values of a large problem; 0 skips them, inf waits",
+    )
+    add(
+        "--evaluation-samples",
+        type=lambda text: count(text, least=0),
+        metavar="N",
+        help="with no exact value, the further samples that estimate it; 0 skips that",
     )
     return group
 

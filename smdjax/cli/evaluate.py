@@ -45,7 +45,9 @@ def run(args: argparse.Namespace) -> int:
     from smdjax.io.policies import read_policy
     from smdjax.loop.solver import Answer, Status
     from smdjax.problems import MDP
-    from smdjax.running import scoring, verdicts
+    from smdjax.running import estimates, scoring, verdicts
+    from smdjax.running.jobs import defaults
+    from smdjax.running.options import seed_key
 
     mdp = arguments.load_problem(args)
     if not isinstance(mdp, MDP):
@@ -53,11 +55,12 @@ def run(args: argparse.Namespace) -> int:
     answer = Answer(policy=(policy := read_policy(args.policy, mdp, args.encoding)))
     wait = math.inf if args.exact_time is None else args.exact_time
     exact = scoring.exact_figures(mdp, answer, wait)
+    key, samples = seed_key(args.seed), args.samples or defaults(mdp).samples
     status, message = verdicts.status_of(Status.OK)
     ends = None
     bounds: dict[str, Any] = {}
     if args.samples or not mdp.is_known:
-        found = _certificate(mdp, policy, args)
+        found = _certificate(key, mdp, policy, samples, args.delta)
         status, message = verdicts.status_of(found.status)
         # The samples can show how bad the policy may be, and how good the optimum.
         names = (
@@ -67,6 +70,8 @@ def run(args: argparse.Namespace) -> int:
         bounds = {"samples": int(found.samples)} | bounds
         ends = np.array([found.level_lower, found.level_upper])
         answer = answer.replace(loss_bound=found.loss_bound, delta=found.delta, levels=ends.mean(0))
+    if "value" not in exact:
+        exact |= estimates.estimated_figures(key, mdp, policy, samples, args.evaluation_samples)
     if "levels" in exact:
         ends = np.array([exact["levels"]] * 2)
     if mdp.constraints and ends is None:
@@ -81,14 +86,10 @@ def run(args: argparse.Namespace) -> int:
     return int(status != Status.OK)
 
 
-def _certificate(mdp: MDP, policy: Array, args: argparse.Namespace) -> Any:
+def _certificate(key: Array, mdp: MDP, policy: Array, samples: int, delta: float) -> Any:
     import jax
 
     from smdjax.certificates.certify import certify
-    from smdjax.running.jobs import defaults
-    from smdjax.running.options import seed_key
 
     # The bounds need other samples than those that `solve` drew with the same seed.
-    key = jax.random.fold_in(seed_key(args.seed), 1)
-    samples = args.samples or defaults(mdp).samples
-    return certify(key, mdp, policy, samples=samples, delta=args.delta)
+    return certify(jax.random.fold_in(key, 1), mdp, policy, samples=samples, delta=delta)

@@ -14,11 +14,13 @@ from smdjax.io.policies import policy_dict, write_policy, write_strategies
 from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.labels import some
+from smdjax.running.estimates import ESTIMATED, UNIFORM
 
 _STATES_SHOWN, _STAGES_SHOWN = 24, 1000
 _LEAST_SHOWN = 0.005  # a rarer action would print as 0%
 _ROUNDING = 1e-14  # a loss below this share of the optimum is float64's, and prints as 0
 _OBJECTIVE = ("total", "horizon", "minimize")
+_ESTIMATES = (*ESTIMATED, *UNIFORM, "evaluation_samples")
 _EXACT = ("value", "optimal_value", "loss", "relative_loss", "gap", "mixing_time_estimate")
 
 
@@ -122,6 +124,7 @@ def verdict(status: Status, message: str) -> dict[str, Any]:
 def figures(problem: Problem, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
     """The numbers of a result, by the names that its JSON uses."""
     found: dict[str, Any] = {name: float(exact[name]) for name in _EXACT if name in exact}
+    found |= {name: exact[name] for name in _ESTIMATES if name in exact}
     if answer.loss_bound is not None and answer.delta is not None:
         found.update(loss_bound=float(answer.loss_bound), delta=float(answer.delta))
     return found | view(problem).details(answer, exact)
@@ -163,15 +166,19 @@ def _constraint(mdp: MDP, answer: Answer, exact: dict[str, Any], k: int) -> dict
     def entry(values: Any) -> float | None:
         return None if values is None else float(values[k])
 
-    own = answer.multipliers
+    own, ends = answer.multipliers, {}
+    level = exact.get("levels", answer.levels)
+    if "estimated_levels" in exact:
+        level, low, high = exact["estimated_levels"]
+        ends = {"level_low": entry(low), "level_high": entry(high)}
     return {
         "name": mdp.labels.cost(mdp.constraint_set.columns[k]),
         "relation": "<=" if mdp.constraint_set.signs[k] > 0 else ">=",
         "limit": entry(mdp.constraint_set.threshold),
-        "level": entry(exact.get("levels", answer.levels)),
+        "level": entry(level),
         "level_is_exact": "levels" in exact,
         "multiplier": entry(exact.get("multipliers") if own is None else own),
-    }
+    } | ends
 
 
 def _strict(value: Any) -> Any:
@@ -204,9 +211,20 @@ def _rows(name: str, value: Any, result: dict[str, Any]) -> list[tuple[str, str]
             return [
                 (label.replace("lower", "at least").replace("upper", "at most"), f"{value:.7g}")
             ]
-        case "samples":
+        case "estimated_value" | "uniform_value":
+            ends = (result[name.replace("value", end)] for end in ("low", "high"))
+            return [(label, f"{value + 0.0:.6g}{_interval(*ends)}")]
+        case "estimated_low" | "estimated_high" | "uniform_low" | "uniform_high":
+            return []
+        case "samples" | "evaluation_samples":
             return [(label, f"{value:,}")]
     return [(label, f"{value + 0.0:.7g}" if isinstance(value, float) else str(value))]
+
+
+def _interval(low: float, high: float) -> str:
+    if not math.isfinite(high - low):
+        return " (no interval)"
+    return f" (95% interval {low + 0.0:.6g} to {high + 0.0:.6g})"
 
 
 def _is_rounding(result: dict[str, Any]) -> bool:
@@ -214,10 +232,18 @@ def _is_rounding(result: dict[str, Any]) -> bool:
 
 
 def _constraint_text(
-    name: str, relation: str, limit: float, level: Any, level_is_exact: bool, multiplier: Any
+    name: str,
+    relation: str,
+    limit: float,
+    level: Any,
+    level_is_exact: bool,
+    multiplier: Any,
+    **ends: float,
 ) -> str:
     known = {"level" if level_is_exact else "estimated level": level, "multiplier": multiplier}
     parts = [f"{what} {number + 0.0:.6g}" for what, number in known.items() if number is not None]
+    if ends:
+        parts[0] += _interval(*ends.values())
     return f"{name} {relation} {limit:.10g}: {', '.join(parts) or 'level unknown'}"
 
 

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         metavar="NAME",
         help=f"{', '.join(METHODS)}, or your own as py:FILE.py:NAME "
-        "(default: smd-sync, or smd for a game)",
+        "(default: chosen from the problem and the budget)",
     )
     add(
         "--samples",
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     from smdjax.cli import printing
     from smdjax.loop.solver import Status
-    from smdjax.running import scoring, verdicts
+    from smdjax.running import estimates, scoring, verdicts
     from smdjax.running.driver import drive
     from smdjax.running.options import seed_key
 
@@ -83,6 +83,9 @@ def run(args: argparse.Namespace) -> int:
         wait = max(scoring.LEAST_WAIT, seconds) if args.exact_time is None else args.exact_time
         optimal = method == "exact" and solution is found
         exact = scoring.exact_figures(problem, solution, wait, optimal=optimal)
+        if "value" not in exact and solution.policy is not None:
+            drawn, asked = int(solution.samples), args.evaluation_samples
+            exact |= estimates.estimated_figures(key, problem, solution.policy, drawn, asked)
     status, message = verdicts.status_of(solution.status, job.shortfall)
     if status == Status.OK and solution is not found:
         status, message = verdicts.judge_rounding(problem, exact, args.epsilon)
@@ -119,15 +122,18 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
     """The method's name, and the run that the arguments ask for."""
     from smdjax.running import jobs
+    from smdjax.running.choice import choose
     from smdjax.running.options import parse_settings
     from smdjax.running.solvers import SCRIPT, find_method
 
     usual = jobs.defaults(problem)
-    name = args.method or usual.method
-    method = find_method(name if SCRIPT in name or "." in name else name.lower().replace("_", "-"))
     options = parse_settings(",".join(args.option))
     steps = {"step_primal": args.step_primal, "step_dual": args.step_dual}
     options |= {option: value for option, value in steps.items() if value is not None}
+    if not (name := args.method):
+        name, reason = choose(problem, args.samples, args.epsilon, options, args.checkpoint)
+        print(f"using --method {name}: {reason}", file=sys.stderr)
+    method = find_method(name if SCRIPT in name or "." in name else name.lower().replace("_", "-"))
     if args.deterministic and "game" in problem.kinds:
         raise ValueError("--deterministic rounds a policy, and a game has none")
     if args.delta is not None and args.epsilon is None and method.name != "exact":

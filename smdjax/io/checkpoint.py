@@ -1,11 +1,13 @@
 """A run's state in a file: an ``.npz`` of plain arrays, with a JSON account of how they nest."""
 
+import contextlib
 import dataclasses
 import importlib
 import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +19,7 @@ from smdjax._pytree import Record, is_traced
 from smdjax.io.output import atomic_write
 from smdjax.loop.fingerprint import digest, fingerprint
 from smdjax.loop.solution import Solution, State
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 
 FORMAT = 2
 _KIND = "smdjax state"
@@ -74,21 +76,51 @@ def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
         >>> print(smdjax.resume(mdp, smdjax.load_state("run.npz", mdp), 600).samples)
         30600
     """
-    try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].item())
-            if header["kind"] != _KIND:
-                raise KeyError(header["kind"])
-            refusal = _refusal(header, problem)
-            state = None if refusal else _rebuild(header["state"], arrays, header["format"])
-    except (zipfile.BadZipFile, zlib.error, EOFError, ImportError, *_MALFORMED) as error:
-        raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
+    with _opened(path) as (header, arrays):
+        saved_for = problem
+        if isinstance(problem, MDP) and problem.labels.local and header["format"] == 1:
+            saved_for = problem.with_shared_actions()
+            arrays = {name: _narrowed(arrays[name], problem, saved_for) for name in arrays}
+        refusal = _refusal(header, saved_for)
+        state = None if refusal else _rebuild(header["state"], arrays, header["format"])
     if not isinstance(state, State):
         raise ValueError(f"{path} {refusal or 'does not hold the state of a run'}")
     return state.replace(fingerprint=fingerprint(problem))
 
 
 _MALFORMED = (AttributeError, LookupError, NotImplementedError, TypeError, ValueError)
+
+
+def saved_solver(path: str | os.PathLike[str]) -> Any:
+    """The solver of a saved run, or None if its format is a later one."""
+    with _opened(path) as (header, arrays):
+        if header["format"] > FORMAT:
+            return None
+        return _rebuild(header["state"]["fields"]["solver"], arrays, header["format"])
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Any]]:
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].item())
+            if header["kind"] != _KIND:
+                raise KeyError(header["kind"])
+            yield header, arrays
+    except (zipfile.BadZipFile, zlib.error, EOFError, ImportError, *_MALFORMED) as error:
+        raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
+
+
+def _narrowed(array: np.ndarray, mdp: MDP, shared: MDP) -> np.ndarray:
+    """An array [..., S, A] with the columns of `mdp`; format 1 had one for every action's name."""
+    if array.shape[-2:] != (shared.states, shared.actions):
+        return array
+    state, action, name = map(np.asarray, (mdp.state, mdp.action, shared.action))
+    # A state's names increase, so this is the first that it lacks. That column has the padding.
+    lacking = np.bincount(state[action == name], minlength=mdp.states)
+    column = np.repeat(lacking[:, None], mdp.actions, axis=1)
+    column[state, action] = name
+    return array[..., np.arange(mdp.states)[:, None], column]
 
 
 def _refusal(header: dict[str, Any], problem: Problem) -> str | None:

@@ -52,7 +52,8 @@ class Defaults:
     """What differs between an MDP's run and a game's.
 
     Attributes:
-        method, samples: those of a run that names none.
+        method: the paper's, for a run that gives its options and names none.
+        samples: those of a run that gives no budget.
         size: how many numbers `smd` keeps.
         bound: the name of what the theorem bounds in expectation.
         has_theorem: False if the theorem needs a mixing time that the problem does not give.

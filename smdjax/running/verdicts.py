@@ -71,6 +71,10 @@ def _on_constraints(mdp: MDP, answer: Answer, exact: Figures) -> list[str]:
             f"this policy breaks {_listed(mdp, found)}{known}; draw more samples, keep the policy "
             "randomised, or use --method exact"
         ]
+    if "estimated_levels" in exact:
+        nearest = np.clip(mdp.constraint_set.threshold, *exact["estimated_levels"][1:])
+        if (found := broken(mdp, nearest)).any():
+            return [f"in simulation this policy breaks {_listed(mdp, found)}; draw more samples"]
     if answer.unmet is None or not np.any(answer.unmet):
         return []
     if "levels" in exact:

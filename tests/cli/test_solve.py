@@ -49,7 +49,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def solve(*flags):
-    return smdjax_command("solve", *PROBLEM, "--samples", "5e4", *flags)
+    return smdjax_command("solve", *PROBLEM, "--samples", "5e4", "--method", "smd-sync", *flags)
 
 
 def trip():
@@ -124,7 +124,7 @@ def test_constraints_that_cannot_be_met_never_pass(flags):
 
 
 def test_a_policy_that_breaks_a_constraint_that_can_be_met_is_not_infeasible():
-    ran = smdjax_command("solve", *PROBLEM, "--constraint", "fuel<=0.01", "--samples", 7)
+    ran = solve("--constraint", "fuel<=0.01", "--samples", 7)
     assert "this policy breaks fuel <= 0.01, which another policy meets" in ran.err
     assert "status           infeasible" not in ran.out
 
@@ -139,6 +139,7 @@ def test_a_loss_beside_a_ruinous_action_is_plain_to_see():
     rows = "idle,cash,idle,1,1 idle,invest,rich,1,0 rich,cash,rich,1,2 rich,invest,rich,1,-1e9"
     Path("ruin.csv").write_text("\n".join(["state,action,next_state,p,reward", *rows.split()]))
     command = "solve", "ruin.csv", "--discount", 0.9, "--start", "idle", "--samples", "1e6"
+    command += "--method", "smd-sync"
     result, text = smdjax_command(*command, "--json").json, smdjax_command(*command)
     assert result["loss"] == pytest.approx(18 - result["value"])
     assert result["loss"] > 2
@@ -225,12 +226,14 @@ def test_a_simulators_policy_is_bounded_from_samples():
     flags = "--policy", "policy.csv", "--samples", 4000, "--json"
     result = smdjax_command("evaluate", "py:sim.py:mdp", *flags).json
     assert 0.5 < result["value_lower"] <= 1 <= result["loss_bound"] < 1.5
-    assert result["samples"] == Path("calls").stat().st_size
+    assert result["samples"] + result["evaluation_samples"] == Path("calls").stat().st_size
+    assert result["evaluation_samples"] <= result["samples"] / 2
 
 
 def test_a_checkpoint_keeps_what_a_failing_simulator_drew(monkeypatch):
     monkeypatch.setattr(driver, "_PIECE_SECONDS", 0)
-    command = "solve", "py:sim.py:mdp", "--samples", 400, "--json"
+    command = "solve", "py:sim.py:mdp", "--samples", 400, "--json", "--method", "smd-sync"
+    command += "--evaluation-samples", 0
     unbroken = smdjax_command(*command)
     assert "value" not in unbroken.json
     assert unbroken.json["policy"]["1"]["1"] > 0.8

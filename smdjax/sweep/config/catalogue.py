@@ -14,7 +14,7 @@ import numpy as np
 
 from smdjax.loop.ranges import warn_of_outliers
 from smdjax.loop.solver import Solver
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 from smdjax.running import jobs, sources
 from smdjax.running.options import FALSE_WORDS
 from smdjax.running.solvers import Method, find_method
@@ -46,6 +46,7 @@ class Catalogue:
         self.solvers = _named("solvers", solvers, Solver)
         self._kept: dict[str, Problem] = {}
         self._kept_bytes = 0
+        self._shared: dict[str, dict[str, Any]] = {}
         self._methods: dict[tuple[str, bool], Method] = {}
         self._digests: dict[Any, str] = {}
         self.source = functools.cache(self._source)
@@ -89,6 +90,9 @@ class Catalogue:
                 parts.append(self._solver_digest(cell))
             elif self._departs_from_theorem(cell):
                 parts.append("not the theorem's plain run")
+            # The same runs, with the same keys, are done again for other estimates.
+            if cell.evaluation and not self.problem(cell).is_known:
+                parts.append(f"{cell.evaluation} evaluation samples")
         # The file's own digest stays legible, so that `load_sweep` can leave out all its old runs.
         inputs = digest(" ".join(parts)) + method.code
         return dataclasses.replace(cell, inputs=inputs) if parts else cell
@@ -98,6 +102,10 @@ class Catalogue:
         if cell.problem_name in self._kept:
             return self._kept[cell.problem_name]
         problem = self._built(cell)
+        if isinstance(problem, MDP) and problem.labels.local:
+            shared = problem.with_shared_actions()
+            self._shared[cell.problem_name] = {"action": shared.action, "actions": shared.actions}
+        problem = problem.unlabelled()
         for path in self._files(cell):
             if self._digests[path] != fingerprints.of_file(path):
                 raise ValueError(f"{path} changed during the sweep; run the same command again")
@@ -150,7 +158,7 @@ class Catalogue:
         for path in self._files(cell)[1:]:
             options["rewards"] = path
         with _in_block("problem", cell.problem), jax.enable_x64(cell.dtype == "float64"):
-            return self.source(options.pop("source")).load(constraints, **options).unlabelled()
+            return self.source(options.pop("source")).load(constraints, **options)
 
     def _once(self, key: Any, compute: Callable[..., str], *args: Any) -> str:
         if key not in self._digests:
@@ -190,13 +198,19 @@ class Catalogue:
             return "delta" in cell.run or bool(self.job(cell, solver, problem).shortfall)
         return False
 
+    def _as_digested(self, cell: Cell) -> Problem:
+        """The problem with a column for each action's name, as stored digests have it."""
+        problem = self.problem(cell)
+        shared = self._shared.get(cell.problem_name)
+        return problem.replace(**shared) if shared else problem
+
     def _problem_digest(self, cell: Cell) -> str:
         return self._once(
-            cell.problem_name, lambda: fingerprints.of_problem(self.problem(cell), self._once)
+            cell.problem_name, lambda: fingerprints.of_problem(self._as_digested(cell), self._once)
         )
 
     def _solver_digest(self, cell: Cell) -> str:
-        problem, solver = self.problem(cell), self.solver(cell)
+        problem, solver = self._as_digested(cell), self.solver(cell)
         try:
             solver = solver.prepare(problem, cell.run.get("samples", _DIGEST_BUDGET))
         except ValueError as error:

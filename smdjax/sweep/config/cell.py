@@ -42,6 +42,7 @@ class Cell:
         dtype: "float32" or "float64".
         curve: the points of each learning curve.
         inputs: a digest of what the settings only name: a file, or a Python problem or solver.
+        evaluation: the samples that estimate a value where there is no exact one, if given.
     """
 
     problem: dict[str, Any]
@@ -50,6 +51,7 @@ class Cell:
     dtype: str
     curve: int
     inputs: str = ""
+    evaluation: int | None = None
 
     @functools.cached_property
     def settings(self) -> str:

@@ -17,7 +17,17 @@ from smdjax.sweep.config.cell import Cell
 from smdjax.sweep.config.report_options import POOLED, report_options
 
 BLOCKS = ("problem", "solver", "run")
-RUN_KEYS = ("samples", "epsilon", "delta", "dtype", "curve", "seeds", "first_seed", "zip")
+RUN_KEYS = (
+    "samples",
+    "epsilon",
+    "delta",
+    "dtype",
+    "curve",
+    "seeds",
+    "first_seed",
+    "zip",
+    "evaluation_samples",
+)
 DEFAULT_METHOD = "smd-sync"
 DEFAULT_CURVE = 13  # three points a decade
 MAX_CURVE = 1000
@@ -157,6 +167,8 @@ def _run_block(block: Block) -> Block:
     seeds = _seeds(block.pop("seeds", 1), block.pop("first_seed", None))
     curve = whole_number("run.curve", block.pop("curve", DEFAULT_CURVE), least=0)
     check_between("run.curve", curve, 0, MAX_CURVE, closed="both")
+    if (asked := block.get("evaluation_samples")) is not None:
+        block["evaluation_samples"] = whole_number("run.evaluation_samples", asked, least=0)
     block = _axes("run", block)
     if "samples" in block:
         block["samples"] = [whole_number("run.samples", value) for value in block["samples"]]
@@ -246,7 +258,7 @@ def _cell(point: dict[str, Any], catalogue: Catalogue) -> Cell:
         name, key = full.split(".", 1)
         blocks[name][key] = value
     dtype = blocks["run"].pop("dtype", None) or catalogue.dtype(blocks["problem"]["source"])
-    curve = blocks["run"].pop("curve")
+    curve, asked = blocks["run"].pop("curve"), blocks["run"].pop("evaluation_samples", None)
     return catalogue.identified(
-        Cell(blocks["problem"], blocks["solver"], blocks["run"], dtype, curve)
+        Cell(blocks["problem"], blocks["solver"], blocks["run"], dtype, curve, evaluation=asked)
     )

@@ -20,11 +20,12 @@ from jax import Array, lax
 from smdjax.loop import run as loop
 from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.running import scoring
 from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.sweep.execution import messages
+from smdjax.sweep.execution.simulated import Simulated
 from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
 
@@ -50,6 +51,7 @@ class Batch:
         solvers: the prepared solvers, stacked and padded to `width`.
         slot, keys, iterations: [runs]; each run's problem, random key and planned iterations.
         stops: [runs]; the iterations at which each gives its result, which may be before its end.
+        evaluation: each run's `Cell.evaluation`.
         length, cost: the iterations in a block, and the samples in an iteration.
         points: the points of each curve.
         vectorize: use `jax.vmap`; otherwise one compiled loop takes the runs in turn.
@@ -63,6 +65,7 @@ class Batch:
     keys: np.ndarray
     iterations: np.ndarray
     stops: np.ndarray
+    evaluation: list[int | None]
     length: int
     cost: int
     points: int
@@ -81,6 +84,7 @@ class Batch:
             keys=self.keys[lanes],
             iterations=self.iterations[lanes],
             stops=self.stops[lanes],
+            evaluation=[self.evaluation[lane] for lane in lanes],
             saved={i: self.saved[lane] for i, lane in enumerate(lanes) if lane in self.saved},
         )
 
@@ -157,6 +161,9 @@ class _Running:
             "samples": np.zeros(self.targets.shape, np.int64),
             **{name: np.full(self.targets.shape, np.nan) for name in scoring.SCORES},
         }
+        self.simulated = None
+        if isinstance(batch.problems, MDP) and not batch.problems.is_known:
+            self.simulated = Simulated(batch.keys, batch.evaluation, self.arrays)
         if batch.saved:
             self._restore(device)
 
@@ -205,6 +212,9 @@ class _Running:
             self.unscored = []
             for slot in np.unique(self.slot[lanes]):
                 mdp, own = self._problem(int(slot)), self.slot[lanes] == slot
+                if self.simulated:
+                    self.simulated.score(mdp, lanes[own], points[own], policies[own])
+                    continue
                 for name, values in scoring.of_policies(mdp, policies[own]).items():
                     self.arrays[name][lanes[own], points[own]] = values
 
@@ -218,6 +228,9 @@ class _Running:
         loss = scoring.loss_of(sign, optimal, self.arrays["value"])
         relative = scoring.Yardstick(optimal, *scale).relative(loss)
         derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": relative}
+        derived["in_costs"] = np.full(self.count, getattr(self.batch.problems, "minimize", False))
+        if self.simulated:
+            derived |= self.simulated.columns([self._problem(int(i)) for i in self.batch.slot])
         return self.arrays | derived
 
     def saved(self) -> dict[int, Saved]:
@@ -284,5 +297,5 @@ def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State
 
 def _report(problem: Problem, state: State) -> tuple[Answer, dict[str, Array]]:
     solution = loop.result(problem, state)
-    policy = solution.policy if problem.is_known else None
-    return Answer(policy=policy, status=jnp.asarray(solution.status)), scoring.of(problem, solution)
+    answer = Answer(policy=solution.policy, status=jnp.asarray(solution.status))
+    return answer, scoring.of(problem, solution)

@@ -184,6 +184,7 @@ class Plan:
                 keys=np.array([cell.key(seed) for cell, seed in runs]),
                 iterations=np.array([self.setups[cell].iterations for cell in cells]),
                 stops=np.array([self.setups[cell].stop for cell in cells]),
+                evaluation=[cell.evaluation for cell in cells],
                 length=group.length,
                 cost=group.cost,
                 points=cells[0].curve,

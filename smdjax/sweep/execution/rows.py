@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from smdjax.running.estimates import WORSE
 from smdjax.running.verdicts import status_of
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.batch import Outcome
 from smdjax.sweep.execution.plan import Setup
 from smdjax.sweep.storage.checkpoints import Checkpoints, run_name
-from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Folder
+from smdjax.sweep.storage.folder import ESTIMATES, FAILED, MEASURES, NOTES, SCHEMA, SIZES, Folder
 
 # Rows gather for this long, so that a sweep of small runs does not write a file for each.
 _GATHER_SECONDS = 2.0
@@ -42,11 +43,13 @@ def rows(runs: Sequence[Run], setups: Sequence[Setup], outcome: Outcome) -> pa.T
         ends = list(map(status_of, found["status"].tolist(), (s.shortfall for s in setups)))
         columns["status"] = [status.label for status, _ in ends]
         columns["message"] = [message for _, message in ends]
-        columns["optimal_value"] = found["optimal_value"]
+        for lane in np.flatnonzero(found.get("worse", ())):
+            columns["message"][lane] = "; ".join(filter(None, (columns["message"][lane], WORSE)))
+        columns |= {name: found[name] for name in ("optimal_value", *NOTES) if name in found}
         # A run that stopped early, or had few iterations, repeats a point.
         kept = np.diff(found["samples"], append=-1) != 0
         offsets = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
-        for name in ("samples", *MEASURES):
+        for name in ("samples", *MEASURES, *(ESTIMATES if "worse" in found else ())):
             columns[name] = found[name][:, -1]
             columns[f"curve_{name}"] = pa.ListArray.from_arrays(offsets, found[name][kept])
     arrays = [columns.get(field.name, pa.nulls(len(runs), field.type)) for field in SCHEMA]

@@ -80,7 +80,8 @@ def run_sweep(
     done = Sweep(config, out, Execution(**how), encoding, problems=problems, solvers=solvers).run()
     for (status, message), count in done.troubles.most_common(MAX_MESSAGES):
         if status != FAILED:  # A failure was reported when it happened.
-            warnings.warn(f"{count:,} of the runs are {status}: {message}", stacklevel=2)
+            but = ", but" if status == "ok" else ":"
+            warnings.warn(f"{count:,} of the runs are {status}{but} {message}", stacklevel=2)
     if report:
         from smdjax.sweep.report.page import write_report
 

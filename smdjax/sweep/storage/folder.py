@@ -23,8 +23,15 @@ from smdjax import __version__
 from smdjax.io.output import atomic_write
 from smdjax.sweep.config.cell import canonical, digest
 
-FORMAT = 1
+FORMAT = 2
 MEASURES: tuple[str, ...] = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
+# Format 1 has none of these. The estimates have curves, as the measures do.
+ESTIMATES = ("estimated_value", "estimated_low", "estimated_high")
+NOTES = {
+    **dict.fromkeys(("uniform_value", "uniform_low", "uniform_high"), pa.float64()),
+    "evaluation_samples": pa.int64(),
+    "in_costs": pa.bool_(),
+}
 SIZES = ("states", "pairs", "rows", "columns")
 FAILED = "failed"
 # No write takes this long, so an older temporary file has lost its writer.
@@ -35,9 +42,10 @@ SCHEMA = pa.schema(
         *((name, pa.string()) for name in ("cell", "settings", "inputs", "dtype")),
         *((name, pa.int64()) for name in ("seed", "key", "points", "budget", "samples", *SIZES)),
         *((name, pa.string()) for name in ("status", "message", "device", "versions")),
-        *((name, pa.float64()) for name in ("optimal_value", *MEASURES)),
+        *((name, pa.float64()) for name in ("optimal_value", *MEASURES, *ESTIMATES)),
+        *NOTES.items(),
         ("curve_samples", pa.list_(pa.int64())),
-        *((f"curve_{name}", pa.list_(pa.float64())) for name in MEASURES),
+        *((f"curve_{name}", pa.list_(pa.float64())) for name in (*MEASURES, *ESTIMATES)),
     ]
 )
 
@@ -102,7 +110,7 @@ class Folder:
     def read(self, columns: Sequence[str], *, repair: bool = False) -> pa.Table:
         """Some columns of every sound part. A run may appear more than once."""
         parts = [SCHEMA.empty_table().select(columns), *self._parts(columns, repair)]
-        return pa.concat_tables(parts)
+        return pa.concat_tables(parts, promote_options="default")  # What a part lacks is null.
 
     def _parts(self, columns: Sequence[str], repair: bool) -> Iterator[pa.Table]:
         for path in _visible(self.path / "runs", "*.parquet"):
@@ -116,7 +124,8 @@ class Folder:
                 continue
             part = pq.ParquetFile(pa.BufferReader(data))
             _check_format(path, json.loads(part.schema_arrow.metadata[b"smdjax"])["format"])
-            yield part.read(list(columns), use_threads=False).replace_schema_metadata()
+            present = [name for name in columns if name in part.schema_arrow.names]
+            yield part.read(present, use_threads=False).replace_schema_metadata()
 
     def tidy(self) -> None:
         """Set aside damaged notes, and delete what killed writers left half-written long ago."""

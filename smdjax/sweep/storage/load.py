@@ -10,12 +10,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smdjax.sweep.config.cell import digest
-from smdjax.sweep.storage.folder import FAILED, MEASURES, SCHEMA, SIZES, Folder
+from smdjax.sweep.storage.folder import ESTIMATES, FAILED, MEASURES, NOTES, SCHEMA, SIZES, Folder
 
 RESULTS = ("seed", "samples", "status", *MEASURES, "optimal_value")
 DETAILS = ("message", "key", "cell", "inputs", "device", "versions")
-_RESERVED = {*RESULTS, *DETAILS, "budget", "pairs", "dtype", "point", "order", "row"}
-_CURVES = [f"curve_{name}" for name in ("samples", *MEASURES)]
+_RESERVED = {
+    *RESULTS,
+    *DETAILS,
+    *ESTIMATES,
+    *NOTES,
+    "budget",
+    "pairs",
+    "dtype",
+    "point",
+    "order",
+    "row",
+}
+_CURVES = [f"curve_{name}" for name in ("samples", *MEASURES, *ESTIMATES)]
 
 
 def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.DataFrame:
@@ -60,17 +71,23 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
     runs = runs.sort_values(["sound", "points"], kind="stable")
     runs = runs.drop_duplicates(["cell", "seed"], keep="last")
     sizes = [name for name in SIZES if name not in names and runs[name].notna().any()]
-    runs = runs[["cell", "row", "budget", *sizes, *RESULTS, "message", "key", "device", "versions"]]
+    runs["in_costs"] = runs.in_costs.eq(True)
+    results = [*RESULTS, *(name for name in (*ESTIMATES, *NOTES) if _applies(runs[name]))]
+    runs = runs[["cell", "row", "budget", *sizes, *results, "message", "key", "device", "versions"]]
     settings = settings.drop(columns="budget", errors="ignore").reset_index(names="order")
     runs = settings.merge(runs, on="cell").sort_values(["order", "seed"], ignore_index=True)
 
     leading = [name for name in names if name != "budget"]
-    table = runs[[*leading, "budget", *sizes, *RESULTS, *DETAILS]]
+    table = runs[[*leading, "budget", *sizes, *results, *DETAILS]]
     if curves:
         table = _curves(table, stored.select(_CURVES).take(runs.row.to_numpy()))
     # The rungs of a halving search differ only in their budget.
     table.attrs["settings"] = {name: block for name, block in names.items() if name != "planned"}
     return table
+
+
+def _applies(column: pd.Series) -> bool:
+    return bool(column.any() if column.dtype == bool else column.notna().any())
 
 
 def _current(cells: pd.DataFrame, folder: Folder) -> pd.DataFrame:
@@ -127,9 +144,13 @@ def _column(values: list[Any]) -> pd.Series:
 def _curves(runs: pd.DataFrame, stored: pa.Table) -> pd.DataFrame:
     stored = stored.combine_chunks()
     owner = pc.list_parent_indices(stored["curve_samples"]).to_numpy()
-    repeated = runs.drop(columns=["samples", *MEASURES, *set(DETAILS) - {"cell"}])
+    measures = ["samples", *MEASURES, *(name for name in ESTIMATES if name in runs)]
+    repeated = runs.drop(columns=[*measures, *set(DETAILS) - {"cell"}])
     table = repeated.take(owner).reset_index(drop=True)
     table["point"] = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    for name in ("samples", *MEASURES):
-        table[name] = pc.list_flatten(stored[f"curve_{name}"]).to_numpy()
+    for name in measures:
+        curve = stored[f"curve_{name}"]
+        values = pd.Series(pc.list_flatten(curve).to_numpy())
+        # A run that has no such curve gets NaN.
+        table[name] = values.set_axis(np.flatnonzero(curve.is_valid().to_numpy()[owner]))
     return table

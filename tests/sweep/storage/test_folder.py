@@ -58,7 +58,7 @@ def test_a_part_says_how_it_was_made(config, sweep, tmp_path):
     row = sweep(config(), tmp_path).iloc[0]
     (part,) = tmp_path.glob("runs/*")
     about = json.loads(pq.read_schema(part).metadata[b"smdjax"])
-    assert about["format"] == 1 and about["config"]["problem"][0]["states"] == [5]
+    assert about["format"] == 2 and about["config"]["problem"][0]["states"] == [5]
     assert (row["dtype"], row.device) == ("float64", "cpu") and "jax 0." in row.versions
 
 
@@ -97,7 +97,7 @@ def test_a_damaged_config_is_named_and_written_again(config, sweep, tmp_path):
     note.write_text("{")
     with pytest.warns(UserWarning, match=note.name):
         same(sweep(config(), tmp_path), whole)
-    assert json.loads(note.read_text())["format"] == 1
+    assert json.loads(note.read_text())["format"] == 2
 
 
 def fill_disk(monkeypatch, writes):
@@ -198,7 +198,7 @@ def test_format_1s_unfinished_batch_ends_as_an_unbroken_one(config, sweep, tmp_p
 
 def test_a_later_format_is_refused_and_left_alone(config, sweep, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(folder, "FORMAT", 2)
+        patch.setattr(folder, "FORMAT", folder.FORMAT + 1)
         sweep(config(), tmp_path)
     with pytest.raises(ValueError, match="upgrade smdjax"):
         sweep(config(), tmp_path)

@@ -1,0 +1,65 @@
+"""The method for a command that names none."""
+
+import functools
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from smdjax.io.checkpoint import saved_solver
+from smdjax.problems import Game, Problem
+from smdjax.running.jobs import defaults
+from smdjax.running.scoring import scorer
+from smdjax.running.solvers import find_method
+
+# `mdvi` is chosen from this many pairs, given this many samples for each.
+_LARGE_PAIRS, _ENOUGH_EACH = 5000, 100
+# News of the horizon takes `mdvi` about four samples a pair for each stage. This leaves a margin.
+_EACH_A_STAGE = 20
+
+Choice = tuple[str, str]  # a method's name, and the reason for it
+
+
+def choose(
+    problem: Problem,
+    samples: int | None,
+    epsilon: float | None,
+    options: Collection[str] = (),
+    checkpoint: str | None = None,
+) -> Choice:
+    """The method that suits the problem and the budget, unless the other arguments imply one."""
+    papers = defaults(problem).method
+    name, reason = _suited(problem, samples, epsilon)
+    if checkpoint and Path(checkpoint).exists():
+        solver = saved_solver(checkpoint)
+        saved = getattr(getattr(solver, "solver", solver), "name", name)
+        if saved != name and saved in (papers, "guided", "mdvi"):
+            return saved, f"{checkpoint} holds a run of it"
+    if not set(options) <= set(find_method(name).options.named):
+        return papers, f"{name} has no such options, so they are taken for those of {papers}"
+    return name, reason
+
+
+@functools.singledispatch
+def _suited(mdp: Any, samples: int | None, epsilon: float | None) -> Choice:
+    if epsilon is not None:
+        return "guided", "it stops once its samples certify epsilon"
+    if mdp.is_known and samples is None:
+        return "exact", "the transitions are known, and no budget of samples was given"
+    if mdp.constraints:
+        return "guided", "it takes constraints, and needs no tuning"
+    each = (samples or defaults(mdp).samples) // mdp.pairs
+    if mdp.pairs < _LARGE_PAIRS:
+        return "guided", f"it gets most from the samples, and {mdp.pairs:,} pairs are quick to plan"
+    enough = max(_ENOUGH_EACH, _EACH_A_STAGE * (mdp.horizon or 0))
+    if each < enough:
+        return "guided", f"{each:,} samples a pair are few, and it gets most from them"
+    return "mdvi", f"it is faster on {mdp.pairs:,} pairs, and {each:,} samples each are enough"
+
+
+@_suited.register
+def _(game: Game, samples: int | None, epsilon: float | None) -> Choice:
+    if samples is not None or epsilon is not None:
+        return "smd", "this is a game, with a budget or an epsilon"
+    if game.has_table and scorer(game).is_small():
+        return "exact", "the matrix is known, and no budget of samples was given"
+    return "smd", "this game's matrix is large or not stored"
