@@ -11,8 +11,10 @@ from smdjax.running.jobs import defaults
 from smdjax.running.scoring import scorer
 from smdjax.running.solvers import find_method
 
-# `mdvi` is chosen from this many pairs, given this many samples for each.
-_LARGE_PAIRS, _ENOUGH_EACH = 5000, 100
+# `mdvi` is chosen from this many pairs, given this many samples for each. On lost sales (1,331
+# pairs) and criss-cross (8,192) it then lost a fifth of what `guided` did, in less time; with 20
+# samples a pair it lost as much or more.
+_LARGE_PAIRS, _ENOUGH_EACH = 1000, 100
 # News of the horizon takes `mdvi` about four samples a pair for each stage. This leaves a margin.
 _EACH_A_STAGE = 20
 

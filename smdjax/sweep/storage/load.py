@@ -72,22 +72,19 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
     runs = runs.drop_duplicates(["cell", "seed"], keep="last")
     sizes = [name for name in SIZES if name not in names and runs[name].notna().any()]
     runs["in_costs"] = runs.in_costs.eq(True)
-    results = [*RESULTS, *(name for name in (*ESTIMATES, *NOTES) if _applies(runs[name]))]
-    runs = runs[["cell", "row", "budget", *sizes, *results, "message", "key", "device", "versions"]]
+    runs["evaluation_samples"] = runs.evaluation_samples.fillna(0).astype(np.int64)
+    details = "message", "key", "device", "versions"
+    runs = runs[["cell", "row", "budget", *sizes, *RESULTS, *details, *ESTIMATES, *NOTES]]
     settings = settings.drop(columns="budget", errors="ignore").reset_index(names="order")
     runs = settings.merge(runs, on="cell").sort_values(["order", "seed"], ignore_index=True)
 
     leading = [name for name in names if name != "budget"]
-    table = runs[[*leading, "budget", *sizes, *results, *DETAILS]]
+    table = runs[[*leading, "budget", *sizes, *RESULTS, *DETAILS, *ESTIMATES, *NOTES]]
     if curves:
         table = _curves(table, stored.select(_CURVES).take(runs.row.to_numpy()))
     # The rungs of a halving search differ only in their budget.
     table.attrs["settings"] = {name: block for name, block in names.items() if name != "planned"}
     return table
-
-
-def _applies(column: pd.Series) -> bool:
-    return bool(column.any() if column.dtype == bool else column.notna().any())
 
 
 def _current(cells: pd.DataFrame, folder: Folder) -> pd.DataFrame:
@@ -144,7 +141,7 @@ def _column(values: list[Any]) -> pd.Series:
 def _curves(runs: pd.DataFrame, stored: pa.Table) -> pd.DataFrame:
     stored = stored.combine_chunks()
     owner = pc.list_parent_indices(stored["curve_samples"]).to_numpy()
-    measures = ["samples", *MEASURES, *(name for name in ESTIMATES if name in runs)]
+    measures = ["samples", *MEASURES, *ESTIMATES]
     repeated = runs.drop(columns=[*measures, *set(DETAILS) - {"cell"}])
     table = repeated.take(owner).reset_index(drop=True)
     table["point"] = np.arange(len(owner)) - np.searchsorted(owner, owner)
