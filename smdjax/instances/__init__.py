@@ -14,6 +14,7 @@ from smdjax.instances.garnets import constrained_garnet, garnet
 from smdjax.instances.hard import five_state, hard_average, hard_discounted
 from smdjax.instances.inventories import inventory
 from smdjax.instances.parametric import feasibility, skewed, slow_mixing
+from smdjax.instances.planted import combination_lock, planted_feasibility, planted_game
 from smdjax.instances.published import criss_cross, lost_sales
 from smdjax.instances.textbook import forest, gridworld, riverswim
 
@@ -30,8 +31,11 @@ BUILT_INS: dict[str, Callable[..., Any]] = {
     "hard-average": hard_average,
     "slow-mixing": slow_mixing,
     "skewed": skewed,
+    "combination-lock": combination_lock,
     "constrained-garnet": constrained_garnet,
     "feasibility": feasibility,
+    "planted-feasibility": planted_feasibility,
     "game": game,
+    "planted-game": planted_game,
     "regression": regression,
 }

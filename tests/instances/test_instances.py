@@ -28,7 +28,7 @@ def uniform(mdp):
 @pytest.mark.x64
 @pytest.mark.parametrize("name", instances.BUILT_INS)
 def test_a_traced_key_and_discount_give_the_same_instance(name):
-    options = {} if name in ("game", "regression") else {"discount": 0.75}
+    options = {} if name in ("game", "planted-game", "regression") else {"discount": 0.75}
     plain, traced = make(name, **options), jax.jit(lambda k, o: make(name, k, **o))(KEY, options)
     if not options:  # Rows of equal norm leave a game's alias tables to rounding.
         plain, traced = ((game.matrix.entries, game.b, game.c) for game in (plain, traced))
