@@ -1,6 +1,7 @@
-"""Bootstrap intervals, samples to epsilon, and log-log slopes.
+"""Intervals, paired differences, summaries across problems, samples to epsilon, and slopes.
 
-Every interval is a 95% percentile bootstrap over runs, with a fixed seed. One run gives none.
+Every interval is at 95%, and one run gives none. All but that of `difference` are percentile
+bootstraps over runs, with a fixed seed.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy import sparse, special
 
 RESAMPLES = 1000
 # Of more runs than this, a resample takes this many, and its spread is shrunk to match.
@@ -76,6 +77,99 @@ def median(values: ArrayLike) -> Estimate:
     array = np.asarray(values, float)
     value, resampled = _medians(array, np.random.default_rng(0))
     return Estimate(value, *(_interval(resampled) if len(array) > 1 else [np.nan] * 2))
+
+
+def difference(first: ArrayLike, second: ArrayLike) -> Estimate:
+    """The mean of ``first - second`` over paired runs, leaving out a pair that is not finite.
+
+    The interval is Student's, since a bootstrap of a few pairs is far too narrow.
+
+    Args:
+        first, second: [runs]; two methods' results on the same instances and seeds, in one order.
+
+    Returns:
+        The mean difference and its interval.
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> [round(float(x), 2) for x in statistics.difference([11, 52, 93], [10, 50, 90])]
+        [2.0, -0.48, 4.48]
+    """
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    if first.ndim != 1 or first.shape != second.shape:
+        raise ValueError(f"pairs need two lists of one length, not {first.shape}, {second.shape}")
+    finite = np.isfinite(first) & np.isfinite(second)
+    gaps = first[finite] - second[finite]
+    if len(gaps) < 2:
+        return Estimate(gaps[0] if len(gaps) else np.nan, np.nan, np.nan)
+    width = special.stdtrit(len(gaps) - 1, 1 - _TAIL) * gaps.std(ddof=1) / np.sqrt(len(gaps))
+    return Estimate(gaps.mean(), gaps.mean() - width, gaps.mean() + width)
+
+
+def interquartile_mean(groups: Sequence[ArrayLike]) -> Estimate:
+    """The mean of the middle half of the runs on several problems, which count equally.
+
+    It is that of Agarwal et al. (2021), arXiv 2108.13264, as is `performance_profile`.
+
+    Args:
+        groups: for each problem, its runs' errors on a scale that all share. NaN counts as the
+            largest. Each group is resampled by itself.
+
+    Returns:
+        The interquartile mean and its interval.
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> float(statistics.interquartile_mean([[0, 1], [2, 1000]]).value)
+        1.5
+    """
+
+    def middle(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        share = np.diff(np.clip(np.cumsum(weights), 0.25, 0.75), prepend=0.25)
+        inside = share > 1e-12  # Rounding must not give an infinite error a weight.
+        return 2 * share[inside] @ errors[inside]
+
+    return _across(groups, middle)
+
+
+def performance_profile(groups: Sequence[ArrayLike], thresholds: ArrayLike) -> Estimate:
+    """The share of runs whose error is at most each threshold, where problems count equally.
+
+    Args:
+        groups: as for `interquartile_mean`.
+        thresholds: [points].
+
+    Returns:
+        The shares and their intervals, each [points].
+
+    Example:
+        >>> from smdjax.sweep import statistics
+        >>> statistics.performance_profile([[0.1, 0.3], [0.2]], [0.1, 0.2]).value.tolist()
+        [0.25, 0.75]
+    """
+
+    def shares(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.append(0, np.cumsum(weights))[np.searchsorted(errors, thresholds, "right")]
+
+    return _across(groups, shares)
+
+
+def _across(groups: Sequence[ArrayLike], statistic: Callable[..., Any]) -> Estimate:
+    """A statistic of the sorted errors and their weights, with a stratified bootstrap."""
+    arrays = [np.asarray(group, float) for group in groups]
+    if not arrays or any(array.ndim != 1 or not len(array) for array in arrays):
+        raise ValueError("groups must have a list of at least one run for each problem")
+    sizes, errors = np.array([len(array) for array in arrays]), np.concatenate(arrays)
+    errors = np.where(np.isnan(errors), np.inf, errors)
+    size, first = sizes.repeat(sizes), (np.cumsum(sizes) - sizes).repeat(sizes)
+    order, weights = np.argsort(errors), 1 / (len(arrays) * size)
+    errors, random = errors[order], np.random.default_rng(0)
+    value = statistic(errors, weights[order])
+    if sizes.max() < 2:
+        return Estimate(value, value * np.nan, value * np.nan)
+    counts = (np.bincount(first + random.integers(size), None, len(size)) for _ in range(RESAMPLES))
+    resampled = np.array([statistic(errors, (weights * count)[order]) for count in counts])
+    return Estimate(value, *_interval(resampled))
 
 
 def samples_to_epsilon(curves: pd.DataFrame, measure: str, epsilon: float) -> pd.Series:

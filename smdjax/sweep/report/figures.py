@@ -15,13 +15,15 @@ from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from smdjax.sweep.report.series import HeatMap, Line, Panel, shown
+from smdjax.sweep.report.labels import compact, shown
+from smdjax.sweep.report.series import HeatMap, Line, Panel
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers serve in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
 _MARKERS = "os^DvP*X"
 _WARNING = "#C1121F"
 _WIDTH = 7.0  # inches
+_MARKED_POINTS = 16  # of a curve; more would hide it
 # A heat map shows its numbers up to this many cells a side, and hatches at most so many cells.
 _NUMBERED_CELLS, _HATCHED_CELLS = 8, 2000
 _STYLE = {
@@ -57,10 +59,11 @@ def rendered(figure: Figure) -> dict[str, bytes]:
 
 
 def lines_figure(panels: Sequence[Panel], order: Sequence[str] = ()) -> Figure:
-    """Log-log panels under one legend. A line's place in `order` gives its colour."""
+    """Panels under one legend. A line's place in `order` gives its colour."""
     names = list(dict.fromkeys(line.label for panel in panels for line in panel.lines))
     coloured = order if set(names) <= set(order) and len(order) <= len(_COLOURS) else names
     entries = len(names) + any(line.theory for panel in panels for line in panel.lines)
+    entries += any(panel.control for panel in panels)
     letters = 60 if len(panels) == 1 else 120
     longest = max(18 * (entries > len(names)), *map(len, names))
     rows = math.ceil(entries / max(1, letters // (longest + 8)))
@@ -71,14 +74,18 @@ def lines_figure(panels: Sequence[Panel], order: Sequence[str] = ()) -> Figure:
         means = np.concatenate([line.y.value for line in panel.lines])
         positive = means[means > 0]
         floor = positive.min() / 3 if len(positive) else 1e-3
+        floor = floor if panel.y_scale == "log" else -np.inf
         for line in panel.lines:
             handles[line.label] = _draw(ax, line, coloured.index(line.label), floor)
         bounds = {line.theory: line for line in reversed(panel.lines) if line.theory is not None}
         for theory, line in bounds.items():
             y = line.y.value[0] * (line.x / line.x[0]) ** theory
             (handles["the theory's slope"],) = ax.plot(line.x, y, "--", color="0.35", lw=0.9)
-        ax.set(xscale="log", yscale="log", xlabel=_text(panel.x_label), ylabel=_text(panel.y_label))
-        if (means <= 0).any():
+        if panel.control:
+            handles[panel.control[0]] = ax.axhline(panel.control[1], ls=":", color="0.2", lw=1)
+        ax.set(xlabel=_text(panel.x_label), ylabel=_text(panel.y_label))
+        ax.set(xscale="log", yscale=panel.y_scale)
+        if (means <= floor).any():
             ax.set_ylim(floor, positive.max() * 2 if len(positive) else 1)
         _write_slopes(ax, [(line, handles[line.label].get_color()) for line in panel.lines])
         ax.set_title(_text(panel.title, 42 if len(panels) in (1, 2, 4) else 28))
@@ -100,6 +107,7 @@ def _draw(ax: Axes, line: Line, index: int, floor: float) -> Any:
     marker = _MARKERS[(index + index // len(_COLOURS)) % len(_MARKERS)]
     value, low, high = (np.maximum(part, floor) for part in line.y)
     look: dict[str, Any] = {"color": colour, "marker": marker, "ms": 3, "lw": 1.2}
+    look["markevery"] = math.ceil(len(value) / _MARKED_POINTS) if line.slope is None else 1
     if line.slope is None:
         ax.fill_between(line.x, low, high, color=colour, alpha=0.2, lw=0)
         return ax.plot(line.x, value, clip_on=False, **look)[0]
@@ -114,6 +122,8 @@ def _write_slopes(ax: Axes, lines: list[tuple[Line, str]]) -> None:
     """Top left if the lines rise, and else bottom left. Flat ones would leave no room there."""
     fitted = [(line, colour) for line, colour in lines if line.slope is not None]
     rising = sum(line.y.value[-1] > line.y.value[0] for line, _ in fitted) > len(fitted) / 2
+    if not fitted:
+        return
     low, high = ax.get_ylim()
     room = (high / low) ** (0.09 * len(fitted))
     ax.set_ylim((low, high * room) if rising else (low / room, high))
@@ -129,6 +139,8 @@ def _write_slopes(ax: Axes, lines: list[tuple[Line, str]]) -> None:
 
 def _label_ticks(axis: Any) -> None:
     """An axis of under two decades has too few powers of ten to be read by."""
+    if axis.get_scale() != "log":
+        return
     low, high = axis.get_view_interval()
     axis.set_minor_formatter(ticker.NullFormatter())
     if high / low < 50:
@@ -145,25 +157,17 @@ def _tick(value: float, *, plain: bool) -> str:
     return f"${factor}10^{{{int(power)}}}$"
 
 
-def compact(value: float) -> str:
-    """A number to two digits, such as 0.02 or 5e6."""
-    rounded = float(f"{value:.2g}")
-    if rounded == 0 or 1e-3 <= abs(rounded) < 1e4:
-        return f"{rounded:g}"
-    mantissa, power = f"{rounded:e}".split("e")
-    return f"{float(mantissa):g}e{int(power)}"
-
-
-def heat_figure(maps: Sequence[HeatMap], measure: str) -> Figure:
+def heat_figure(maps: Sequence[HeatMap], measure: str, *, log: bool = True) -> Figure:
     """Heat maps on one colour scale, with the best cell of each framed."""
     tall = any(len(heat.means) > 1 for heat in maps)
     three = len(maps) % 3 == 0 and all(len(heat.means.columns) <= 4 for heat in maps)
     height = (2.2 if three else 2.7) if tall else 1.5
     figure, axes = _grid(len(maps), height, 0, most=3 if three else 2)
     values = np.concatenate([heat.means.to_numpy(float).ravel() for heat in maps])
-    positive = values[values > 0]
-    low, high = (positive.min(), positive.max()) if len(positive) else (1e-3, 1)
-    norm = colors.LogNorm(low, max(high, 1.1 * low), clip=True)
+    scaled = values[values > 0 if log else np.isfinite(values)]
+    low, high = (scaled.min(), scaled.max()) if len(scaled) else (1e-3, 1)
+    high = high if high > low else low + (0.1 * abs(low) or 1)
+    norm = (colors.LogNorm if log else colors.Normalize)(low, high, clip=True)
     palette = matplotlib.colormaps["viridis_r"].with_extremes(bad="#EEEEEE")
     for ax, heat in zip(axes, maps, strict=True):
         means = heat.means.to_numpy(float)
@@ -172,14 +176,13 @@ def heat_figure(maps: Sequence[HeatMap], measure: str) -> Figure:
         image.set_interpolation("none")
         if max(means.shape) <= _NUMBERED_CELLS:
             for (row, column), mean in np.ndenumerate(means):
-                text = "" if np.isnan(mean) else compact(mean)
-                ink = "white" if mean > 0 and norm(mean) > 0.45 else "black"
+                text = "" if np.isnan(mean) else compact(mean, 2 if log else 4)
+                ink = "white" if mean > low and norm(mean) > 0.45 else "black"
                 ax.text(column, row, text, ha="center", va="center", size=6, color=ink)
         for row, column in np.argwhere(heat.broken)[:_HATCHED_CELLS]:
             ax.add_patch(_cell(row, column, hatch="////", edgecolor="0.6", lw=0))
-        if heat.best is not None:
-            ink = _WARNING if heat.edges else "black"
-            ax.add_patch(_cell(*heat.best, edgecolor=ink, lw=2, clip_on=False, zorder=4))
+        ink = _WARNING if heat.on_edge else "black"
+        ax.add_patch(_cell(*heat.best, edgecolor=ink, lw=2, clip_on=False, zorder=4))
         for axis, index in ((ax.xaxis, heat.means.columns), (ax.yaxis, heat.means.index)):
             places = range(0, len(index) * (len(index) > 1), math.ceil(len(index) / 7))
             axis.set_ticks(places, [shown(index[place]) for place in places])
@@ -187,9 +190,9 @@ def heat_figure(maps: Sequence[HeatMap], measure: str) -> Figure:
         ax.spines[:].set_visible(False)
         ax.tick_params(length=0)
         ax.set_title(
-            _text(heat.title, 26 if three else 42), pad=15 if any(h.edges for h in maps) else 6
+            _text(heat.title, 26 if three else 42), pad=15 if any(h.on_edge for h in maps) else 6
         )
-        if heat.edges:
+        if heat.on_edge:
             note = "the best cell is on the edge"
             ax.annotate(
                 note,

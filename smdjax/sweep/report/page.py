@@ -1,12 +1,10 @@
 """A sweep's report: one HTML page, its figures as PNG and PDF, and a CSV summary."""
 
 import base64
-import functools
-import itertools
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -16,24 +14,30 @@ import numpy as np
 import pandas as pd
 
 from smdjax.io.output import write_csv
-from smdjax.sweep import statistics
-from smdjax.sweep.config.report_options import ERRORS, POOLED, report_options
+from smdjax.sweep.config.report_options import ESTIMATES, NAMES, POOLED, report_options
 from smdjax.sweep.report import figures, rates
-from smdjax.sweep.report.series import Comparison, label, shown
+from smdjax.sweep.report.export import write_export
+from smdjax.sweep.report.labels import shown
+from smdjax.sweep.report.parts import Part, parts
+from smdjax.sweep.report.series import Comparison
+from smdjax.sweep.report.tables import MAX_ROWS
+from smdjax.sweep.report.tuning import tune
 from smdjax.sweep.storage.folder import FAILED, Folder, write_bytes
 from smdjax.sweep.storage.load import load_sweep
 
-# A page stays readable, and quick to make, within these; the CSV has every series.
-_PANELS_A_FIGURE, _PANELS, _ROWS = 6, 24, 200
 _LISTED_VALUES = 12
 # Two values that differ by this share of their size differ only by rounding.
 _ROUNDING = 64 * np.finfo(float).eps
-_FIGURE_FILE = re.compile(rf"(curves|steps|slopes)-({'|'.join(ERRORS)})(-\d+)?\.(png|pdf)")
+_FIGURE_FILE = re.compile(rf"(curves|steps|slopes|profiles)-({'|'.join(NAMES)})(-\d+)?\.(png|pdf)")
+_USUAL_MEASURES = ("loss_or_violation", "gap", "relative_loss", *ESTIMATES, "loss_bound")
 
 
-def write_report(folder: str | os.PathLike[str], **options: Any) -> Path:
+def write_report(
+    folder: str | os.PathLike[str], *, export: str | os.PathLike[str] | None = None, **options: Any
+) -> Path:
     """Write ``report.html``, ``summary.csv`` and ``figures/`` in a sweep's folder.
 
+    `export` is a folder for the tables as LaTeX, and the figures with their data.
     `options` are those of a config's ``[report]``, and replace the latest config's.
     """
     runs, path = load_sweep(folder), Path(folder)
@@ -51,17 +55,20 @@ def write_report(folder: str | os.PathLike[str], **options: Any) -> Path:
         table.attrs = {}
         _zero_rounding(table)
         table["loss_or_violation"] = np.maximum(table["loss"], table["violation"])
+        _part_costs_from_values(table)
 
-    files: dict[str, bytes] = {}
-    sections, summaries = [], []
+    shown_parts: list[Part] = []
+    summaries = []
     with figures.style():
         for measure, own in _by_measure(runs, options.get("measure")):
-            comparison = Comparison(measure, own, curves, settings)
-            reached = rates.reach(
-                comparison, options.get("epsilon") or rates.default_epsilons(comparison)
-            )
-            sections.append(_section(comparison, reached, files))
-            summaries.append(_summary(comparison, reached))
+            whole = Comparison(measure, own, curves, settings)
+            epsilons = options.get("epsilon") or rates.default_epsilons(whole)
+            summaries.append(_summary(whole, rates.reach(whole, epsilons)))
+            tuned = tune(own, measure, settings, pooled, options.get("tuning_seeds"))
+            reported = Comparison(measure, tuned.reported, curves, settings, whole)
+            shown_parts += parts(reported, tuned.choices, pooled, epsilons)
+    pictures = [picture for part in shown_parts for picture in part.pictures]
+    files = {f"{p.name}.{kind}": data for p in pictures for kind, data in p.files.items()}
     for name, data in files.items():
         write_bytes(path / "figures" / name, data)
     for old in (path / "figures").glob("*"):
@@ -69,13 +76,18 @@ def write_report(folder: str | os.PathLike[str], **options: Any) -> Path:
             old.unlink(missing_ok=True)
     write_csv(path / "summary.csv", _with_counts(summaries, runs, list(settings)))
 
+    title = options.get("title", "Sweep report")
+    if export is not None:
+        write_export(Path(export), title, shown_parts)
+
     template = resources.files("smdjax.sweep.report").joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)
         .from_string(template)
         .render(
-            title=options.get("title", "Sweep report"),
-            sections=sections,
+            title=title,
+            parts=shown_parts,
+            encoded=lambda data: base64.b64encode(data).decode(),
             configs=[json.dumps(config, ensure_ascii=False) for config in configs],
             **_overview(runs, list(settings), pooled),
         )
@@ -91,10 +103,19 @@ def _zero_rounding(table: pd.DataFrame) -> None:
     table.loc[table["gap"].abs() <= noise, "gap"] = 0.0
 
 
+def _part_costs_from_values(table: pd.DataFrame) -> None:
+    """Under ``minimize`` an estimated value is a cost, which has its own label and direction."""
+    values = table.get("estimated_value", pd.Series(np.nan, table.index))
+    costs = table.get("in_costs", pd.Series(False, table.index)).astype(str) == "True"
+    table["estimated_value"], table["estimated_cost"] = values.mask(costs), values.where(costs)
+
+
 def _by_measure(runs: pd.DataFrame, asked: list[str] | None) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each measure and the runs that it judges. By default, a problem gets the best that it has."""
     runs = runs[(runs.samples > 0) | runs.status.isin(["ok", FAILED])]
-    for measure in asked or ("loss_or_violation", "gap", "relative_loss", "loss_bound"):
+    if asked and ESTIMATES.keys() & asked:  # Either name asks for whichever a problem has.
+        asked = list(dict.fromkeys([*asked, *ESTIMATES]))
+    for measure in asked or _USUAL_MEASURES:
         has = np.isfinite(runs[measure])
         if not asked and measure == "gap":
             has &= runs["pairs"].isna() if "pairs" in runs else True
@@ -105,71 +126,6 @@ def _by_measure(runs: pd.DataFrame, asked: list[str] | None) -> Iterator[tuple[s
         if own.any():
             yield measure, runs[own]
         runs = runs if asked else runs[~own]
-
-
-def _section(
-    comparison: Comparison, reached: pd.DataFrame, files: dict[str, bytes]
-) -> dict[str, Any]:
-    leading = comparison.leading()
-    maps = list(itertools.islice(comparison.heat_maps(), _ROWS))
-    panels = list(itertools.islice(comparison.learning_curves(leading), _PANELS + 1))
-    fits = list(itertools.islice(rates.fits(comparison, leading, reached), _ROWS))
-    # Slopes against a setting are what a sweep over it is for; the curves show the others.
-    drawn = [fit for fit in fits if fit.x_label != comparison.unit] or fits
-    # A solver has one colour in all the figures.
-    names = [line.label for panel in panels for line in panel.lines] + [f.line.label for f in fits]
-    lines = functools.partial(figures.lines_figure, order=list(dict.fromkeys(names)))
-
-    def pictures(stem: str, items: Sequence[Any], draw: Any) -> dict[str, Any]:
-        images = []
-        for number, first in enumerate(range(0, min(len(items), _PANELS), _PANELS_A_FIGURE)):
-            name = f"{stem}-{comparison.measure}" + (f"-{number + 1}" if number else "")
-            own = items[first : first + _PANELS_A_FIGURE]
-            for kind, data in figures.rendered(draw(own)).items():
-                files[f"{name}.{kind}"] = data
-            data_text = base64.b64encode(files[f"{name}.png"]).decode()
-            images.append({"name": name, "data": data_text, "narrow": len(own) == 1})
-        return {"images": images, "cut": _PANELS if len(items) > _PANELS else None}
-
-    return {
-        "name": comparison.name,
-        "unit": comparison.unit,
-        "curves": pictures("curves", panels, lines),
-        "steps": pictures("steps", maps, lambda own: figures.heat_figure(own, comparison.name)),
-        "slopes": pictures("slopes", list(rates.panels(drawn)), lines),
-        "edges": [(heat.title, " and ".join(heat.edges)) for heat in maps if heat.edges],
-        "epsilons": [shown(epsilon) for epsilon in reached.columns[2:]],
-        "reach": [
-            _reach_row(comparison, row, reached) for _, row in leading.head(_ROWS).iterrows()
-        ],
-        "reach_cut": len(leading) > _ROWS,
-        "fits": fits,
-    }
-
-
-def _reach_row(comparison: Comparison, row: pd.Series, reached: pd.DataFrame) -> dict[str, Any]:
-    own, cells = reached[reached.series == row.name], []
-    for epsilon in reached.columns[2:]:
-        median = statistics.median(own[epsilon])
-        text = _estimate_text(median)
-        if median.value <= own["first"].max():
-            text = f"\N{LESS-THAN OR EQUAL TO} {shown(np.ceil(median.value))}", ""
-        cells.append({"text": text, "never": int(np.isinf(own[epsilon]).sum())})
-    return {
-        "problem": label(row, comparison.problem),
-        "solver": label(row, [*comparison.solver, *comparison.run]),
-        "runs": row["runs"],
-        "final": _estimate_text(statistics.Estimate(row["mean"], row["low"], row["high"])),
-        "cells": cells,
-    }
-
-
-def _estimate_text(estimate: statistics.Estimate) -> tuple[str, str]:
-    """The value, and its interval if it has one."""
-    value, low, high = (
-        "none" if np.isnan(x) else "never" if np.isinf(x) else figures.compact(x) for x in estimate
-    )
-    return value, "" if low in ("none", "never") else f"[{low}, {high}]"
 
 
 def _summary(comparison: Comparison, reached: pd.DataFrame) -> pd.DataFrame:
@@ -201,6 +157,6 @@ def _overview(runs: pd.DataFrame, settings: list[str], pooled: list[str]) -> dic
         "ok": f"{(runs.status == 'ok').sum():,}",
         "settings": [(name, listed(name)) for name in (*settings, *pooled, "seed")],
         "pooled": [name for name in pooled if runs[name].nunique() > 1],
-        "troubled": [(*names, count) for names, count in troubled.head(_ROWS).items()],
+        "troubled": [(*names, count) for names, count in troubled.head(MAX_ROWS).items()],
         "made_with": sorted({*runs.versions.unique(), *runs.device.unique()} - {""}, reverse=True),
     }

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from smdjax.sweep import statistics
-from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel, label, shown, split
+from smdjax.sweep.report.labels import label, shown, split
+from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel
 
 HORIZON = "1 / (1 - discount)"
 # The power of 1 / epsilon in a method's bound on its samples. smd-sync and guided have no theorem
@@ -50,17 +51,18 @@ def reach(comparison: Comparison, epsilons: Sequence[float]) -> pd.DataFrame:
     runs = pd.MultiIndex.from_frame(comparison.runs[["cell", "seed"]])
     starts = comparison.curves[comparison.curves.point == 0].set_index(["cell", "seed"])["samples"]
     table: dict[Any, Any] = {"series": comparison.runs.series, "first": starts.reindex(runs)}
-    for epsilon in epsilons:
+    for epsilon in epsilons if comparison.is_error else ():
         found = statistics.samples_to_epsilon(comparison.curves, comparison.measure, epsilon)
         table[epsilon] = found.reindex(runs, fill_value=np.inf)
     return pd.DataFrame({name: column.to_numpy() for name, column in table.items()})
 
 
-def fits(comparison: Comparison, leading: pd.DataFrame, reached: pd.DataFrame) -> Iterator[Fit]:
+def fits(comparison: Comparison, reached: pd.DataFrame) -> Iterator[Fit]:
     """Every slope that the sweep has enough points for."""
-    yield from _against_settings(comparison, comparison.longest(leading), reached)
-    yield from _against_epsilon(comparison, leading)
-    yield from _against_samples(comparison, leading)
+    if comparison.is_error:
+        yield from _against_settings(comparison, comparison.longest(), reached)
+        yield from _against_epsilon(comparison)
+        yield from _against_samples(comparison)
 
 
 def panels(found: Sequence[Fit]) -> Iterator[Panel]:
@@ -71,10 +73,10 @@ def panels(found: Sequence[Fit]) -> Iterator[Panel]:
     return (Panel(*names, lines[:MAX_LINES]) for names, lines in together.items())
 
 
-def _against_samples(comparison: Comparison, leading: pd.DataFrame) -> Iterator[Fit]:
+def _against_samples(comparison: Comparison) -> Iterator[Fit]:
     """The error's decay: over the budgets if there are enough, else along the curves' ends."""
     same = [*comparison.problem, "line", *(name for name in comparison.run if name != "budget")]
-    for rows in split(leading, same):
+    for rows in split(comparison.series, same):
         row = rows.sort_values("budget").iloc[-1]
         rows = rows[(rows["mean"] > 0) & (rows.mean_samples > 0)].sort_values("budget")
         if rows.mean_samples.nunique() >= _FEWEST_POINTS:
@@ -96,7 +98,7 @@ def _against_samples(comparison: Comparison, leading: pd.DataFrame) -> Iterator[
         yield Fit(label(row, comparison.problem), comparison.unit, comparison.name, line)
 
 
-def _against_epsilon(comparison: Comparison, leading: pd.DataFrame) -> Iterator[Fit]:
+def _against_epsilon(comparison: Comparison) -> Iterator[Fit]:
     """The samples drawn by runs that were asked for an epsilon, and got there."""
     if "epsilon" not in comparison.run:
         return
@@ -104,7 +106,8 @@ def _against_epsilon(comparison: Comparison, leading: pd.DataFrame) -> Iterator[
     runs = comparison.runs.assign(
         drawn=comparison.runs.samples.where(comparison.runs.status == "ok", np.inf)
     )
-    for rows in split(leading[leading.epsilon.notna()], [*comparison.problem, "line", *others]):
+    asked = comparison.series.dropna(subset="epsilon")
+    for rows in split(asked, [*comparison.problem, "line", *others]):
         row = rows.iloc[0]
         name = ", ".join(filter(None, [row["line"], label(row, others)]))
         groups, theory = _groups(runs, rows, "drawn"), _EPSILON_POWER.get(row["method"])

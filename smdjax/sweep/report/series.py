@@ -4,48 +4,17 @@ A series is the runs that differ only in their seed, or in a pooled setting such
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from pathlib import PurePath
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from smdjax.sweep import statistics
-from smdjax.sweep.config.report_options import ERRORS
+from smdjax.sweep.config.report_options import ERRORS, NAMES
+from smdjax.sweep.report.labels import label, sign, split
+from smdjax.sweep.report.tuning import Choice
 
 MAX_LINES = 8  # as many as there are colours that everyone can tell apart
-
-
-def shown(value: Any) -> str:
-    """A setting's value as a label gives it."""
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number):
-        return str(value)
-    number = float(value)
-    if number.is_integer() and abs(number) < 1e15:
-        return f"{int(number):,}" if abs(number) >= 1e4 else str(int(number))
-    # A discount of 0.9999 must not become 1.
-    return f"{number:.15g}" if 0.99 < number < 1 else f"{number:.3g}"
-
-
-def label(row: Any, names: Sequence[str]) -> str:
-    """Some of a series' settings, in words."""
-    given = [name for name in names if pd.notna(row[name])]
-    bare = ("source", "method", "dtype")
-    return ", ".join(_short(row[n]) if n in bare else f"{n} = {shown(row[n])}" for n in given)
-
-
-def _short(name: str) -> str:
-    path = PurePath(name)
-    return str(PurePath("...", *path.parts[-2:])) if path.is_absolute() and len(name) > 28 else name
-
-
-def split(table: pd.DataFrame, names: Sequence[str]) -> Iterator[pd.DataFrame]:
-    """The rows that agree on `names`, group by group."""
-    if names:
-        yield from (rows for _, rows in table.groupby(list(names), dropna=False, sort=False))
-    elif len(table):
-        yield table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,12 +36,21 @@ class Line:
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """Some lines on log-log axes."""
+    """Some lines over a log axis, and perhaps the `control`: a name, and its level of y."""
 
     title: str
     x_label: str
     y_label: str
     lines: list[Line]
+    y_scale: str = "log"
+    control: tuple[str, float] | None = None
+
+    def data(self) -> pd.DataFrame:
+        """A row for each point that is drawn."""
+        names = {"panel": self.title, "x_label": self.x_label, "y_label": self.y_label}
+        parts = [{"line": line.label, "x": line.x, **line.y._asdict()} for line in self.lines]
+        parts += [{"line": [self.control[0]], "value": self.control[1]}] if self.control else []
+        return pd.concat(pd.DataFrame(names | part) for part in parts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,19 +60,17 @@ class HeatMap:
     title: str
     means: pd.DataFrame
     broken: np.ndarray
-    best: tuple[int, int] | None
+    best: tuple[int, int]
+    on_edge: bool
 
-    @property
-    def edges(self) -> list[str]:
-        """A phrase for each option whose best value is at an end of its range."""
-        phrases = []
-        for axis, place in zip(
-            (self.means.index, self.means.columns), self.best or (), strict=False
-        ):
-            if len(axis) > 1 and place in (0, len(axis) - 1):
-                way = "larger" if place else "smaller"
-                phrases.append(f"try a {way} {axis.name} than {shown(axis[place])}")
-        return phrases
+    def data(self) -> pd.DataFrame:
+        """A row a cell."""
+        y, x = np.meshgrid(self.means.index, self.means.columns, indexing="ij")
+        names = {"y_label": self.means.index.name, "x_label": self.means.columns.name}
+        cells = {"y": y, "x": x, "value": self.means.to_numpy(), "broken": self.broken}
+        return pd.DataFrame(
+            {"panel": self.title, **names} | {n: v.ravel() for n, v in cells.items()}
+        )
 
 
 class Comparison:
@@ -102,23 +78,28 @@ class Comparison:
 
     Attributes:
         series: a row each, with its settings, ``runs``, ``broken`` (the runs with no finite
-            measure), and the final ``mean``, ``low`` and ``high``.
-        problem, solver, run: the settings of each block that tell series apart.
+            measure), and the final ``mean``, ``low`` and ``high``. After `tune`, its ``line`` too.
+        problem, solver, run: the settings of each block that tell series apart, here or in the
+            `whole` of which these runs are a part.
     """
 
     def __init__(
-        self, measure: str, runs: pd.DataFrame, curves: pd.DataFrame, settings: dict[str, str]
+        self,
+        measure: str,
+        runs: pd.DataFrame,
+        curves: pd.DataFrame,
+        settings: dict[str, str],
+        whole: "Comparison | None" = None,
     ) -> None:
-        self.measure, self.name, self.settings = measure, ERRORS[measure], list(settings)
+        self.measure, self.name, self.settings = measure, NAMES[measure], list(settings)
+        self.sign, self.is_error = sign(measure), measure in ERRORS
         number = runs.groupby(self.settings, dropna=False, sort=False).ngroup()
         self.runs = runs.assign(series=number)
-        of_cell = self.runs.drop_duplicates("cell").set_index("cell")["series"]
-        curves = curves.loc[
-            curves.cell.isin(of_cell.index), ["cell", "seed", "point", "samples", measure]
-        ]
-        self.curves = curves.assign(series=curves.cell.map(of_cell))
+        curves = curves[["cell", "seed", "point", "samples", measure]]
+        self.curves = curves.merge(self.runs[["cell", "seed", "series"]], on=["cell", "seed"])
         self.series = self._summarise()
-        varying = [name for name in settings if self.series[name].nunique(dropna=False) > 1]
+        every = (whole or self).series
+        varying = [name for name in settings if every[name].nunique(dropna=False) > 1]
         self.problem, self.solver, self.run = (
             [
                 n
@@ -132,7 +113,8 @@ class Comparison:
     def _summarise(self) -> pd.DataFrame:
         runs = self.runs.sort_values("series", kind="stable")
         series = runs.drop_duplicates("series").set_index("series")
-        series = series[[*dict.fromkeys([*self.settings, "budget", *{"pairs"} & set(runs)])]].copy()
+        known = ["budget", *(name for name in ("pairs", "line") if name in runs)]
+        series = series[[*dict.fromkeys([*self.settings, *known])]].copy()
         by_series = runs.groupby("series")
         series["runs"] = by_series.size()
         series["broken"] = (~np.isfinite(runs[self.measure])).groupby(runs.series).sum()
@@ -145,37 +127,18 @@ class Comparison:
         series[["mean", "low", "high"]] = estimates
         return series
 
-    def tuned(self) -> Iterator[tuple[pd.DataFrame, list[str]]]:
-        """Each set of series that differ only in one or two step sizes or like options."""
-        options = [n for n in self.solver if n != "method" and self.series[n].dtype.kind in "if"]
-        given = self.series[options].notna().add_prefix("has ")
-        for rows in split(self.series.join(given), ["method", *given]):
-            swept = [name for name in options if rows[name].nunique() > 1]
-            swept = sorted(swept, key=lambda name: not name.startswith(("step", "scale")))[:2]
-            for grid in split(rows, [name for name in self.settings if name not in swept]):
-                yield grid, [name for name in swept if grid[name].nunique() > 1]
-
-    def heat_maps(self) -> Iterator[HeatMap]:
-        """A map of each tuned set. A cell in which a run broke cannot be the best."""
-        for grid, swept in self.tuned():
-            if swept:
-                pivoted = grid.assign(**{"": ""})
-                y, x = ["", *swept][-2:]
-                means = pivoted.pivot(index=y, columns=x, values="mean")
-                broken = pivoted.pivot(index=y, columns=x, values="broken").to_numpy() > 0
-                sound = np.where(broken, np.nan, means.to_numpy())
-                best = _least(sound) if np.isfinite(sound).any() else None
-                names = [n for n in (*self.solver, *self.problem, *self.run) if n not in swept]
-                yield HeatMap(label(grid.iloc[0], names), means, broken, best)
-
-    def leading(self) -> pd.DataFrame:
-        """The best series of each tuned set, with a label for its ``line``."""
-        best = {}
-        for grid, swept in self.tuned():
-            winner = grid.sort_values(["broken", "mean"], kind="stable").iloc[0]
-            text = label(winner, [name for name in self.solver if name not in swept])
-            best[winner.name] = f"{text}, best of {len(grid)}" if swept else text
-        return self.series.loc[sorted(best)].assign(line=pd.Series(best))
+    def heat_map(self, choice: Choice) -> HeatMap | None:
+        """The tuning runs over two options, with any others as chosen. A search has no grid."""
+        grid, best = choice.grid, choice.best
+        swept = sorted(choice.options, key=lambda name: not name.startswith(("step", "scale")))
+        grid = grid[(grid[swept[2:]] == best[swept[2:]]).all(axis=1)].assign(**{"": ""})
+        y, x = ["", *swept[:2]][-2:]
+        if len(grid) < 2 or grid[y].nunique() * grid[x].nunique() > 2 * len(grid):
+            return None
+        means, broken = (grid.pivot(index=y, columns=x, values=n) for n in ("mean", "broken"))
+        place = means.index.get_loc(best.get(y, "")), means.columns.get_loc(best[x])
+        names = [n for n in (*self.solver, *self.problem, *self.run) if n not in (y, x, "budget")]
+        return HeatMap(label(best, names), means, broken.to_numpy() > 0, place, bool(choice.edges))
 
     def aligned(self, series: int) -> tuple[np.ndarray, np.ndarray]:
         """One series' curves, [runs, points], at the samples of its longest run.
@@ -193,34 +156,32 @@ class Comparison:
         values = np.where(latest < 0, np.nan, rows[self.measure].to_numpy()[latest])
         return x[x > 0], values[:, x > 0]
 
-    def longest(self, leading: pd.DataFrame) -> pd.DataFrame:
+    def longest(self) -> pd.DataFrame:
         """Of the series that differ only in their budget, the one with the largest."""
         same = [*self.problem, "line", *(name for name in self.run if name != "budget")]
-        return leading.sort_values("budget").drop_duplicates(same, keep="last").sort_index()
+        return self.series.sort_values("budget").drop_duplicates(same, keep="last").sort_index()
 
     def line_label(self, row: pd.Series) -> str:
-        """A leading series' name among those of its problem."""
+        """A series' name among those of its problem."""
         others = label(row, [name for name in self.run if name != "budget"])
         return ", ".join(filter(None, [row["line"], others]))
 
-    def learning_curves(self, leading: pd.DataFrame) -> Iterator[Panel]:
+    def learning_curves(self) -> Iterator[Panel]:
         """A panel a problem."""
-        for rows in split(self.longest(leading), self.problem):
+        for rows in split(self.longest(), self.problem):
             title = label(rows.iloc[0], self.problem)
             if len(rows) > MAX_LINES:
                 title += f" (the best {MAX_LINES} of {len(rows)})"
             lines = []
-            for series, row in rows.sort_values("mean").head(MAX_LINES).sort_index().iterrows():
+            best = rows.sort_values("mean", ascending=self.sign > 0).head(MAX_LINES)
+            for series, row in best.sort_index().iterrows():
                 x, values = self.aligned(series)
                 note = f" ({row['broken']} of {row['runs']} left out)" if row["broken"] else ""
                 if len(x):
                     lines.append(Line(self.line_label(row) + note, x, statistics.mean(values)))
-            if lines:
+            if lines and self.is_error:
                 yield Panel(title, self.unit, self.name, lines)
-
-
-def _least(means: np.ndarray) -> tuple[int, int]:
-    """The least cell; among ties, the one nearest the middle."""
-    tied = np.argwhere(means == np.nanmin(means))
-    row, column = tied[np.abs(tied - (np.array(means.shape) - 1) / 2).sum(axis=1).argmin()]
-    return int(row), int(column)
+            elif lines:
+                uniform = self.runs.uniform_value[self.runs.series.isin(rows.index)].mean()
+                control = ("the uniform policy", uniform)
+                yield Panel(title, self.unit, self.name, lines, "linear", control)

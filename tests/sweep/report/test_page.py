@@ -1,4 +1,6 @@
 import html.parser
+import shutil
+import subprocess
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,9 @@ import pytest
 
 import smdjax
 from smdjax.cli import main
-from smdjax.sweep.report import figures, page, series
+from smdjax.sweep.report import export, figures, labels, page
 
-NAME = "=<script>alert(1)</script> $\\nope$ & Zürich"
+NAME = "=<script>alert(1)</script> $\\nope$ & Zürich_50% #{[^~|--]} 日本"
 
 
 class Known(smdjax.Solver):
@@ -65,12 +67,12 @@ def folder(tmp_path_factory):
     config = {
         "problem": {"states": [2, 3, 4]},
         "solver": {"step_a": [0.1, 1, 10], "step_b": [0.01, 0.1, 1]},
-        "run": {"samples": 10**6, "seeds": 2},
+        "run": {"samples": 10**6, "seeds": 4},
         "report": {"title": NAME, "epsilon": [0.1, 0.025]},
     }
     out = tmp_path_factory.mktemp("report")
     own = {"problems": {NAME: bandit}, "solvers": {"known": Known}}
-    with pytest.warns(UserWarning, match="6 of the runs are non-finite"):
+    with pytest.warns(UserWarning, match="12 of the runs are non-finite"):
         smdjax.run_sweep(config, out, report=True, progress=False, **own)
     return out
 
@@ -90,7 +92,52 @@ def test_each_figure_is_a_png_and_a_pdf(folder):
 
 def test_only_the_option_at_its_edge_is_warned_of(folder):
     text = Page(folder / "report.html").text
-    assert text.count("try a larger step_b than 1.") == 3 and "step_a than" not in text
+    assert text.count("try a larger step_b than 1") == 3 and "step_a than" not in text
+    assert "3 of the 3 choices lie at the edge" in text
+
+
+def test_the_page_says_how_it_tuned(folder):
+    shown = Page(folder / "report.html")
+    assert "reports on the rest" in shown.text and "the same tuning budget" in shown.text
+    assert sum("step_a = 1, step_b = 1 9 1.8e7" in row for row in shown.rows) == 3
+
+
+@pytest.fixture(scope="module")
+def exported(folder, tmp_path_factory):
+    out = tmp_path_factory.mktemp("export")
+    assert main(["report", str(folder), "--export", str(out), "--tuning-seeds", "0", "1"]) == 0
+    return out
+
+
+def test_an_export_has_each_table_and_figure_with_its_data(exported):
+    for kind, suffix in (("tables", "tex"), ("figures", "pdf")):
+        stems = {path.stem for path in exported.glob(f"{kind}/*.{suffix}")}
+        assert len(stems) == 3 and stems == {path.stem for path in exported.glob(f"{kind}/*.csv")}
+    curves = pd.read_csv(exported / "figures/curves-relative_loss.csv").query("x == 1e6")
+    np.testing.assert_allclose(curves.value, [0.02, 0.03, 0.04])
+    assert all(panel.startswith(f"'{NAME}") for panel in curves.panel)
+    table = (exported / "tables/results-relative_loss.tex").read_text("utf-8")
+    assert "\\nope" not in table and r"$4{\cdot}10^{4}$" in table
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_an_export_compiles(exported):
+    command = ["pdflatex", "-no-shell-escape", "-halt-on-error", "-interaction=batchmode", "report"]
+    subprocess.run(command, cwd=exported, check=True, capture_output=True, timeout=300)
+    assert "Overfull \\hbox" not in (exported / "report.log").read_text("latin-1")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("smd-sync, 50% & é", r"smd-sync, 50\% \& \'{e}"),
+        (r"\input{a}", r"\textbackslash{}input\{a\}"),
+        ("[a]\n\nb--c", "{[}a{]} b{-}-c"),
+        ("^^5c\x00", r"\texttt{\char94}\texttt{\char94}5c{[U+0000]}"),
+    ],
+)
+def test_text_stays_text_in_latex(text, expected):
+    assert export.escaped(text) == expected
 
 
 def test_the_summary_counts_runs_that_diverged_or_never_got_there(folder):
@@ -99,8 +146,8 @@ def test_the_summary_counts_runs_that_diverged_or_never_got_there(folder):
     np.testing.assert_allclose(best["mean"], [0.02, 0.03, 0.04])
     np.testing.assert_allclose(best["samples_to_0.1"], [40_000, 90_000, 160_000])
     np.testing.assert_allclose(best["samples_to_0.025"], [640_000, np.inf, np.inf])
-    assert list(best["never_0.025"]) == [0, 2, 2]
-    assert summary.loc[(10, 1, 2), ["runs", "ok", "never_0.1"]].tolist() == [2, 0, 2]
+    assert list(best["never_0.025"]) == [0, 4, 4]
+    assert summary.loc[(10, 1, 2), ["runs", "ok", "never_0.1"]].tolist() == [4, 0, 4]
     shown = Page(folder / "report.html")
     assert sum("2 of 2 never" in row for row in shown.rows) == 2
     assert any("non-finite" in row for row in shown.rows)
@@ -136,7 +183,7 @@ def test_only_a_loss_within_its_own_problems_rounding_is_zero():
 
 
 def test_a_discount_near_1_is_not_labelled_1():
-    assert series.shown(0.9999999) == "0.9999999"
+    assert labels.shown(0.9999999) == "0.9999999"
 
 
 @pytest.mark.filterwarnings("ignore:.*not-applicable")
