@@ -42,13 +42,16 @@ class _Amounts(NamedTuple):
     bias: np.ndarray
 
 
-def advantages(chain: Chain, earnings: Earnings, pairs: np.ndarray) -> Advantages:
+def advantages(
+    chain: Chain, earnings: Earnings, pairs: np.ndarray, least_terms: int = 1
+) -> Advantages:
     """The advantages for one deterministic policy, in as many digits as its close calls need."""
     model, stopping = chain.model, 1 - chain.discount
     gain, bias = earnings.gain[0], earnings.bias[0]
     # A choice is made again and again, so it is weighed against what one step earns.
     step = np.abs(gain) + stopping * np.abs(bias)
     step += np.minimum(model.least_reward, np.abs(bias) / _REPEATS)
+    paid = np.abs(model.reward)
 
     amount, size, error, doubt, bias = _plainly(chain, gain, bias)
     turning, direction = _turns(chain, gain, pairs)
@@ -56,13 +59,17 @@ def advantages(chain: Chain, earnings: Earnings, pairs: np.ndarray) -> Advantage
         amount[turning] = direction
         lead, tie = amount - amount[pairs][model.state], error + error[pairs][model.state]
         close = np.flatnonzero(np.abs(lead) <= tie)
-        state = model.state[close]
-        matters = doubt[close] + doubt[pairs[state]] > 10 * _TIES * step[state]
-        if terms == _TERMS or not _any_differs(model, close[matters], pairs[state[matters]]):
+        own = pairs[model.state[close]]
+        earned = step[model.state[close]] + np.minimum(paid[close], paid[own])
+        matters = doubt[close] + doubt[own] > 10 * _TIES * earned
+        undecided = _any_differs(model, close[matters], own[matters])
+        if terms == _TERMS or (terms >= least_terms and not undecided):
             break
         if terms == 1:
             expansions = chain.system.expansions(chain.right_side(earnings), bias)
         amount, size, error, doubt, bias = _by_differences(chain, gain, next(expansions))
+    if not stopping:  # Under a discount, such a lead is within the tie already.
+        tie += _TIES * np.minimum(paid, paid[pairs][model.state])
     # A sum over a pair's successors, and a few more terms.
     size *= EPSILON * (np.diff(model.moves.indptr) + 4)
     return Advantages(amount, size, lead, tie, bias)

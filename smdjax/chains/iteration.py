@@ -13,7 +13,7 @@ from smdjax.chains.sparse_mdp import SparseMDP
 # From a searched start, a handful of steps is usual.
 _MAX_STEPS = 1000
 # Rounding can make tied actions take turns at looking better. So after a step in which no lead
-# is this many ties, ties count double.
+# is this many ties, ties are widened.
 _MARGINAL = 1000
 
 
@@ -53,7 +53,7 @@ def iterate(
         lead, tie = found.advantages.lead, found.advantages.tie
         better = lead > widening * tie
         if better.any():
-            widening *= 1 if np.any(lead > _MARGINAL * widening * tie) else 2
+            widening *= 1 if np.any(lead > _MARGINAL * widening * tie) else 4
             best = model.best_pairs(np.where(better, lead, -np.inf))
             pairs = np.where(better[best], best, pairs)
         elif first_of_ties and np.count_nonzero(lead >= -tie) > model.states:

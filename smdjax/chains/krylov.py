@@ -12,7 +12,9 @@ Operator = Callable[[np.ndarray], np.ndarray]
 Iterates = Iterator[tuple[np.ndarray, float, int]]
 
 # A method has stalled when this many products have not halved the residual.
-_STALLED = 3000
+_STALLED = 1000
+# Once the residual has grown by this factor, rounding has taken too many of the digits.
+_WILD = 1e9
 # Sleijpen and van der Vorst's least cosine, which keeps BiCGSTAB going where the chain drifts.
 _LEAST_COSINE = 0.7
 # The products in one cycle of GCROT: SciPy's default.
@@ -36,30 +38,35 @@ class Krylov:
 
     def solve(
         self, right: np.ndarray, transpose: bool, reduction: float, go_on: Callable[[int], bool]
-    ) -> np.ndarray | None:
-        """An x whose residual is `reduction` times `right`, or None if none was found.
+    ) -> tuple[np.ndarray, bool]:
+        """The best x found, and whether its residual is within `reduction` times `right`.
 
         `go_on` is told of the products as they are spent, and may end the attempt.
         """
         right = right if transpose else right * self._stay
         unit = np.abs(right).max()
         if unit == 0 or not np.isfinite(unit):
-            return right
+            return right, True
         right = right / unit
         goal = reduction * np.linalg.norm(right)
         operator = self._backward if transpose else self._forward
-        # BiCGSTAB is cheap but erratic; GCROT never lets the residual grow.
-        for method in (_bicgstab, _gcrot):
-            record, idle = np.inf, 0
-            for x, residual, spent in method(operator, self._lifted(right) if transpose else right):
-                if residual <= goal:
-                    return unit * (x * self._stay if transpose else self._lifted(x))
-                record, idle = (residual, 0) if residual < record / 2 else (record, idle + spent)
-                if not go_on(spent):
-                    return None
-                if idle > _STALLED or not np.isfinite(residual):
+        right = self._lifted(right) if transpose else right
+        best, record, going = np.zeros_like(right), np.linalg.norm(right), True
+        # BiCGSTAB is fast but erratic. Where the chain drifts one way, plain steps do better, and
+        # GCROT never loses ground.
+        for method in (_bicgstab, _richardson, _bicgstab, _gcrot):
+            start, idle = best, 0
+            left = right - operator(start) if start.any() else right
+            for x, residual, spent in method(operator, left):
+                idle, going = idle + spent, go_on(spent)
+                if residual <= max(goal, record / 2):
+                    best, record, idle = start + x, residual, 0
+                if record <= goal or not going or idle > _STALLED or not residual < _WILD * record:
                     break
-        return None
+            if record <= goal or not going:
+                break
+        x = best * self._stay if transpose else self._lifted(best)
+        return unit * x, bool(record <= goal)
 
     def _lifted(self, y: np.ndarray) -> np.ndarray:
         return y + self._moving * (self._level * (self._moving @ y))
@@ -95,6 +102,15 @@ def _bicgstab(operator: Operator, right: np.ndarray) -> Iterates:
         daxpy(moved, direction, a=-omega)
         direction *= rho / before * alpha / omega
         direction += residual
+
+
+def _richardson(operator: Operator, right: np.ndarray) -> Iterates:
+    """Value iteration."""
+    x, residual = np.zeros_like(right), right.copy()
+    while True:
+        x += residual
+        residual -= operator(residual)
+        yield x, float(np.linalg.norm(residual)), 1
 
 
 def _gcrot(operator: Operator, right: np.ndarray) -> Iterates:

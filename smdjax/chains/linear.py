@@ -31,6 +31,8 @@ _MOST_MOVES = 1e13
 # cube of the graph's width (measured on grids of two and three dimensions). Finding the width
 # itself costs about as much as the products of the trial.
 _LU_WORK, _TRIAL = 6, 200
+# The most products that a rough answer is worth.
+_ROUGH_PRODUCTS = 1000
 
 
 def drift(
@@ -125,10 +127,13 @@ class System:
         return x
 
     def estimate(self, right: np.ndarray, reduction: float, transpose: bool = False) -> np.ndarray:
-        """A solution whose residual has at most `reduction` times the norm of `right`."""
+        """A solution whose residual has at most `reduction` times the norm of `right`.
+
+        A rough system may give up before that.
+        """
         if self._factors is None:
-            x = self._krylov.solve(right, transpose, reduction, self._goes_on)
-            if x is not None:
+            x, reached = self._krylov.solve(right, transpose, reduction, self._goes_on)
+            if reached or (self._rough and self.products < self._patience):
                 return x
         return (self._factors or self._factorise()).solve(right, transpose)
 
@@ -228,6 +233,8 @@ class System:
     def _goes_on(self, products: int) -> bool:
         self.products += products
         progress.report()
+        if self._rough and self.products >= _ROUGH_PRODUCTS:
+            return False
         return self.products < _TRIAL or self.products < self._patience
 
     def _factorise(self) -> Factors:

@@ -68,6 +68,8 @@ class LongRun:
         mean = self._class_mean(reward)
         if guess is not None:
             guess = guess - self.absorbed(self._class_sum(guess * self.roots))
+            if not self.system.is_factorised and np.isfinite(guess).all():
+                mean = self._class_mean(reward + drift(self._moves, [guess])[0])
         for _ in range(_ROUNDS):
             gain = self.absorbed(mean * (np.abs(mean) > nothing), reward)
             bias = guess = self.system.solve((reward - gain) * ~self.roots, guess)

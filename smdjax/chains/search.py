@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smdjax.chains import progress
+from smdjax.chains import linear, progress
 from smdjax.chains.linear import System
 from smdjax.chains.sparse_mdp import SparseMDP
 
@@ -22,6 +22,12 @@ _MAX_STEPS = 200
 _GRACE, _CONTRACTION, _SPAN = 12, 0.85, 1e-6
 # An evaluation reduces the residual by the first factor, or once the policy rests by the second.
 _ROUGH, _FINAL = 0.3, 1e-3
+# The residual that it may leave also shrinks by the first of these at each step, within reason.
+_TIGHTER, _MOST_REDUCTION = 0.8, 1e-8
+# The chance of stopping starts at the first of these, and shrinks by the second at each step that
+# changes under the third share of the actions. An early policy may never leave a poor region,
+# which only a short horizon makes easy to evaluate.
+_FIRST, _SOONER, _RESTLESS = 1e-3, 0.1, 0.1
 # So small a share of changed actions is left to exact iteration.
 _FEW = 1e-4
 # Steps of value iteration get this share of an evaluation's work, and one sparse LU pays for 30.
@@ -43,6 +49,7 @@ def search(model: SparseMDP, stopping: float) -> Found:
     if converged:
         return found
     state = _Search(model, stopping, found)
+    state.look_further(stopping if model.states <= linear.DENSE_STATES else max(stopping, _FIRST))
     pairs, reduction, seen = found.pairs, _ROUGH, set()
     for step in range(1, _MAX_STEPS):
         # Many steps suggest a long graph, on which a greedy step spreads good news too slowly.
@@ -57,6 +64,12 @@ def search(model: SparseMDP, stopping: float) -> Found:
         progress.report(f"search step {step}, which changed {changed:,} actions")
         seen.add(hash(pairs.tobytes()))
         pairs, repeated = greedy, hash(greedy.tobytes()) in seen
+        if state.stopping > stopping:
+            resting = changed <= _RESTLESS * model.states
+            leap = 0 if state.direct else _SOONER**4 if repeated else _SOONER**resting
+            state.look_further(max(stopping, leap * state.stopping))
+            seen.clear()
+            continue
         final = reduction == _FINAL and changed <= _FEW * model.states
         if final or (repeated and (reduction == _FINAL or state.direct)):
             break
@@ -95,29 +108,39 @@ class _Search:
     """Values as a common `level`, which may be huge, and what each state adds to it."""
 
     def __init__(self, model: SparseMDP, stopping: float, start: Found) -> None:
-        self._model, self._stopping = model, stopping
-        # A pair is taken until it moves or stops, so a long wait needs no more steps.
-        self._wait = 1 / (stopping + (1 - stopping) * model.moving)
-        _, self.level, self.values, self.direct = start
-        self._reward = model.reward - stopping * self.level
+        self._model, self.stopping, self.direct = model, stopping, start.direct
+        self._move_to(start.level, start.relative)
+        self.look_further(stopping)
+        self._allowed = np.inf
         self.share = model.states / model.pairs
 
     def evaluate(self, pairs: np.ndarray, reduction: float) -> int:
         """Bring the values nearer to a policy's, and return the products that this took."""
         system = self._system(pairs)
-        if not system.is_factorised:
-            ahead = self._reward[pairs] + system.moves @ self.values
-            residual = ahead - self.values / self._wait[pairs]
-            # A huge value's own rounding must not hide what is left to do elsewhere.
-            residual[np.abs(residual) < _TIE / 100 * np.abs(ahead)] = 0
-            self.values = self.values + system.estimate(residual, reduction)
         if system.is_factorised:
-            self.level, self.values = 0.0, system.estimate(self._model.reward[pairs], reduction)
+            self._move_to(0.0, system.estimate(self._model.reward[pairs], reduction))
+        ahead = self._reward[pairs] + system.moves @ self.values
+        residual = ahead - self.values / self._wait[pairs]
+        # A huge value's own rounding must not hide what is left to do elsewhere.
+        residual[np.abs(residual) < _TIE / 100 * np.abs(ahead)] = 0
+        # Each evaluation must be better than the last, or errors could feed on each other.
+        size = np.linalg.norm(residual)
+        self._allowed = min(reduction * size, _TIGHTER * self._allowed) or self._allowed
+        reduction = max(self._allowed / size, _MOST_REDUCTION) if size else 1
+        self._move_to(self.level, self.values + system.estimate(residual, reduction))
         self.direct = system.is_factorised
-        least = self.values[np.abs(self.values).argmin()]
-        self.level, self.values = self.level + least, self.values - least
-        self._reward = self._model.reward - self._stopping * self.level
         return system.products
+
+    def look_further(self, stopping: float) -> None:
+        """Change the discount, and keep what the level earns a step."""
+        self.level, self.stopping = self.level * self.stopping / stopping, stopping
+        # A pair is taken until it moves or stops, so a long wait needs no more steps.
+        self._wait = 1 / (stopping + (1 - stopping) * self._model.moving)
+
+    def _move_to(self, level: float, values: np.ndarray) -> None:
+        least = values[np.abs(values).argmin()]
+        self.level, self.values = level + least, values - least
+        self._reward = self._model.reward - self.stopping * self.level
 
     def improve(self, pairs: np.ndarray, sweeps: int) -> np.ndarray:
         """The greedy policy after some steps of value iteration, keeping `pairs` where they tie."""
@@ -144,12 +167,12 @@ class _Search:
                 self.values = np.maximum(self.values, system.estimate(self._reward[trial], 0))
 
     def _scores(self) -> np.ndarray:
-        scores = self._model.moves @ ((1 - self._stopping) * self.values)
+        scores = self._model.moves @ ((1 - self.stopping) * self.values)
         scores += self._reward
         scores *= self._wait
         return scores
 
     def _system(self, pairs: np.ndarray) -> System:
-        moves, leave = self._model.moves[pairs], np.full(len(pairs), self._stopping)
-        moves.data *= 1 - self._stopping
+        moves, leave = self._model.moves[pairs], np.full(len(pairs), self.stopping)
+        moves.data *= 1 - self.stopping
         return System(moves, leave, rough=True, direct=self.direct)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.chains.bounds import ROUNDING, error_bound, excesses
+from smdjax.chains.bounds import ROUNDING, error_bound
 from smdjax.chains.chain import Chain, Earnings, Optimal
 from smdjax.chains.iteration import centred, iterate
 from smdjax.chains.linear import ACCURACY
@@ -56,7 +56,7 @@ class AverageReward(Objective):
             # Which closed class a state comes to is known only as well as any other solution.
             rounding = ROUNDING if gain.min() == gain.max() else 100 * ACCURACY
             own = rounding * (model.start @ np.abs(gain[0]) + abs(centre))
-            return own + error_bound(best, excesses(best), 1, value[0] + centre)
+            return own + error_bound(best, 1, abs(value[0] + centre))
 
         earnings = Earnings(value + centre, gain + centre, gain + centre, bias)
         return Optimal(best.chain, earnings, bound)

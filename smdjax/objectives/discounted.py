@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.chains.bounds import ROUNDING, error_bound, excesses
+from smdjax.chains.bounds import ROUNDING, error_bound
 from smdjax.chains.chain import Chain, Earnings, Optimal
 from smdjax.chains.iteration import centred, iterate
 from smdjax.chains.linear import EPSILON, System
@@ -47,9 +47,8 @@ class Discounted(Objective):
         def bound() -> float:
             # The discount's own rounding is felt at every step.
             rounding = (ROUNDING + EPSILON * self.scale) * np.abs(values[0])
-            moved = np.abs(best.advantages.bias - best.earnings.bias[0])
-            own = model.start @ (rounding + moved) + ROUNDING * abs(self.offset(centre))
-            return own + error_bound(best, excesses(best), self.scale, value[0])
+            own = model.start @ rounding + ROUNDING * abs(self.offset(centre))
+            return own + error_bound(best, self.scale, model.start @ np.abs(values[0]))
 
         return Optimal(best.chain, Earnings(value, values, gain, values), bound)
 

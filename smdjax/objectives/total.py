@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph
 
-from smdjax.chains.bounds import ROUNDING, error_bound, excesses
+from smdjax.chains.bounds import ROUNDING, error_bound
 from smdjax.chains.chain import Chain, Earnings, Optimal
 from smdjax.chains.graphs import row_sums
 from smdjax.chains.iteration import Unimprovable, iterate
@@ -17,6 +17,8 @@ from smdjax.objectives.base import Objective
 _PLANNING_STEPS = 1e12
 # The share of a cycle's rewards that float64 may leave when they cancel.
 _CANCELLED = 1e-13
+# The share of a value that ties may cost.
+_TIED = 1e-9
 
 
 class TotalReward(Objective):
@@ -61,8 +63,8 @@ class TotalReward(Objective):
             if np.isinf(earnings.value[0]):
                 return 0.0
             bias = earnings.bias[0]
-            own = ROUNDING * np.abs(bias) + np.abs(found.advantages.bias - bias) + np.abs(charged)
-            return model.start @ own + _error_bound(found)
+            moved = np.abs(found.earnings.bias[0] - bias) + np.abs(charged)
+            return model.start @ (ROUNDING * np.abs(bias) + moved) + _error_bound(found)
 
         return Optimal(chain, earnings, bound, chain.unbounded_state(earnings))
 
@@ -126,7 +128,29 @@ def _best_total(model: SparseMDP) -> Unimprovable:
             break
         seen.add(mark)
         chain, bias = _resting(found), found.earnings.bias
-    return found
+    return _most_direct(found)
+
+
+def _most_direct(found: Unimprovable) -> Unimprovable:
+    """Of the equally good policies, one that heads for an end, however `found` was come by."""
+    chain: Any = found.chain
+    model, tied = chain.model, found.advantages.lead >= -found.advantages.tie
+    if np.count_nonzero(tied) == model.states:
+        return found
+    rests = tied & (model.moving == 0) & (model.reward == 0)
+    rests &= (found.earnings.values[0] == 0)[model.state]
+    ends = model.by_state(rests, np.logical_or)
+    heading = np.flatnonzero(tied)[
+        model.restricted(tied).heading_for(ends | chain.long_run.recurrent)
+    ]
+    pairs = np.select(
+        [ends, chain.long_run.recurrent], [model.best_pairs(rests), found.pairs], heading
+    )
+    if np.array_equal(pairs, found.pairs):
+        return found
+    return iterate(
+        chain.following(model.taking(pairs)[None]), found.earnings.bias, first_of_ties=False
+    )
 
 
 def _resting(found: Unimprovable) -> Chain | None:
@@ -140,8 +164,7 @@ def _resting(found: Unimprovable) -> Chain | None:
     if bias.min() >= 0:
         return None
     cycling, label = _tied_cycles(found)
-    free = np.bincount(label[model.state], cycling & (model.reward >= 0)) > 0
-    cycling &= (free[label] & (np.bincount(label, bias < 0) > 0)[label] & (gain == 0))[model.state]
+    cycling &= ((np.bincount(label, bias < 0) > 0)[label] & (gain == 0))[model.state]
     # A reward too small to tell from a tie still adds up, so the second try allows none.
     for allowed in (cycling, cycling & (model.reward == 0)):
         if not np.any(allowed & ~taken):
@@ -166,13 +189,17 @@ def _tied_cycles(found: Unimprovable) -> tuple[np.ndarray, np.ndarray]:
         model.moves_under(1.0 * tied[None]), connection="strong"
     )
     own = np.repeat(label[model.state], np.diff(model.moves.indptr))
-    return tied & (row_sums(model.moves, label[model.moves.indices] != own) == 0), label
+    tied &= row_sums(model.moves, label[model.moves.indices] != own) == 0
+    # A cycle of ties pays nothing in all, so not all of its steps can cost.
+    free = np.bincount(label[model.state], tied & (model.reward >= 0)) > 0
+    return tied & free[label[model.state]], label
 
 
 def _error_bound(found: Unimprovable) -> float:
     """A cycle that pays nothing to within rounding is taken to pay exactly nothing."""
     chain: Any = found.chain
-    excess, taken = excesses(found), chain.weights[0] > 0
-    excess[_tied_cycles(found)[0] & ~taken] = -np.inf
-    excess[taken & chain.long_run.recurrent[chain.model.state]] = 0
-    return error_bound(found, excess, np.inf, 0)
+    model, taken = chain.model, chain.weights[0] > 0
+    tied, closed = _tied_cycles(found)[0] & ~taken, taken & chain.long_run.recurrent[model.state]
+    size = model.start @ np.abs(found.earnings.bias[0])
+    bound = error_bound(found, np.inf, size, lambda x: np.select([tied, closed], [-np.inf, 0], x))
+    return bound + np.any(tied & (model.reward != 0)) * _TIED * size

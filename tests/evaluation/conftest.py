@@ -9,4 +9,5 @@ def linear_solver(request, monkeypatch):
     if request.param != "dense":
         monkeypatch.setattr(linear, "DENSE_STATES", 0)
     if request.param == "sparse LU":
-        monkeypatch.setattr(linear.Krylov, "solve", lambda *_: None)
+        monkeypatch.setattr(linear, "_LU_WORK", 0)
+        monkeypatch.setattr(linear.Krylov, "solve", lambda *_: (None, False))
