@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import math
 import os
 import sys
 import warnings
@@ -82,6 +83,8 @@ def run(args: argparse.Namespace) -> int:
     if int(solution.status) != Status.NON_FINITE:
         wait = max(scoring.LEAST_WAIT, seconds) if args.exact_time is None else args.exact_time
         optimal = method == "exact" and solution is found
+        if optimal and int(solution.status) == Status.UNBOUNDED:
+            wait = math.inf  # The message needs the state that shows it.
         exact = scoring.exact_figures(problem, solution, wait, optimal=optimal)
         if "value" not in exact and solution.policy is not None:
             drawn, asked = int(solution.samples), args.evaluation_samples

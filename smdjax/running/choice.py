@@ -15,6 +15,9 @@ from smdjax.running.solvers import find_method
 # pairs) and criss-cross (8,192) it then lost a fifth of what `guided` did, in less time; with 20
 # samples a pair it lost as much or more.
 _LARGE_PAIRS, _ENOUGH_EACH = 1000, 100
+# On a Garnet and on Taxi, `guided` lost far less. So it keeps a table up to this round number of
+# pairs, where its planning starts to take long.
+_LARGE_TABLE = 10**5
 # News of the horizon takes `mdvi` about four samples a pair for each stage. This leaves a margin.
 _EACH_A_STAGE = 20
 
@@ -50,7 +53,7 @@ def _suited(mdp: Any, samples: int | None, epsilon: float | None) -> Choice:
     if mdp.constraints:
         return "guided", "it takes constraints, and needs no tuning"
     each = (samples or defaults(mdp).samples) // mdp.pairs
-    if mdp.pairs < _LARGE_PAIRS:
+    if mdp.pairs < (_LARGE_TABLE if mdp.has_table else _LARGE_PAIRS):
         return "guided", f"it gets most from the samples, and {mdp.pairs:,} pairs are quick to plan"
     enough = max(_ENOUGH_EACH, _EACH_A_STAGE * (mdp.horizon or 0))
     if each < enough:

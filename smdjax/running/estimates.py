@@ -61,14 +61,14 @@ def named(names: tuple[str, ...], found: Estimate) -> Figures:
     return dict(zip(names, map(float, (found.value, found.low, found.high)), strict=True))
 
 
-def is_worse(mdp: MDP, low: float, high: float, uniform: Estimate) -> bool:
+def is_worse(mdp: MDP, low: Any, high: Any, uniform: Estimate) -> bool:
     """Whether an interval lies wholly on the bad side of a uniform policy that is allowed."""
     if mdp.constraints and broken(mdp, uniform.levels).any():
         return False
     return bool(low > uniform.high if mdp.minimize else high < uniform.low)
 
 
-def estimated_figures(key: Array, mdp: MDP, policy: Any, drawn: int, asked: int | None) -> Figures:
+def estimated_figures(key: Array, mdp: Any, policy: Any, drawn: int, asked: int | None) -> Figures:
     """The estimates that the commands show. A failure here does not lose the policy."""
     if not (samples := samples_each(mdp, drawn, asked)):
         if asked != 0:

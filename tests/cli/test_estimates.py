@@ -119,10 +119,12 @@ def test_the_choice_follows_the_problem_and_the_budget():
             lambda key, i, a: (i, 0.0), states=states, actions=2, reward_range=(0, 1), **objective
         )
 
+    table = smdjax.instances.forest(states=1000)
     large, game = simulator(10**4, discount=0.9), smdjax.box_simplex_game(np.eye(2), b=0, c=0)
     for method, *arguments in [
         ("mdvi", large, None, None),
         ("guided", large, 10**5, None),
+        ("guided", table, 10**7, None),
         ("guided", large, None, 0.1),
         ("guided", smdjax.constrain(large, np.ones((10**4, 2)), at_most=1), None, None),
         ("guided", simulator(10**4, horizon=500), None, None),

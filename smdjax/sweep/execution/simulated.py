@@ -53,6 +53,6 @@ class Simulated:
         drawn = int(self._arrays["samples"][lane, point])
         if not (samples := estimates.samples_each(mdp, drawn, self._asked[lane])):
             return None
-        words = np.array(divmod(int(self._keys[lane]), 2**32), np.uint32)
+        words: Any = np.array(divmod(int(self._keys[lane]), 2**32), np.uint32)
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         return estimates.estimate(key, mdp, policy, samples)

@@ -26,8 +26,8 @@ from smdjax.sweep.config.cell import canonical, digest
 FORMAT = 2
 MEASURES: tuple[str, ...] = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
 # Format 1 has none of these. The estimates have curves, as the measures do.
-ESTIMATES = ("estimated_value", "estimated_low", "estimated_high")
-NOTES = {
+ESTIMATES: tuple[str, ...] = ("estimated_value", "estimated_low", "estimated_high")
+NOTES: dict[str, Any] = {
     **dict.fromkeys(("uniform_value", "uniform_low", "uniform_high"), pa.float64()),
     "evaluation_samples": pa.int64(),
     "in_costs": pa.bool_(),
