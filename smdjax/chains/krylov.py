@@ -51,7 +51,7 @@ class Krylov:
         goal = reduction * np.linalg.norm(right)
         operator = self._backward if transpose else self._forward
         right = self._lifted(right) if transpose else right
-        best, record, going = np.zeros_like(right), np.linalg.norm(right), True
+        best, record, going = np.zeros_like(right), float(np.linalg.norm(right)), True
         # BiCGSTAB is fast but erratic. Where the chain drifts one way, plain steps do better, and
         # GCROT never loses ground.
         for method in (_bicgstab, _richardson, _bicgstab, _gcrot):

@@ -107,6 +107,8 @@ def _iterate_values(model: SparseMDP, stopping: float) -> tuple[Found, bool]:
 class _Search:
     """Values as a common `level`, which may be huge, and what each state adds to it."""
 
+    level: float
+
     def __init__(self, model: SparseMDP, stopping: float, start: Found) -> None:
         self._model, self.stopping, self.direct = model, stopping, start.direct
         self._move_to(start.level, start.relative)
