@@ -1,10 +1,10 @@
 """An iteration of smd and of smd_sync, beside a C loop and a plain dense JAX loop.
 
-Each time is the median of three, taken in turn with the C loop's.
+Each figure is the least CPU time of five runs, taken in turn with the C loop's.
 Usage: python benchmarks/solvers.py [STATES ...]
 """
 
-import statistics
+import functools
 import sys
 import time
 from collections.abc import Callable
@@ -17,13 +17,13 @@ from compiled import nanoseconds_per_iteration
 import smdjax
 
 KEY = jax.random.key(0)
-SECONDS = 0.7  # a timed run
+SECONDS, ROUNDS = 0.2, 5  # of a timed run
 
 
 def seconds(function: Callable[..., Any], *args: Any) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     jax.block_until_ready(function(*args))
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 @jax.jit
@@ -49,25 +49,28 @@ def dense_loop(mdp: smdjax.MDP, iterations: int) -> Any:
 
 def timer(run: Callable[[int], Any], least: int) -> tuple[float, Callable[[], float]]:
     """The seconds to compile `run(count)`, and a function that times it in ns a count."""
-    compiling = seconds(run, least) - seconds(run, least)
-    count = least
-    while (taken := seconds(run, count)) < SECONDS / 4:
-        count *= 4
-    count = max(1, round(count * SECONDS / taken / least)) * least
-    return compiling, lambda: 1e9 * seconds(run, count) / count
+    first, again = seconds(run, least), seconds(run, least)
+    count = least * max(1, round(SECONDS / again))
+    return first - again, lambda: 1e9 * seconds(run, count) / count
+
+
+def stepper(mdp: smdjax.MDP, solver: smdjax.Solver) -> Callable[[int], Any]:
+    return functools.partial(smdjax.step, mdp, smdjax.init(KEY, mdp, solver, 10**9))
 
 
 def row(states: int) -> str:
     mdp = smdjax.instances.garnet(KEY, states=states, actions=4, branching=8, discount=0.9)
-    # Steps are set for a long run, as in the C loop, and a timed run includes start and finish.
+    # The steps are the C loop's. A timed run is long enough to pay for bringing the averages up to
+    # date, which the C loop never does.
     solver = smdjax.smd(step_primal=0.01, step_dual=1e-4 / mdp.pairs)
-    compiling, smd = timer(lambda n: smdjax.solve(KEY, mdp, solver, 2 * n), max(mdp.pairs, 10**5))
-    _, dense = timer(lambda n: dense_loop(mdp, n), 10)
-    compiling_sync, sync = timer(
-        lambda n: smdjax.solve(KEY, mdp, smdjax.smd_sync(), n), 8 * mdp.pairs
-    )
-    rounds = [(nanoseconds_per_iteration(states, 10**6), smd(), dense(), sync()) for _ in range(3)]
-    c, fast, plain, sample = map(statistics.median, zip(*rounds, strict=True))
+    compiling, smd = timer(stepper(mdp, solver), max(min(10 * mdp.pairs, 2**20), 2 * mdp.pairs))
+    _, dense = timer(functools.partial(dense_loop, mdp), 10)
+    compiling_sync, sync = timer(stepper(mdp, smdjax.smd_sync()), max(4, 2**18 // mdp.pairs))
+    rounds = [
+        (nanoseconds_per_iteration(states, 10**6), smd(), dense(), sync() / mdp.pairs)
+        for _ in range(ROUNDS)
+    ]
+    c, fast, plain, sample = map(min, zip(*rounds, strict=True))
     return (
         f"| {mdp.pairs:,} | {c:,.0f} | {fast:,.0f} | {fast / c:.2f} | {plain:,.0f} "
         f"| {sample:.1f} | {c / 2 / sample:.1f} | {compiling:.1f}, {compiling_sync:.1f} |"
