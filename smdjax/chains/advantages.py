@@ -57,7 +57,11 @@ def advantages(
     turning, direction = _turns(chain, gain, pairs)
     for terms in range(1, _TERMS + 1):
         amount[turning] = direction
-        lead, tie = amount - amount[pairs][model.state], error + error[pairs][model.state]
+        # The policy's own amounts are what solving has left over. With more terms nothing is, and
+        # the rounding of a huge reward there must not hide another action's lead.
+        left = (terms == 1) | (np.abs(amount[pairs]) > error[pairs])
+        lead = amount - (left * amount[pairs])[model.state]
+        tie = error + (left * error[pairs])[model.state]
         close = np.flatnonzero(np.abs(lead) <= tie)
         own = pairs[model.state[close]]
         earned = step[model.state[close]] + np.minimum(paid[close], paid[own])

@@ -62,6 +62,12 @@ def test_an_unbounded_total_is_reported_with_a_state(waiting, minimize, value):
     assert best.unbounded_state == 1
 
 
+def test_a_small_endless_reward_beats_a_huge_one_that_ends():
+    with pytest.warns(smdjax.InputWarning, match="unbounded"):
+        best = smdjax.optimum(jumps([[1, 0], [1, 1]], [[1e15, 1e-7], [0, 0]], total=True))
+    assert best.value == np.inf
+
+
 def test_a_policy_that_never_ends_loses_everything():
     mdp = jumps([[0, 1], [1, 1]], [[1, 9], [0, 0]], total=True, minimize=True)
     wait, go = np.eye(2)[[[0, 0], [1, 0]]]
