@@ -3,6 +3,7 @@
 python benchmarks/mdvi.py published | others | tables FOLDER | speed | heavy [SAMPLES] | methods
 """
 
+import os
 import resource
 import sys
 import time
@@ -16,7 +17,7 @@ import smdjax
 from smdjax._runtime import allow_loop_kernels
 from smdjax.instances import criss_cross, garnet, inventory, lost_sales
 
-SEEDS = 5
+SEEDS = int(os.environ.get("SEEDS", 5))
 
 
 def excess(mdp, solver, samples, seeds=SEEDS):
