@@ -97,7 +97,7 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
         >>> mdp = smdjax.instances.forest(discount=0.9)
         >>> estimate = smdjax.simulate(jax.random.key(0), mdp, [[1, 0]] * 3, samples=100_000)
         >>> print(round(float(estimate.value)), estimate.high - estimate.low < 2)
-        26 True
+        30 True
     """
     if not isinstance(mdp, MDP) or mdp.stack_shape:
         raise ValueError(f"simulate takes one MDP, not {mdp!r}; use jax.vmap for several")

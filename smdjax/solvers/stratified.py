@@ -36,33 +36,36 @@ def stratified_keys(key: Array, mdp: MDP, count: int, seed: Array, done: Array) 
     """[count]: fresh keys, one from each of `count` equal strata.
 
     Args:
-        seed: [2], uint32; the same throughout a run. It orders the places within the strata.
+        seed: [2], uint32; the same throughout a run. It orders the places within the strata,
+            which a round spreads evenly.
         done: the iterations so far.
     """
     tried = candidates(mdp)
     if not tried:
         return fresh_keys(key, (count,))
-    keys = fresh_keys(key, (tried + _PROBED_PAIRS + 1,))
-    keys, probed, jitter = keys[:tried], index(keys[tried:-1], mdp.pairs), uniform(keys[-1])
+    # Iterations 2^k to 2^(k+1) are a round. It keeps its probes, and so the order of the outcomes.
+    number = (done + 1).astype(jnp.uint32)
+    bits = 31 - lax.clz(number)
+    of_round = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), bits)
+    of_round, keys = fresh_keys(of_round, (_PROBED_PAIRS + 3,)), fresh_keys(key, (tried + 1,))
+    probed, jitter, keys = index(of_round[3:], mdp.pairs), uniform(keys[-1]), keys[:-1]
+    place = (_shuffled(number, bits, of_round[:3]).astype(float) + jitter) / 2 ** bits.astype(float)
     drawn = mdp.draw(jnp.repeat(keys, _PROBED_PAIRS), jnp.tile(probed, tried))
     successor, reward = (x.reshape(tried, -1).T for x in (drawn.successor, drawn.reward))
     outcomes = [row for both in zip(successor, reward, strict=True) for row in both]
     order = lax.sort([*outcomes, jnp.arange(tried)], num_keys=len(outcomes))[-1]
-    quantiles = (jnp.arange(count, dtype=float) + _place(seed, done, jitter)) / count
+    quantiles = (jnp.arange(count, dtype=float) + place) / count
     return keys[order[jnp.minimum((quantiles * tried).astype(jnp.int32), tried - 1)]]
 
 
-def _place(seed: Array, done: Array, jitter: Array) -> Array:
-    """A number in [0, 1]. Iterations 2^k to 2^(k+1) take 2^k equal intervals, in a random order.
+def _shuffled(number: Array, bits: Array, keys: Array) -> Array:
+    """The last `bits` of `number`, through a random permutation that some fresh `keys` choose.
 
-    A regular order would spread them better still. But a step's error would then be correlated with
-    the values' last changes, which biases `mdvi`: a golden-ratio order lost 4% on a heavy queue.
+    A regular order would spread the places better still. But a step's error would then be
+    correlated with the values' last changes, which biases `mdvi`: the golden ratio's order lost 4%
+    on a heavy queue.
     """
-    number = (done + 1).astype(jnp.uint32)
-    bits = 31 - lax.clz(number)
     mask = (jnp.uint32(1) << bits) - 1
-    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), bits)
-    words = jax.random.key_data(fresh_keys(key, (3,)))
-    for factor, shift in words:  # Each of these steps is one-to-one on so many bits.
+    for factor, shift in jax.random.key_data(keys):  # Each step is one-to-one on so many bits.
         number = (number ^ (number & mask) >> (bits + 1) // 2) * (factor | 1) + shift
-    return ((number & mask).astype(float) + jitter) / (mask.astype(float) + 1)
+    return number & mask
