@@ -1,6 +1,6 @@
 """`mdvi` against published optima, against `plugin` on tables, and against its simulator's time.
 
-python benchmarks/mdvi.py published | others | tables FOLDER | speed | heavy [SAMPLES] | methods
+python benchmarks/mdvi.py published | others | tables FOLDER | speed | heavy [SAMPLES] | methods | common
 """
 
 import os
@@ -120,7 +120,7 @@ def speed():
     for name, mdp in {
         "lost sales, L = 4": lost_sales(lead_time=4),
         "criss-cross, a million states": criss_cross(load="IH", buffer=99),
-        "inventory simulator": inventory(capacity=20_000, max_order=20),
+        "inventory simulator": inventory(capacity=1000, demand=300),
     }.items():
         alone = seconds(lambda mdp=mdp: only_sample(key, mdp, samples // mdp.pairs))
         solving = seconds(lambda mdp=mdp: smdjax.solve(key, mdp, smdjax.mdvi(), samples).policy)
@@ -136,6 +136,15 @@ def heavy(samples="2e10"):
     print(f"{time.perf_counter() - began:.0f} s, {peak:.2f} GB", flush=True)
     cost = smdjax.simulate(jax.random.key(1), mdp, policy, samples=10**9)
     print(f"cost {cost.value:.3f}, from {cost.low:.3f} to {cost.high:.3f}")
+
+
+def common():
+    """`plugin` and `guided` with independent keys and with common ones, at 1,000 samples a pair."""
+    for name, mdp in {"criss-cross": criss_cross(buffer=8), "lost sales": lost_sales()}.items():
+        for method in ("plugin", "guided"):
+            solvers = [smdjax.method(method, common=shared) for shared in (False, True)]
+            cells = [excess(mdp, solver, 1000 * mdp.pairs, seeds=8)[0].mean() for solver in solvers]
+            print(f"| {name} | `{method}` | {cells[0]:.3f}% | {cells[1]:.3f}% |", flush=True)
 
 
 def methods():

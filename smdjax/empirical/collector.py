@@ -14,6 +14,9 @@ from smdjax.loop.solver import Solver, Status
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.draws import fresh_keys
 
+# A shared key makes a few samples' luck the same for all pairs, which does more harm than good
+# until there are about this many. benchmarks/mdvi.py measures the gain after that.
+_INDEPENDENT_ITERATIONS = 100
 _BATCH = 2**11  # samples that are worth one vector operation
 _FIRST_CAPACITY = 2**20  # about 50 MB, for a store that can grow
 _MAX_CAPACITY = 2**28  # its hash table must be indexed by int32
@@ -145,9 +148,22 @@ def spread(mdp: MDP, weights: Array, block: Array) -> Array:
     return jnp.cumsum(passed, axis=1, dtype=jnp.int32)
 
 
-def draw_rows(key: Array, mdp: MDP, pairs: Array, begin: Array, end: Array) -> Samples:
-    """Sample the rows ``begin <= i < end`` of `pairs` [block, N], and no others."""
+def draw_rows(
+    key: Array, mdp: MDP, pairs: Array, begin: Array, end: Array, common_at: Array | None = None
+) -> Samples:
+    """Sample the rows ``begin <= i < end`` of `pairs` [block, N], and no others.
+
+    Given the block's number as `common_at`, a simulator's pairs get common random numbers: in a
+    row, each pair's n-th sample has the same key. One pair's samples stay independent. Levels gain
+    from errors that cancel between pairs, so constraints turn that off.
+    """
     keys = fresh_keys(key, pairs.shape)
+    if common_at is not None and not (mdp.has_table or mdp.constraints):
+        row, column = (lax.broadcasted_iota(jnp.int32, pairs.shape, axis) for axis in (0, 1))
+        is_first = jnp.diff(pairs, axis=1, prepend=-1) > 0
+        repeat = column - lax.cummax(jnp.where(is_first, column, 0), axis=1)
+        late = common_at.astype(float) * len(pairs) + row.astype(float) >= _INDEPENDENT_ITERATIONS
+        keys = keys[row, jnp.where(late, repeat, column)]
 
     def draw(keys: Array, pairs: Array) -> tuple[Array, Array]:
         drawn = mdp.draw(keys, pairs)

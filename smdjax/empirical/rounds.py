@@ -32,6 +32,11 @@ class InRounds(Collector):
     The schedule does not depend on the budget, so a run can stop anywhere and go on later.
     """
 
+    @property
+    def shares_keys(self) -> bool:
+        """Whether the pairs get common random numbers; see `draw_rows`."""
+        return False
+
     def start(self, key: Array, problem: MDP, iterations: Array) -> Any:
         """What is kept before any sample."""
         raise NotImplementedError
@@ -53,12 +58,14 @@ class InRounds(Collector):
         draw_key, review_key = jax.random.split(key)
         before = block.astype(float) * self.block(problem)
 
+        common_at = block if self.shares_keys else None
+
         def sample(carry: tuple[Array, Round]) -> tuple[Array, Round]:
             position, inner = carry
             count = jnp.minimum(inner.left, end - position)
             stop = position + count
             pairs = spread(problem, inner.weights, block)
-            batch = draw_rows(draw_key, problem, pairs, position, stop)
+            batch = draw_rows(draw_key, problem, pairs, position, stop, common_at)
             kept = self.absorb(problem, inner.kept, batch, count)
 
             def review(inner: Round) -> Round:

@@ -39,6 +39,7 @@ class Guided(InRounds):
     delta: Any = 0.05
     max_steps: Any = None
     strict: bool = static(default=False)
+    common: bool = static(default=False)
 
     name: ClassVar[str] = "guided"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
@@ -47,6 +48,11 @@ class Guided(InRounds):
     def goal(self) -> Goal:
         """What the certificate is to show."""
         return Goal(self.epsilon, self.delta, self.max_steps, self.strict)
+
+    @property
+    def shares_keys(self) -> bool:
+        # A certificate's bound on sums over pairs needs them to be independent.
+        return self.common and self.epsilon is None
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         prepared = super().prepare(problem, samples)
@@ -109,6 +115,7 @@ def guided(
     capacity: int | None = None,
     strict: bool = False,
     max_steps: Any = None,
+    common: bool = True,
 ) -> Guided:
     """The solver for costly samples: under every objective, with or without constraints.
 
@@ -127,6 +134,8 @@ def guided(
             such as an equality, ends ``uncertified``, and is marked in `unmet`.
         max_steps: with `epsilon` under total reward, a bound on the expected steps to a terminal
             state, from every state and under every policy. The certificate takes it on trust.
+        common: after 100 samples a pair, give a simulator's or a model's pairs the same keys, so
+            that rivals meet the same luck. It does not apply with `epsilon` or constraints.
 
     Returns:
         A solver for `smdjax.solve`.
@@ -138,6 +147,6 @@ def guided(
         >>> print(solution.policy.argmax(axis=1))
         [0 0 0]
     """
-    solver = Guided(checked_capacity(capacity), epsilon, delta, max_steps, strict)
+    solver = Guided(checked_capacity(capacity), epsilon, delta, max_steps, strict, bool(common))
     solver.goal.check()
     return solver

@@ -18,9 +18,10 @@ from smdjax.sampling.access import read
 from smdjax.solvers.stratified import stratified_keys, trial_samples
 
 # The samples of each pair in an iteration, and the share of the way to the best return that the
-# values then move. Chosen on lost sales with lead time 4 and criss-cross IH: a third sample leaves
-# too few iterations, and a longer move feeds the returns' noise back into the values.
-_SWEEPS, _DAMPING = 2, 0.55
+# values then move. Chosen on lost sales with lead time 4 and criss-cross IH: fewer samples feed the
+# returns' noise back into the values, more leave too few iterations, and a whole move would
+# circle for ever on a periodic chain.
+_SWEEPS, _DAMPING = 3, 0.85
 # Under total reward, iteration t stops with the chance of about this number over t. Otherwise a
 # cycle that pays nothing would keep for ever any value that noise once gave it.
 _FADING = 10
@@ -140,13 +141,13 @@ def mdvi(*, damping: ArrayLike = _DAMPING) -> MDVI:
         v' = v + damping (max_a q - v)
         q  = (t (q + gamma (v'(s') - v(s'))) + r + gamma v'(s')) / (t + 1)
 
-    with the mean over two samples (r, s') of every pair. All the pairs share each sample's key, so
-    that rivals meet the same luck. On a problem of over 500 pairs, up to 3% of the samples go to
+    with the mean over three samples (r, s') of every pair. All the pairs share each sample's key, so
+    that rivals meet the same luck. On a problem of over 500 pairs, up to 2% of the samples go to
     choosing keys whose outcomes are spread evenly. Nothing here has units: scaling or shifting the
     rewards, or widening their declared range, does not change the policy.
 
     Args:
-        damping: in (0, 1]. A problem with little randomness learns faster with more.
+        damping: in (0, 1]. Less damps the noise, and needs more iterations.
 
     Returns:
         A solver for `smdjax.solve`. Its policy is deterministic.

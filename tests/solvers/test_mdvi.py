@@ -18,12 +18,12 @@ def solve(mdp, samples, key=KEY):
 
 def test_it_is_the_formula_in_its_docstring():
     mdp, _, _ = random_mdp(0)
-    solution = solve(mdp, 30 * 20)
+    solution = solve(mdp, 45 * 20)
     block = jax.random.fold_in(jax.random.wrap_key_data(solution.state.seed), 0)
     q, v = np.zeros(15), np.zeros(5)
     for t, key in enumerate(jax.random.split(block, 64)[:20]):
-        drawn = [mdp.draw(each, np.arange(15)) for each in jax.random.split(key)]
-        new = v + 0.55 * (q.reshape(5, 3).max(axis=1) - v)
+        drawn = [mdp.draw(each, np.arange(15)) for each in jax.random.split(key, 3)]
+        new = v + 0.85 * (q.reshape(5, 3).max(axis=1) - v)
         terms = [d.reward + 0.8 * ((t + 1) * new - t * v)[d.successor] for d in drawn]
         q, v = (t * q + np.mean(terms, axis=0)) / (t + 1), new
     found = solution.state.inner.returns.sum
@@ -105,9 +105,9 @@ def test_a_python_simulator_s_pairs_share_a_seed_and_every_call_is_counted():
         return state, draws[-1]
 
     mdp = smdjax.from_python_simulator(step, states=300, actions=2, reward_range=(0, 1), discount=0)
-    solution = solve(mdp, 3000)
-    assert len(draws) == solution.samples == 2 * (1200 + 36)
-    assert sorted(np.unique(draws, return_counts=True)[1]) == [4] * 14 + [604] * 4
+    solution = solve(mdp, 4000)
+    assert len(draws) == solution.samples == 2 * (1800 + 36)
+    assert sorted(np.unique(draws, return_counts=True)[1]) == [4] * 12 + [604] * 6
 
 
 def test_picked_keys_are_unbiased_and_better_spread_than_independent_ones():

@@ -70,4 +70,4 @@ def empirical_qvi(*, sweeps: float | None = None, capacity: int | None = None) -
         [0 0 0]
     """
     check_positive(sweeps=sweeps)
-    return EmpiricalQVI(checked_capacity(capacity), sweeps)
+    return EmpiricalQVI(checked_capacity(capacity), sweeps=sweeps)

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from jax import Array
 
+from smdjax._pytree import static
 from smdjax.empirical.collector import (
     Collector,
     checked_capacity,
@@ -23,6 +24,8 @@ from smdjax.problems import MDP
 class Plugin(Collector):
     """An iteration draws each pair once. All the planning is in `answer`."""
 
+    common: bool = static(default=False)
+
     name: ClassVar[str] = "plugin"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
 
@@ -32,20 +35,22 @@ class Plugin(Collector):
     def run(
         self, key: Array, problem: MDP, inner: Store, block: Array, begin: Array, end: Array
     ) -> Store:
-        return inner.add(draw_rows(key, problem, every_pair(problem), begin, end))
+        common_at = block if self.common else None
+        return inner.add(draw_rows(key, problem, every_pair(problem), begin, end, common_at))
 
     def answer(self, problem: MDP, inner: Store, done: Array) -> Answer:
         answer = solved(problem, inner)
         return answer.replace(status=with_faults(problem, inner, answer.status))
 
 
-def plugin(*, capacity: int | None = None) -> Plugin:
+def plugin(*, capacity: int | None = None, common: bool = True) -> Plugin:
     """Solve the empirical MDP of equal samples a pair, under every objective.
 
     The method is that of Agarwal, Kakade and Yang (2020).
 
     Args:
         capacity: the distinct transitions to make room for, as in `smdjax.guided`.
+        common: use common random numbers on a simulator or a model, as there.
 
     Returns:
         A solver for `smdjax.solve`.
@@ -57,4 +62,4 @@ def plugin(*, capacity: int | None = None) -> Plugin:
         >>> print(solution.policy.argmax(axis=1))
         [0 0 0]
     """
-    return Plugin(checked_capacity(capacity))
+    return Plugin(checked_capacity(capacity), bool(common))
