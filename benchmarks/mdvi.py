@@ -7,6 +7,7 @@ import os
 import resource
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,18 +16,18 @@ import numpy as np
 
 import smdjax
 from smdjax._runtime import allow_loop_kernels
-from smdjax.instances import criss_cross, garnet, inventory, lost_sales
+from smdjax.instances import criss_cross, garnet, lost_sales
 
-SEEDS = int(os.environ.get("SEEDS", 5))
+SEEDS = int(os.environ.get("SEEDS", 3))
 
 
 def excess(mdp, solver, samples, seeds=SEEDS):
-    """[seeds]: the cost above the optimum, in per cent; and a run's seconds."""
+    """[seeds]: the cost above the optimum, in per cent; and the last run's CPU seconds."""
     best, found = smdjax.optimum(mdp).value, []
     for seed in range(seeds):
-        began = time.perf_counter()
+        began = time.process_time()
         policy = np.asarray(smdjax.solve(jax.random.key(seed), mdp, solver, samples).policy)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         found.append(100 * mdp.sign * (best - smdjax.evaluate(mdp, policy).value) / abs(best))
     return np.array(found), seconds
 
@@ -86,24 +87,25 @@ def tables(folder):
     for path in sorted(Path(folder).glob("*.csv")):
         if "100" not in path.stem:
             problems[path.stem] = smdjax.read_mdp(path, discount=0.95)
-    keys, ratios = jax.random.split(jax.random.key(0), 40), []
+    keys, ratios = jax.random.split(jax.random.key(0), 20), []
     for name, mdp in problems.items():
         losses = []
         for solver in (smdjax.mdvi(), smdjax.method("plugin")):
             policies = [smdjax.solve(key, mdp, solver, 3000 * mdp.pairs).policy for key in keys]
             losses.append(max(smdjax.relative_loss(mdp, np.array(policies)).mean(), 0))
-        # Where both are always optimal there is no ratio; a floor keeps one zero from deciding.
-        if max(losses) > 1e-9:
-            ratios.append(max(losses[0], 1e-6) / max(losses[1], 1e-6))
+        # Where `mdvi` is always optimal there is no ratio, and leaving that out counts against it.
+        if losses[0] > 1e-9:
+            ratios.append(losses[0] / max(losses[1], 1e-9))
         print(f"| {name} | {losses[0]:.1e} | {losses[1]:.1e} |", flush=True)
     print(f"geometric mean of {len(ratios)} ratios: {np.exp(np.mean(np.log(ratios))):.2f}")
 
 
 def speed():
-    @jax.jit
-    def only_sample(key, mdp, sweeps):
+    @jax.jit(static_argnames="shared")
+    def only_sample(key, mdp, sweeps, shared):
         def sweep(i, total):
-            drawn = mdp.sample(jax.random.fold_in(key, i))
+            each, pairs = jax.random.fold_in(key, i), jnp.arange(mdp.pairs)
+            drawn = mdp.draw(each, pairs) if shared else mdp.sample(each)
             return total + drawn.reward + drawn.successor
 
         return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros(mdp.pairs))
@@ -116,26 +118,24 @@ def speed():
             times.append(time.perf_counter() - began)
         return min(times)
 
-    key, samples = jax.random.key(0), 2 * 10**8
+    key, samples = jax.random.key(0), 10**8
     for name, mdp in {
         "lost sales, L = 4": lost_sales(lead_time=4),
         "criss-cross, a million states": criss_cross(load="IH", buffer=99),
-        "inventory simulator": inventory(capacity=1000, demand=300),
     }.items():
-        alone = seconds(lambda mdp=mdp: only_sample(key, mdp, samples // mdp.pairs))
-        solving = seconds(lambda mdp=mdp: smdjax.solve(key, mdp, smdjax.mdvi(), samples).policy)
-        print(
-            f"| {name} | {mdp.pairs:,} | {alone:.2f} s | {solving:.2f} s | {solving / alone:.2f} |"
-        )
+        sweeps = samples // mdp.pairs
+        own, shared = (seconds(partial(only_sample, key, mdp, sweeps, x)) for x in (False, True))
+        solving = seconds(partial(smdjax.solve, key, mdp, smdjax.mdvi(), samples))
+        ratios = f"{solving / own:.2f} | {solving / shared:.1f}"
+        print(f"| {name} | {mdp.pairs:,} | {solving / samples * 1e9:.0f} ns | {ratios} |")
 
 
-def heavy(samples="2e10"):
-    mdp, began = criss_cross(load="IH", buffer=99), time.perf_counter()
+def heavy(samples="1e10"):
+    mdp, began = criss_cross(load="IH", buffer=99), time.process_time()
     policy = np.asarray(smdjax.solve(jax.random.key(0), mdp, smdjax.mdvi(), float(samples)).policy)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{time.perf_counter() - began:.0f} s, {peak:.2f} GB", flush=True)
-    cost = smdjax.simulate(jax.random.key(1), mdp, policy, samples=10**9)
-    print(f"cost {cost.value:.3f}, from {cost.low:.3f} to {cost.high:.3f}")
+    print(f"{time.process_time() - began:.0f} s of CPU, {peak:.2f} GB", flush=True)
+    print(f"cost {smdjax.evaluate(mdp, policy).value:.3f}")
 
 
 def common():
@@ -152,7 +152,7 @@ def methods():
     problems = [criss_cross(load="BM", buffer=20), lost_sales(lead_time=2), lost_sales(lead_time=4)]
     for name in smdjax.methods.METHODS:
         if "average-reward" in (solver := smdjax.method(name)).solves:
-            cells = [excess(mdp, solver, 10**7, seeds=3) for mdp in problems]
+            cells = [excess(mdp, solver, 10**7, seeds=2) for mdp in problems]
             print(f"| `{name}` |", " | ".join(f"{x.mean():.2f}%, {s:.1f} s" for x, s in cells), "|")
 
 

@@ -33,8 +33,9 @@ from smdjax.problems.policies import by_action
 from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.sampling.draws import fresh_keys, uniform
 
-# More walkers would give the interval more degrees of freedom, but each a shorter run.
-_WALKERS = 32
+# More walkers would give the interval more degrees of freedom, but each a shorter run. Where a
+# run would be too short, or under average reward shorter than the last number, there are few.
+_WALKERS, _FEW_WALKERS, _SHORT_RUN = 32, 6, 500
 # A run has this many parts, and under average reward the first few only forget the start.
 _PARTS, _BURN_IN = 16, 4
 # If successive parts are more alike than this, the burn-in is under about five correlation times.
@@ -108,11 +109,19 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
         raise ValueError("simulate takes one policy; use jax.vmap for several")
     unit = mdp.objective.stages or _PARTS  # A walker's steps are a multiple of this.
     samples = whole_number("samples", samples, least=2 * unit)
-    walkers = min(_WALKERS, samples // unit)
+    walkers = min(_walkers(mdp, samples), samples // unit)
     steps = min(samples // walkers, 2**31 - 1) // unit * unit
     walk = functools.partial(_simulate, walkers=walkers)
     arguments = key, mdp.unlabelled(), grid, jnp.int32(steps)
     return Estimate(*with_simulator_errors(mdp, walk, *arguments), samples=steps * walkers)
+
+
+def _walkers(mdp: MDP, samples: int) -> int:
+    objective, steps = mdp.objective, samples // _WALKERS
+    if objective.kind == "discounted":
+        return _FEW_WALKERS if float(np.asarray(mdp.discount)) ** steps > _MOST_TAIL else _WALKERS
+    endless = not (objective.episodic or objective.stages)
+    return _FEW_WALKERS if endless and steps < _SHORT_RUN else _WALKERS
 
 
 @sampling_program
