@@ -1,18 +1,68 @@
-"""The values of many policies on one MDP. None depends on which others are scored with it."""
+"""Many answers on one tiny MDP, scored at once. No score depends on the other answers.
 
+One at a time, the calls would cost several times as much as the arithmetic.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.evaluation.gap import duality_gap
+from smdjax.evaluation.host import without_samplers
 from smdjax.evaluation.values import start_value
+from smdjax.loop.solver import Answer
+from smdjax.problems import MDP, Problem
 
-# Up to these sizes, a call of LAPACK for each policy costs more than its arithmetic.
+# A deterministic policy on so many pairs is the bits of one integer.
 _TINY_STATES, _TINY_PAIRS = 16, 64
+# Gaps are taken so many at a time, in calls of so many turns. Fixed shapes fix the rounding.
+_GAPS_AT_ONCE, _TURNS = 32, 128
+
+
+def _is_tiny(mdp: MDP | SparseMDP) -> bool:
+    return mdp.states <= _TINY_STATES and mdp.pairs <= _TINY_PAIRS
+
+
+def takes_gaps(problem: Problem) -> bool:
+    """Whether `gaps` is the faster way to a problem's duality gaps."""
+    if not isinstance(problem, MDP) or not problem.has_table:
+        return False
+    return _is_tiny(problem) and not (problem.constraints or problem.total or problem.horizon)
+
+
+def gaps(mdp: MDP, values: np.ndarray, occupancy: np.ndarray) -> np.ndarray:
+    """[B]: the duality gaps at the values [B, S] and the occupancies [B, S, actions]."""
+    size, found = _GAPS_AT_ONCE * _TURNS, []
+    for first in range(0, len(values), size):
+        count = min(size, len(values) - first)
+        points = [np.zeros((size, *x.shape[1:]), x.dtype) for x in (values, occupancy)]
+        for padded, given in zip(points, (values, occupancy), strict=True):
+            padded[:count] = given[first : first + count]
+        found.append(np.asarray(_gaps(without_samplers(mdp), count, *points))[:count])
+    return np.concatenate(found)
+
+
+@jax.jit
+def _gaps(mdp: MDP, count: Any, *points: Array) -> Array:
+    def gap(values: Array, occupancy: Array) -> Array:
+        return duality_gap(mdp, Answer(values=values, occupancy=occupancy))
+
+    def turn(number: Array, found: Array) -> Array:
+        # With the answers last, each gather and scatter moves a whole row of them.
+        own = (jnp.moveaxis(x.reshape(_TURNS, -1, *x.shape[1:])[number], 0, -1) for x in points)
+        return found.at[number].set(jax.vmap(gap, -1)(*own))
+
+    found = jnp.zeros((_TURNS, _GAPS_AT_ONCE))
+    return lax.fori_loop(0, -(-count // _GAPS_AT_ONCE), turn, found).ravel()
 
 
 def start_values(model: SparseMDP, weights: np.ndarray) -> np.ndarray:
     """[B]: `start_value` of the policies [B, N], found faster where the MDP is tiny."""
-    is_tiny = model.states <= _TINY_STATES and model.pairs <= _TINY_PAIRS
-    if not is_tiny or model.objective.kind != "discounted":
+    if not _is_tiny(model) or model.objective.kind != "discounted":
         return start_value(model, weights)
     by_pair, values = np.ascontiguousarray(weights.T), np.empty(len(weights))
     # Deterministic policies repeat, and an optimal one must get the optimal value's very bits.

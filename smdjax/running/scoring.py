@@ -23,8 +23,8 @@ from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batche
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
+from smdjax.running import many
 from smdjax.running.child import in_child, time_limit
-from smdjax.running.many import start_values
 
 SCORES = ("value", "gap", "violation", "loss_bound")
 LEAST_WAIT = 30.0  # seconds for one answer's exact figures, however short its run was
@@ -146,10 +146,21 @@ def loss_of(sign: Any, optimal: Any, value: Any) -> Any:
         return np.where(value == optimal, 0, sign * (optimal - value))[()]
 
 
-def of(problem: Problem, solution: Solution) -> dict[str, Array]:
-    """The measures that compiled code can take."""
+def of(problem: Problem, solution: Solution) -> tuple[dict[str, Array], Answer]:
+    """The measures that are taken in a run's own program, and what `of_answers` needs of it."""
     found = {} if solution.loss_bound is None else {"loss_bound": solution.loss_bound}
-    return found | scorer(problem).traced(solution) if problem.is_known else found
+    rest = Answer(policy=solution.policy, status=jax.numpy.asarray(solution.status))
+    if many.takes_gaps(problem) and solution.policy is not None:
+        return found, rest.replace(values=solution.values, occupancy=solution.occupancy)
+    return found | scorer(problem).traced(solution) if problem.is_known else found, rest
+
+
+def of_answers(mdp: MDP, answers: Any) -> dict[str, np.ndarray]:
+    """The other measures, of a stack of the answers that `of` gives."""
+    found = of_policies(mdp, answers.policy)
+    if answers.values is None or answers.occupancy is None:
+        return found
+    return found | {"gap": many.gaps(mdp, answers.values, answers.occupancy)}
 
 
 def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
@@ -159,7 +170,7 @@ def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
     policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_sparse(mdp)
     if not mdp.constraints:
-        return {"value": in_batches(start_values, model, policies)}
+        return {"value": in_batches(many.start_values, model, policies)}
     found, constraints = in_batches(assess, model, policies), mdp.constraint_set
     excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))
     return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}

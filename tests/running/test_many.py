@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import smdjax
+from smdjax.running import many
 from smdjax.running.scoring import of_policies
 
 
@@ -26,3 +27,16 @@ def test_policies_scored_together_get_the_values_that_they_get_alone(discount, m
     np.testing.assert_array_equal(together, alone)
     np.testing.assert_allclose(together, exact, rtol=1e-10)
     np.testing.assert_array_equal(together[:6], exact[:6])
+
+
+@pytest.mark.parametrize("discount", [0.9, 1.0])
+def test_a_gap_is_the_same_wherever_it_is_among_the_others(discount, precision):
+    mdp = smdjax.instances.garnet(jax.random.key(0), 5, 2, 2, discount).with_mixing_time(3)
+    random = np.random.default_rng(0)
+    values = random.normal(size=(4200, 5)).astype(precision)
+    occupancy = random.dirichlet(np.ones(10), 4200).reshape(-1, 5, 2).astype(precision)
+    found = many.gaps(mdp, values, occupancy)
+    np.testing.assert_array_equal(found[7:], many.gaps(mdp, values[7:], occupancy[7:]))
+    for i in (0, 33, 4199):
+        alone = smdjax.duality_gap(mdp, smdjax.Answer(values=values[i], occupancy=occupancy[i]))
+        assert found[i] == pytest.approx(alone, rel=100 * float(np.finfo(precision).eps))

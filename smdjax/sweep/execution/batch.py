@@ -149,7 +149,7 @@ class _Running:
         counts, which = np.unique(batch.iterations, return_inverse=True)
         self.points = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
         self.targets = np.minimum(self.points, batch.stops[:, None])
-        self.unscored: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.unscored: list[tuple[np.ndarray, np.ndarray, Any]] = []
         # A model keeps its table for as long as it lives, so each is taken from the stack once.
         self._problem = functools.cache(
             lambda slot: jax.tree.map(lambda leaf: leaf[slot, ...], batch.problems)
@@ -192,7 +192,7 @@ class _Running:
         return True
 
     def _record(self, point: int) -> None:
-        answers, scores = jax.device_get(self._over_lanes(_report, self.states))
+        scores, answers = jax.device_get(self._over_lanes(_report, self.states))
         due = self.arrays["recorded"] == point
         self.arrays["recorded"][due] += 1
         self.arrays["status"][due] = answers.status[: self.count][due]
@@ -201,21 +201,21 @@ class _Running:
             self.arrays[name][due, point] = values[: self.count][due]
         if answers.policy is not None:
             lanes = np.flatnonzero(due)
-            self.unscored.append((lanes, np.full(len(lanes), point), answers.policy[lanes]))
-            if sum(policies.nbytes for *_, policies in self.unscored) > _UNSCORED_BYTES:
+            self.unscored.append((lanes, np.full(len(lanes), point), _taken(answers, lanes)))
+            if sum(own.policy.nbytes for *_, own in self.unscored) > _UNSCORED_BYTES:
                 self._score()
 
     def _score(self) -> None:
         """Evaluate the policies that have gathered, a problem at a time."""
         if self.unscored:
-            lanes, points, policies = map(np.concatenate, zip(*self.unscored, strict=True))
+            lanes, points, answers = jax.tree.map(lambda *x: np.concatenate(x), *self.unscored)
             self.unscored = []
             for slot in np.unique(self.slot[lanes]):
-                mdp, own = self._problem(int(slot)), self.slot[lanes] == slot
+                mdp, own = self._problem(int(slot)), np.flatnonzero(self.slot[lanes] == slot)
                 if self.simulated:
-                    self.simulated.score(mdp, lanes[own], points[own], policies[own])
+                    self.simulated.score(mdp, lanes[own], points[own], answers.policy[own])
                     continue
-                for name, values in scoring.of_policies(mdp, policies[own]).items():
+                for name, values in scoring.of_answers(mdp, _taken(answers, own)).items():
                     self.arrays[name][lanes[own], points[own]] = values
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -295,7 +295,9 @@ def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State
     return loop.init_prepared(key, problem, solver, planned)
 
 
-def _report(problem: Problem, state: State) -> tuple[Answer, dict[str, Array]]:
-    solution = loop.result(problem, state)
-    answer = Answer(policy=solution.policy, status=jnp.asarray(solution.status))
-    return answer, scoring.of(problem, solution)
+def _report(problem: Problem, state: State) -> tuple[dict[str, Array], Answer]:
+    return scoring.of(problem, loop.result(problem, state))
+
+
+def _taken(answers: Answer, rows: np.ndarray) -> Answer:
+    return jax.tree.map(lambda leaf: leaf.take(rows, axis=0), answers)

@@ -12,9 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.cell import Cell, canonical
-from smdjax.sweep.config.report_options import POOLED
+from smdjax.sweep.config.report_options import ESTIMATES, POOLED
 from smdjax.sweep.config.schema import Config
 from smdjax.sweep.execution.plan import TOO_FEW
 from smdjax.sweep.storage.folder import FAILED
@@ -32,8 +31,8 @@ class Halving:
     A shard takes whole brackets, since a choice needs all of a bracket's results.
     """
 
-    def __init__(self, config: Config, catalogue: Catalogue, shard: tuple[int, int]) -> None:
-        self.config, self.catalogue = config, catalogue
+    def __init__(self, config: Config, shard: tuple[int, int]) -> None:
+        self.config = config
         options = config.resolved["search"]["halving"]
         self.rungs, self.factor = options["rungs"], options["factor"]
         self.brackets = _brackets(config)[shard[0] % shard[1] :: shard[1]]
@@ -90,12 +89,10 @@ class Halving:
 
     def _error(self, cell: Cell, runs: pd.DataFrame) -> pd.Series:
         """What is to be least: the report's first measure that these runs have."""
-        problem = self.catalogue.problem(cell)
-        errors = runs.assign(
-            loss_or_violation=np.maximum(runs.loss, runs.violation),
-            estimated_value=-getattr(problem, "sign", 1) * runs.get("estimated_value", np.nan),
-        )
-        usual = ("gap",) if "game" in problem.kinds else _USUAL_MEASURES
+        cost = runs.estimated_value.where(runs.in_costs.eq(True), -runs.estimated_value)
+        errors = runs.assign(loss_or_violation=np.maximum(runs.loss, runs.violation))
+        errors = errors.assign(**dict.fromkeys(ESTIMATES, cost))
+        usual = _USUAL_MEASURES if "pairs" in runs and runs.pairs.notna().any() else ("gap",)
         for measure in (*self.config.resolved["report"].get("measure", ()), *usual):
             if errors[measure].notna().any():
                 return errors[measure]

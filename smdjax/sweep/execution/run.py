@@ -160,7 +160,7 @@ class Sweep:
             self.catalogue = Catalogue(base, **own)
             self.config = resolve(tables, self.catalogue)
         halves = "halving" in self.config.resolved.get("search", ())
-        self.halving = Halving(self.config, self.catalogue, how.shard) if halves else None
+        self.halving = Halving(self.config, how.shard) if halves else None
 
     def plan(self) -> Plan:
         """What is left to do. Under halving, the rungs not yet decided are only counted."""

@@ -48,6 +48,8 @@ SCHEMA = pa.schema(
         *((f"curve_{name}", pa.list_(pa.float64())) for name in (*MEASURES, *ESTIMATES)),
     ]
 )
+# Parquet would also look for repeats among the measures, at length and in vain.
+_REPEATED = [field.name for field in SCHEMA if field.type == pa.string()]
 
 
 @functools.cache
@@ -103,7 +105,7 @@ class Folder:
         table = pa.concat_tables(rows).combine_chunks()
         table = table.replace_schema_metadata({"smdjax": json.dumps(about, default=_range)})
         sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, compression="zstd")
+        pq.write_table(table, sink, compression="zstd", use_dictionary=_REPEATED)
         data = sink.getvalue().to_pybytes()
         write_bytes(self.path / "runs" / f"{digest(data)}.parquet", data)
 

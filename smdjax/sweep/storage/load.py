@@ -139,15 +139,16 @@ def _column(values: list[Any]) -> pd.Series:
 
 
 def _curves(runs: pd.DataFrame, stored: pa.Table) -> pd.DataFrame:
-    stored = stored.combine_chunks()
-    owner = pc.list_parent_indices(stored["curve_samples"]).to_numpy()
+    lengths = pc.list_value_length(stored["curve_samples"]).fill_null(0).to_numpy()
+    owner = np.repeat(np.arange(len(runs)), lengths)
     measures = ["samples", *MEASURES, *ESTIMATES]
     repeated = runs.drop(columns=[*measures, *set(DETAILS) - {"cell"}])
-    table = repeated.take(owner).reset_index(drop=True)
-    table["point"] = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    columns = {name: column.array.take(owner) for name, column in repeated.items()}
+    columns["point"] = np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
     for name in measures:
         curve = stored[f"curve_{name}"]
-        values = pd.Series(pc.list_flatten(curve).to_numpy())
-        # A run that has no such curve gets NaN.
-        table[name] = values.set_axis(np.flatnonzero(curve.is_valid().to_numpy()[owner]))
-    return table
+        columns[name] = values = pc.list_flatten(curve).to_numpy().copy()
+        if len(values) < len(owner):  # A run that has no such curve gets NaN.
+            columns[name] = np.full(len(owner), np.nan)
+            columns[name][curve.is_valid().to_numpy()[owner]] = values
+    return pd.DataFrame(columns, copy=False)

@@ -1,5 +1,6 @@
 import shutil
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 
@@ -101,3 +102,33 @@ def test_a_rung_too_short_for_an_iteration_drops_nobody(halving, sweep):
     with pytest.warns(UserWarning, match="too-few-samples"):
         runs = sweep(halving(points=4, samples=20))
     assert runs.groupby("budget").cell.nunique().to_dict() == {5: 4, 10: 4, 20: 2}
+
+
+@pytest.mark.filterwarnings("ignore:.*worse than acting at random")
+@pytest.mark.parametrize(("minimize", "best"), [(False, 1.0), (True, 0.0)])
+def test_a_simulator_is_ranked_by_its_estimated_value(sweep, minimize, best):
+    class Fixed(smdjax.Solver):
+        share: float = 0.5
+        solves = ("discounted",)
+
+        def cost(self, mdp):
+            return 1
+
+        def init(self, key, mdp, iterations):
+            return ()
+
+        def step(self, key, mdp, inner, done):
+            return inner
+
+        def answer(self, mdp, inner, done):
+            return smdjax.Answer(policy=jnp.array([[1 - self.share, self.share]]))
+
+    shape = {"states": 1, "actions": 2, "reward_range": (0, 1), "discount": 0.5}
+    mdp = smdjax.from_simulator(lambda key, s, a: (s, 1.0 * a), **shape, minimize=minimize)
+    made = {
+        "solver": {"share": [0.5, 0.0, 1.0, 0.4]},
+        "search": {"halving": {"rungs": 2}},
+        "run": {"samples": 40_000, "seeds": 2, "curve": 1},
+    }
+    runs = sweep(made, problems={"own": mdp}, solvers={"fixed": Fixed})
+    assert set(runs[runs.budget == 40_000].share) == {best}
