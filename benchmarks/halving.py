@@ -14,7 +14,7 @@ PROBLEMS = [
     {"source": "garnet", "states": 30, "actions": 3, "seed": 1, "discount": 0.95},
     {"source": "riverswim", "discount": 0.95},
     {"source": "gridworld", "discount": 0.9},
-    {"source": "inventory", "discount": 0.9},
+    {"source": "inventory", "tabular": True, "discount": 0.9},
 ]
 METHODS = ("smd", "smd-sync")
 OPTIONS = ["scale_primal", "scale_dual"]

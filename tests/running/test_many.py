@@ -39,4 +39,4 @@ def test_a_gap_is_the_same_wherever_it_is_among_the_others(discount, precision):
     np.testing.assert_array_equal(found[7:], many.gaps(mdp, values[7:], occupancy[7:]))
     for i in (0, 33, 4199):
         alone = smdjax.duality_gap(mdp, smdjax.Answer(values=values[i], occupancy=occupancy[i]))
-        assert found[i] == pytest.approx(alone, rel=100 * float(np.finfo(precision).eps))
+        assert found[i] == pytest.approx(float(alone), rel=100 * float(np.finfo(precision).eps))
