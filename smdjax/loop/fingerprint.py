@@ -42,7 +42,7 @@ def digest(problem: Problem) -> str:
                 absorb(leaf)
         elif (array := np.ascontiguousarray(node)).dtype != object:
             hashed.update(str(np.shape(node)).encode())
-            hashed.update(array.ravel().view(np.uint8))
+            hashed.update(array.ravel().view(np.uint8).data)
 
     absorb(problem)
     return hashed.hexdigest()
@@ -86,7 +86,7 @@ def _program(problem: Problem) -> tuple[str, list[Any]]:
         code = getattr(_unwrapped(problem.dynamics.step), "__code__", None)  # type: ignore[attr-defined]
         text, constants = repr(code and (code.co_code, code.co_consts, code.co_names)), []
     else:
-        traced = jax.make_jaxpr(lambda: problem.sample(jax.random.key(0), np.zeros(1, np.int32)))()
+        traced = jax.make_jaxpr(lambda: problem.sample(jax.random.key(0), np.zeros(1, np.int32)))()  # type: ignore[arg-type]
         text, constants = str(traced), list(traced.consts)
     return re.sub(r" at 0x[^>]*>", "", text), constants
 

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func, stablehlo
+from jax.extend.mlir.dialects import func as func_dialect
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
 from smdjax._runtime import LOOP_FLAG
@@ -101,6 +102,7 @@ def _lower_kernel(context: Any, *values: Any, traced: Any) -> Any:
     lower = mlir.lower_fun(jaxpr_as_fun(traced), multiple_results=True)
     if not _on_one_cpu(context):
         return lower(context, *values)
+    func: Any = func_dialect  # Its stubs lack the forms that are used here.
     packed, module = stablehlo.tuple(values), context.module_context
     with ir.InsertionPoint(module.module.body):
         function = func.FuncOp("kernel", ([packed.type], []), visibility="private")

@@ -98,7 +98,7 @@ class Bound(Estimator):
         entrywise: the dual side as an `Entrywise`, True if it is the paper's, and otherwise None.
     """
 
-    dual_bias: ArrayLike = 0.0
+    dual_bias: Array | float = 0.0
     dual_mean: ArrayLike = float("inf")
     dual_weight: ArrayLike = 1.0
     entrywise: Any = static(default=None)

@@ -40,7 +40,7 @@ class Minibatch(Combinator):
     size: int = static(default=1)
 
     def applied(self, inner: Any, algorithm: Algorithm) -> Bound:
-        def of_mean(second: ArrayLike, square: ArrayLike) -> Array:
+        def of_mean(second: Any, square: Any) -> Array:
             return second / self.size + (1 - 1 / self.size) * jnp.minimum(square, second)
 
         return inner.replace(

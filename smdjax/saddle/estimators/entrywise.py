@@ -15,7 +15,6 @@ from jax.typing import ArrayLike
 from smdjax.problems import Game
 from smdjax.saddle.estimators.base import Point, Staged
 from smdjax.saddle.estimators.mdp import largest_residual, sampled_residual
-from smdjax.saddle.lagrangian import Lagrangian
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import index
 
@@ -56,7 +55,7 @@ def _uniformly(size: int) -> Callable[[Array], tuple[Array, float]]:
 
 
 @functools.singledispatch
-def entrywise(saddle: Lagrangian) -> Entrywise:
+def entrywise(saddle: Any) -> Entrywise:
     """The plain form, which picks an entry uniformly. For an MDP it is the paper's estimator."""
     mdp = saddle.mdp
     return Entrywise(
@@ -70,7 +69,7 @@ def entrywise(saddle: Lagrangian) -> Entrywise:
     )
 
 
-@entrywise.register(Game)  # type: ignore[arg-type]
+@entrywise.register
 def _of_game(game: Game) -> Entrywise:
     """``value = c_i - sign(M_ij) |M_i.|_1 x_j``, with j ~ |M_i.|."""
     matrix, norm = game.matrix, game.matrix.row_norms.max()
