@@ -11,8 +11,9 @@ Operator = Callable[[np.ndarray], np.ndarray]
 # An iterate, which is changed in place, the norm of its residual, and the products it took.
 Iterates = Iterator[tuple[np.ndarray, float, int]]
 
-# A method has stalled when this many products have not halved the residual.
-_STALLED = 1000
+# A method has stalled when so many products have not halved the residual: the larger of a number,
+# and a multiple of the root of the states, since news must first cross the graph.
+_STALLED, _CROSSINGS = 1000, 10
 # Once the residual has grown by this factor, rounding has taken too many of the digits.
 _WILD = 1e9
 # Sleijpen and van der Vorst's least cosine, which keeps BiCGSTAB going where the chain drifts.
@@ -52,6 +53,7 @@ class Krylov:
         operator = self._backward if transpose else self._forward
         right = self._lifted(right) if transpose else right
         best, record, going = np.zeros_like(right), float(np.linalg.norm(right)), True
+        stalled = max(_STALLED, _CROSSINGS * len(right) ** 0.5)
         # BiCGSTAB is fast but erratic. Where the chain drifts one way, plain steps do better, and
         # GCROT never loses ground.
         for method in (_bicgstab, _richardson, _bicgstab, _gcrot):
@@ -61,7 +63,7 @@ class Krylov:
                 idle, going = idle + spent, go_on(spent)
                 if residual <= max(goal, record / 2):
                     best, record, idle = start + x, residual, 0
-                if record <= goal or not going or idle > _STALLED or not residual < _WILD * record:
+                if record <= goal or not going or idle > stalled or not residual < _WILD * record:
                     break
             if record <= goal or not going:
                 break

@@ -31,8 +31,6 @@ _MOST_MOVES = 1e13
 # cube of the graph's width (measured on grids of two and three dimensions). Finding the width
 # itself costs about as much as the products of the trial.
 _LU_WORK, _TRIAL = 6, 200
-# The most products that a rough answer is worth.
-_ROUGH_PRODUCTS = 1000
 
 
 def drift(
@@ -74,6 +72,7 @@ class System:
         leave: [n]; the chance of leaving the chain.
         states: the size of the diagonal blocks, if there are several small ones.
         rough: only `estimate` will be called.
+        budget: the most products that a rough system's answers are worth.
         direct: go straight to sparse LU, if that is cheap.
     """
 
@@ -84,10 +83,11 @@ class System:
         states: int | None = None,
         *,
         rough: bool = False,
+        budget: float = np.inf,
         direct: bool = False,
     ) -> None:
         self.moves, self.leave, self._rough = moves, leave, rough
-        self.products = 0
+        self.products, self._budget = 0, budget
         self._factors: Factors | None = None
         states = states or len(leave)
         self.is_dense = states <= DENSE_STATES
@@ -233,7 +233,7 @@ class System:
     def _goes_on(self, products: int) -> bool:
         self.products += products
         progress.report()
-        if self._rough and self.products >= _ROUGH_PRODUCTS:
+        if self.products >= self._budget:
             return False
         return self.products < _TRIAL or self.products < self._patience
 

@@ -15,7 +15,8 @@ from smdjax.chains.sparse_mdp import SparseMDP
 
 # An action replaces another only if it is better by this share of its value.
 _TIE = 1e-12
-_MAX_STEPS = 200
+# The most steps, and the most products in one evaluation.
+_MAX_STEPS, _MAX_PRODUCTS = 200, 1000
 # The rest were chosen by experiment on the problems of benchmarks/exact.py. Value iteration goes on
 # for some steps, and then while the span of its changes shrinks by a factor a step, until that
 # span is a share of a typical reward.
@@ -177,4 +178,4 @@ class _Search:
     def _system(self, pairs: np.ndarray) -> System:
         moves, leave = self._model.moves[pairs], np.full(len(pairs), self.stopping)
         moves.data *= 1 - self.stopping
-        return System(moves, leave, rough=True, direct=self.direct)
+        return System(moves, leave, rough=True, budget=_MAX_PRODUCTS, direct=self.direct)
