@@ -29,6 +29,8 @@ _LISTED_VALUES = 12
 # Two values that differ by this share of their size differ only by rounding.
 _ROUNDING = 64 * np.finfo(float).eps
 _FIGURE_FILE = re.compile(rf"(curves|steps|slopes|profiles)-({'|'.join(NAMES)})(-\d+)?\.(png|pdf)")
+# A setting with the name of one of a report's own columns gains its block's, as in the tables.
+_OWN_COLUMNS = ("series", "line", "tried", "runs", "ok", "broken", "mean", "low", "high", "measure")
 _USUAL_MEASURES = ("loss_or_violation", "gap", "relative_loss", *ESTIMATES, "loss_bound")
 
 
@@ -45,14 +47,15 @@ def write_report(
         raise ValueError(f"{folder} has no finished run yet")
     configs = [note["config"] for note in Folder(path).configs()]
     options = (configs[-1]["report"] if configs else {}) | report_options(options)
-    settings = dict(runs.attrs["settings"])
-    pooled = [
-        n for n in options.get("pool", POOLED) if n in settings and n not in ("source", "method")
-    ]
-    settings = {name: block for name, block in settings.items() if name not in pooled}
+    blocks = runs.attrs["settings"]
+    renamed = {n: f"{block}_{n}" if n in _OWN_COLUMNS else n for n, block in blocks.items()}
+    pool = [n for n in options.get("pool", POOLED) if n in blocks and n not in ("source", "method")]
+    pooled = [renamed[name] for name in pool]
+    settings = {renamed[name]: block for name, block in blocks.items() if name not in pool}
     curves = load_sweep(folder, curves=True)
     for table in (runs, curves):
         table.attrs = {}
+        table.columns = [renamed.get(name, name) for name in table]
         _zero_rounding(table)
         table["loss_or_violation"] = np.maximum(table["loss"], table["violation"])
         _part_costs_from_values(table)
@@ -105,8 +108,7 @@ def _zero_rounding(table: pd.DataFrame) -> None:
 
 def _part_costs_from_values(table: pd.DataFrame) -> None:
     """Under ``minimize`` an estimated value is a cost, which has its own label and direction."""
-    values = table.get("estimated_value", pd.Series(np.nan, table.index))
-    costs = table.get("in_costs", pd.Series(False, table.index)).astype(str) == "True"
+    values, costs = table["estimated_value"], table["in_costs"]
     table["estimated_value"], table["estimated_cost"] = values.mask(costs), values.where(costs)
 
 

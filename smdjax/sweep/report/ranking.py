@@ -94,14 +94,14 @@ def _problems(
     runs, sign = comparison.runs, comparison.sign
     error = sign * runs[comparison.measure]
     runs = runs.assign(
-        error=error.where(np.isfinite(error), np.inf),
-        unit=runs.groupby([*pooled, "seed"], dropna=False).ngroup(),
+        _error=error.where(np.isfinite(error), np.inf),
+        _unit=runs.groupby([*pooled, "seed"], dropna=False).ngroup(),
         # A budget that follows from an epsilon is each method's own.
         budget=runs.budget.astype(float).fillna(0) * ("budget" in comparison.settings),
     )
     names = [*comparison.problem, *(name for name in comparison.run if name != "budget")]
     for rows in split(runs, names) if runs.line.nunique() > 1 else ():
-        table = rows.groupby(["budget", "unit", "line"]).error.mean().unstack()
+        table = rows.groupby(["budget", "_unit", "line"])["_error"].mean().unstack()
         uniform = np.nan if comparison.is_error else sign * rows.uniform_value.mean()
         yield label(rows.iloc[0], names), table[rows.line.unique()], uniform
 

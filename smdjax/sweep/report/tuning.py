@@ -78,24 +78,24 @@ def tune(
     # A method's defaults are a line of their own, beside its grid.
     variant = runs[[n for n in solver if n not in numeric]].join(runs[numeric].notna())
     variant = variant.groupby(list(variant), dropna=False, sort=False).ngroup()
-    runs = runs.assign(variant=variant, line="", tried=1, kept=True)
+    runs = runs.assign(_variant=variant, line="", tried=1, _kept=True)
 
     budget = ["budget"] * ("budget" in settings)
     # Options that move only with the problem or the budget leave nothing to choose among.
-    distinct = runs.drop_duplicates([*place, *budget, "variant", *numeric])
-    swept = set(distinct.variant[distinct.duplicated([*place, *budget, "variant"])])
-    for own in split(distinct, ["variant"]):
+    distinct = runs.drop_duplicates([*place, *budget, "_variant", *numeric])
+    swept = set(distinct["_variant"][distinct.duplicated([*place, *budget, "_variant"])])
+    for own in split(distinct, ["_variant"]):
         row = own.iloc[0]
         name = label(row, [n for n in solver if own[n].nunique() == 1])
-        runs.loc[variant == row.variant, "line"] = name + ", tuned" * (row.variant in swept)
+        runs.loc[variant == row["_variant"], "line"] = name + ", tuned" * (row["_variant"] in swept)
 
     choices = []
     for rows in split(runs, place) if swept else ():
-        variants = list(split(rows, ["variant"]))
+        variants = list(split(rows, ["_variant"]))
         grids = [
             (own, options)
             for own in variants
-            if own.variant.iloc[0] in swept
+            if own["_variant"].iloc[0] in swept
             and (options := [name for name in numeric if own[name].nunique() > 1])
         ]
         if not grids:
@@ -104,13 +104,13 @@ def tune(
         for own, options in grids:
             choice, chosen = _choose(own, options, measure, tuning[own.index])
             choices.append(choice)
-            runs.loc[own.index, "kept"], runs.loc[own.index, "tried"] = chosen, choice.tried
+            runs.loc[own.index, "_kept"], runs.loc[own.index, "tried"] = chosen, choice.tried
         # Methods that were not tuned give up those runs too, so that all are seen on the same.
         for own in variants:
-            held_out = runs.kept[own.index] & ~tuning[own.index]
+            held_out = runs["_kept"][own.index] & ~tuning[own.index]
             if held_out.any():
-                runs.loc[own.index, "kept"] = held_out
-    return Tuning(choices, runs[runs.kept].drop(columns=["variant", "kept"]))
+                runs.loc[own.index, "_kept"] = held_out
+    return Tuning(choices, runs[runs["_kept"]].drop(columns=["_variant", "_kept"]))
 
 
 def _tuning_runs(

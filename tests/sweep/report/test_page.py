@@ -2,6 +2,7 @@ import html.parser
 import shutil
 import subprocess
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -173,6 +174,35 @@ def test_a_report_is_the_same_at_any_scale_of_rewards(tmp_path, monkeypatch):
     assert sum("loss samples -0.50" in row for row in rows) == 2
     small, large = (np.array(axes.get_ylim()) for axes in drawn[0].axes)
     np.testing.assert_allclose(small * 1e40, large)
+
+
+def test_a_simulator_s_costs_are_ranked_least_first_and_called_costs(tmp_path):
+    def machine(mean):
+        """A setting whose name is also a report's. Action 0 costs less."""
+
+        def step(key, state, action):
+            return state, mean + action + jax.random.uniform(key)
+
+        return smdjax.from_simulator(
+            step, states=1, actions=2, discount=0.5, reward_range=(0, 5), minimize=True
+        )
+
+    config = {
+        "problem": {"mean": 1},
+        "solver": [{"step_a": [0.01, 1, 2], "step_b": 0.1}, {"step_a": 0.001}],
+        "run": {"samples": 10**4, "seeds": 8, "curve": 3, "evaluation_samples": 4000},
+    }
+    own = {"problems": {"machine": machine}, "solvers": {"known": Known}}
+    smdjax.run_sweep(config, tmp_path, progress=False, threads=1, **own)
+    shown = Page(page.write_report(tmp_path, export=tmp_path / "paper"))
+    assert "Results: estimated cost" in shown.text and "Results: estimated value" not in shown.text
+    results, tuning, pairs = (
+        pd.read_csv(tmp_path / f"paper/tables/{name}-estimated_cost.csv")
+        for name in ("results", "tuning", "pairs")
+    )
+    assert tuning.chosen[0] in ("step_a = 1", "step_a = 2") and pairs.better[0].endswith("tuned")
+    np.testing.assert_allclose(results.uniform, 4, rtol=0.05)
+    assert results["mean"].min() == pytest.approx(3.2, rel=0.05)
 
 
 def test_only_a_loss_within_its_own_problems_rounding_is_zero():
