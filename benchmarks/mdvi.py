@@ -1,6 +1,6 @@
 """`mdvi` against published optima, against `plugin` on tables, and against its simulator's time.
 
-python benchmarks/mdvi.py published | others | tables FOLDER | speed | heavy [SAMPLES] | methods | common
+Give one of: published, others, tables FOLDER, speed, heavy [SAMPLES], methods, common.
 """
 
 import os
