@@ -89,7 +89,8 @@ def main():
     with tempfile.TemporaryDirectory() as home:
         source = "garnet:states={states},actions={actions}".format(**SMALL)
         samples = SMALL["samples"] * SMALL["seeds"]
-        one = command(home, "solve", source, "--discount", 0.9, "--samples", samples)
+        flags = "--discount", 0.9, "--method", SMALL["method"], "--samples", samples
+        one = command(home, "solve", source, *flags)
     small = list(sweeps(SMALL))
     title = "200,000 runs of `smd-sync`, 16 pairs, 1,000 samples each"
     table(title, "one run of 2e8 samples", one.seconds, *small)
