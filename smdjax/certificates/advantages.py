@@ -23,15 +23,15 @@ from smdjax.empirical.store import Store
 from smdjax.problems import MDP
 from smdjax.problems.policies import first_best, state_max, state_sum
 
-# The shares of delta for the direct bounds, the box, the ellipsoid and the random projections.
-DIRECT, _BOX, _ELLIPSOID, _PROJECTIONS = 0.35, 0.25, 0.38, 0.02
+# The shares of delta for the direct bounds, the box, the ellipsoids and the random projections.
+DIRECT, _BOX, _ELLIPSOID, _PROJECTIONS = 0.25, 0.25, 0.49, 0.01
 # The box uses step 1 so many times a pair: twice for X, twice for the gain, once for the squares
 # of X, and once for the loss.
 _USES = 6
 # No bound's validity depends on these. They were chosen with benchmarks/certificates.py.
 _TRIAL = 30  # the spread that average reward tries to prove first, against the values' range
 _SHRINKING, _PASSES = 0.98, 30  # the spread is tightened while it falls below this share
-_SOFTNESS = 0.1  # within this share of their radii, actions count as tied for best
+_SOFTNESS = 0.07  # within this share of their radii, actions count as tied for best
 _ANY_STATE = 0.1  # the mass that is spread over all states, whether or not they seem reachable
 
 
@@ -151,7 +151,7 @@ def _tightest_spread(
         _, spread, proved, covariances, _, count = carry
         noise = noise_at(spread, covariances)
         # Only the box grows in proportion to the spread, as the proof of a trial spread needs.
-        boxed = noise.replace(beta=jnp.where(proved, noise.beta, jnp.inf))
+        boxed = noise.replace(betas=jnp.where(proved, noise.betas, jnp.inf))
         new, crossed = answers.spread(boxed, spread)
         proved |= new.max() < _SHRINKING * spread.min()
         moving = (new.sum() < _SHRINKING * spread.sum()) | (crossed < covariances / 2).any()
@@ -178,7 +178,7 @@ def _value_ends(found: Estimate, mass: Array, noise: Noise, spread: Array) -> Ar
     mdp, values = found.mdp, found.values
     inflow = (1 - mdp.discount) * mdp.start
     arrivals = found.store.arrivals(mass[mdp.state] * found.policy, mdp.states)
-    radius = noise.most(mass) + jnp.abs(mass - mdp.discount * arrivals - inflow) @ spread
+    radius = noise.most(mass[None])[0] + jnp.abs(mass - mdp.discount * arrivals - inflow) @ spread
     radius += 4 * sum_rounding(mdp.pairs) * (spread.max() + inflow @ jnp.abs(values))
     radius += backup_rounding(1 + jnp.abs(values).max())
     sides, level = jnp.array([-1.0, 1.0]), inflow @ values + middle(found.residuals)
@@ -206,9 +206,8 @@ def _parts(
     gaps = state_max(mdp, optimistic)[mdp.state] - optimistic
     used = jnp.exp(-gaps / (_SOFTNESS * state_max(mdp, radii)[mdp.state]))
     used *= mass / state_sum(mdp, used)[mdp.state]
-    rivals, own = (used + policy * mass) * (1 - policy), jnp.minimum(noise.widths, radii)
-    by_state = answers.blame(noise, spread, rivals * (radii - own))
+    own, by_state = answers.blame(noise, spread, (used + policy * mass) * (1 - policy) * radii)
     within = jnp.nan_to_num(
         policy * noise.widths / state_sum(mdp, policy * noise.widths)[mdp.state]
     )
-    return rivals * own + used * losses.widths + by_state[mdp.state] * within
+    return own + used * losses.widths + by_state[mdp.state] * within

@@ -23,7 +23,8 @@ from smdjax.problems.policies import by_action
 
 # These choose the candidates, and no bound's validity depends on them. They were chosen by
 # experiment with benchmarks/certificates.py.
-_WORTHWHILE = 0.1  # the share of epsilon that a new candidate must gain
+# The share of epsilon that a new candidate must gain: with the direct bounds alone, and otherwise.
+_WORTHWHILE, _WORTHWHILE_ADVANTAGES = 0.1, 0.25
 _PROVED = 0.999  # a bound says something once it is under this share of the empty one
 _MARGIN_COST = 0.4  # the share of epsilon that strict constraints' margins may cost
 _MARGIN_STEPS = 0.5, 1.5  # the factors between which a margin changes at one review
@@ -156,7 +157,8 @@ class Candidate(Record):
         old, new = jax.lax.map(lambda one: self._shortfall(mdp, goal, earnings, *one), both)
         # A change forgets the samples, so it must gain something, and waits for the run to double.
         target = accuracy(mdp, self.best) if goal.epsilon is None else goal.epsilon
-        change = (old - new > _WORTHWHILE * target) & (done >= 2 * self.frozen_at)
+        target *= _WORTHWHILE if self.errors is None else _WORTHWHILE_ADVANTAGES
+        change = (old - new > target) & (done >= 2 * self.frozen_at)
         return self.replace(
             store=self.store.forgotten(change),
             policy=jnp.where(change, latest, self.policy),

@@ -2,10 +2,13 @@
 
 For a frozen policy with true values v, pair k's error e_k is the true mean of
 ``X = r + gamma v[successor]`` less its sample mean. The errors lie in a box, and those of the
-policy's own pairs in an ellipsoid too. Both depend on v, which is known only to lie within a
+policy's own pairs in ellipsoids too. Both depend on v, which is known only to lie within a
 `spread` of the estimated values, up to a constant. Rewards are in units of their declared range.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,36 +22,40 @@ from smdjax.problems import MDP
 from smdjax.problems.policies import state_sum
 from smdjax.sampling.access import read
 
-# A pair is in the ellipsoid if the policy gives it this much. Each one widens it for the others.
+# A pair is in the ellipsoids if the policy gives it this much. Each one widens them for the others.
 _MAIN = 0.1
-# The Gaussian mixtures' precisions, rho. The best is about a third of a pair's summed squares.
-_RHO = 6.0 ** np.arange(12)
+# The Gaussian mixtures' precisions, rho: G of them, and two below. The best is near a pair's summed
+# squares, but two steps lower for the two pairs that an advantage compares, as they count most.
+_RHO, _LOWER = 4.0 ** np.arange(-1, 15), 2
 
 
 class Noise(Record):
     """Bounds on the errors. A state's own error is its pairs' mean under the policy.
 
-    It is a main part, which lies in the box and the ellipsoid, and a rest of at most `slack`.
+    It is a main part, which lies in the box and in G ellipsoids, and a rest of at most `slack`.
     """
 
     widths: Array  # [N]: |e_k| is at most this
     box: Array  # [S]
     slack: Array  # [S]
-    axes: Array  # [S]: the sum over states of main part^2 / axis is at most `beta`
-    beta: Array
-    pair_axes: Array  # [N]: pair k may join that sum, with this axis,
-    pair_betas: Array  # [N]: if this stands for `beta`
+    axes: Array  # [G, S]: the sum over states of main part^2 / axis is at most beta
+    betas: Array  # [G]
+    pair_axes: Array  # [G, N]: pair k may join that sum with this axis,
+    own_axes: Array  # [G, N]: this one for its own state,
+    pair_betas: Array  # [G, N]: and this beta
 
     def most(self, rows: Array) -> Array:
-        """The most that ``|rows @ the states' errors|`` can be, for `rows` [..., S]."""
-        sizes = jnp.abs(rows)
-        main = jnp.fmin(sizes @ self.box, jnp.sqrt(self.beta * (rows**2 @ self.axes)))
-        return main + sizes @ self.slack
+        """[M]: the most that ``|rows @ the states' errors|`` can be, for `rows` [M, S]."""
+        sizes, squares = jnp.abs(rows), (self.betas[:, None] * (self.axes @ rows.T**2)).min(axis=0)
+        return jnp.fmin(sizes @ self.box, jnp.sqrt(squares)) + sizes @ self.slack
 
-    def most_with_pairs(self, rows: Array) -> Array:
-        """[N]: the most that ``|e_k + rows[k] @ the states' errors|`` can be."""
-        joint = jnp.sqrt(self.pair_betas * (rows**2 @ self.axes + self.pair_axes))
-        return jnp.fmin(self.widths + self.most(rows), joint + jnp.abs(rows) @ self.slack)
+    def most_with_pairs(self, rows: Array, is_own: Array) -> Array:
+        """[N]: the same for ``e_k + rows[k] @ the states' errors``; `is_own` marks k's state."""
+        own = jnp.where(is_own, rows, 0).sum(axis=1)
+        squares = self.axes @ jnp.where(is_own, 0, rows).T ** 2
+        squares += self.pair_axes + self.own_axes * own[None] ** 2
+        joint = jnp.sqrt((self.pair_betas * squares).min(axis=0)) + jnp.abs(rows) @ self.slack
+        return jnp.fmin(self.widths + self.most(rows), joint)
 
 
 class Estimate(Record):
@@ -77,7 +84,7 @@ class Estimate(Record):
         """The errors' bounds, if the values' error z lies within `spread` [S] of a constant.
 
         `covariances` [N] bound the sample covariance of z[successor] and the estimated X. The box
-        uses `kappa` [N], and the ellipsoid fails with probability ``exp(-surprise)``.
+        uses `kappa` [N], and the ellipsoids fail with probability ``exp(-surprise)``.
         """
         mdp, counts = self.mdp, self.store.counts
         deviation, seen, possible = self._sizes(spread, covariances)
@@ -94,9 +101,14 @@ class Estimate(Record):
         main, rho = (self.policy >= _MAIN).astype(float), jnp.asarray(_RHO, float)[:, None]
         costs = jnp.log1p(summed[None] / rho)
         axes = sampled[None] * (summed[None] + rho) / counts[None] ** 2
-        betas = 2 * (surprise + np.log(2 * len(_RHO)).item()) + (costs * main[None]).sum(axis=1)
-        best = (betas * (jnp.sqrt(axes) * main[None]).sum(axis=1) ** 2).argmin()
-        beta, cost, axes = grown * betas[best], costs[best], axes[best]
+        by_state = jax.vmap(lambda by_pair: state_sum(mdp, main * by_pair))
+        state_costs, state_axes = by_state(costs), by_state(self.policy[None] ** 2 * axes)
+        usual, lower = slice(_LOWER, None), slice(None, -_LOWER)
+        betas = 2 * (surprise + math.log(2 * len(_RHO[usual]))) + state_costs[usual].sum(axis=1)
+        # Only an optimal policy's pairs, and those that this one takes, need their own ellipsoids.
+        needed = mdp.states + jnp.where(self.policy > 0, 1 - main, 0).sum()
+        more = (state_costs[lower] - state_costs[usual])[:, mdp.state] + costs[lower]
+        pair_betas = grown * (betas[:, None] + 2 * jnp.log(needed) + more)
 
         residuals = self.residuals
         rest = (1 - main) * widths + self.blur
@@ -104,10 +116,11 @@ class Estimate(Record):
             widths=widths,
             box=state_sum(mdp, main * self.policy * widths),
             slack=state_sum(mdp, self.policy * rest) + jnp.abs(residuals - middle(residuals)),
-            axes=state_sum(mdp, main * self.policy**2 * axes),
-            beta=beta,
-            pair_axes=axes,
-            pair_betas=jnp.where(main > 0, jnp.inf, beta + 2 * np.log(mdp.pairs).item() + cost),
+            axes=state_axes[usual],
+            betas=grown * betas,
+            pair_axes=axes[lower],
+            own_axes=state_axes[lower][:, mdp.state],
+            pair_betas=jnp.where(main[None] > 0, jnp.inf, pair_betas),
         )
 
     def _sizes(self, spread: Array, covariances: Array) -> tuple[Array, Array, Array]:

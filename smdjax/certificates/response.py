@@ -36,6 +36,7 @@ class Inverse(Record):
 
     rows: Array  # [S, S]: z, less its mean under the occupancy
     gaps: Array  # [N, S]: the error in each advantage, but for the pair's own
+    is_own: Array  # [N, S], bool: each pair's state
     crossed: Array  # [N, S]: the sample covariance of z[successor] and the estimated X
     deviations: Array  # [N]
     inexact: Array  # what a row of `rows` misses, against the size of z and the errors
@@ -47,18 +48,14 @@ class Inverse(Record):
 
     def radii(self, noise: Noise, spread: Array) -> Array:
         """[N]: how far each advantage can be from its estimate."""
-        return noise.most_with_pairs(self.gaps) + 2 * self._missed(noise, spread)
+        return noise.most_with_pairs(self.gaps, self.is_own) + 2 * self._missed(noise, spread)
 
-    def blame(self, noise: Noise, spread: Array, amounts: Array) -> Array:
-        """[S]: `amounts` [N] of the pairs' radii, shared among the states that cause them."""
-
-        def shared(rows: Array, amounts: Array) -> Array:
-            sizes, squares = (noise.box + noise.slack) ** 2, rows**2
-            total = squares @ sizes
-            return sizes * (jnp.where(total > 0, amounts / total, 0) @ squares)
-
-        far = _THROUGH_SPREAD * amounts.sum() * spread / spread.sum()
-        return shared(self.gaps, amounts) + shared(self.rows, far)
+    def blame(self, noise: Noise, spread: Array, amounts: Array) -> tuple[Array, Array]:
+        """`amounts` [N] of the radii, shared among the pairs' [N] and the states' errors [S]."""
+        sizes, far = (noise.box + noise.slack) ** 2, _THROUGH_SPREAD * amounts.sum()
+        near = jnp.nan_to_num(amounts / (self.gaps**2 @ sizes + noise.widths**2), posinf=0)
+        far *= jnp.nan_to_num(spread / spread.sum() / (self.rows**2 @ sizes), posinf=0)
+        return near * noise.widths**2, sizes * (near @ self.gaps**2 + far @ self.rows**2)
 
     def _missed(self, noise: Noise, spread: Array) -> Array:
         return self.inexact * (spread.max() + (noise.box + noise.slack).max())
@@ -91,9 +88,10 @@ def by_inverse(found: Estimate, rows: Array, inexact: Array) -> Inverse:
 
     ahead = mdp.discount * matrix(lambda part: 1.0) @ rows
     own = jax.ops.segment_sum(found.policy[:, None] * ahead, mdp.state, mdp.states)
-    gaps = ahead - (own + jnp.eye(mdp.states))[mdp.state]
+    is_own = jnp.eye(mdp.states, dtype=bool)[mdp.state]
+    gaps = ahead - own[mdp.state] - is_own.astype(float)
     crossed = matrix(found.above_mean) @ rows
-    return Inverse(rows, gaps, crossed, found.deviations + found.blur, inexact)
+    return Inverse(rows, gaps, is_own, crossed, found.deviations + found.blur, inexact)
 
 
 class Projections(Record):
@@ -108,7 +106,7 @@ class Projections(Record):
     def spread(self, noise: Noise, spread: Array) -> tuple[Array, Array]:
         """As `Inverse.spread`, with nothing to say of the covariances."""
         mdp, scales = self.found.mdp, self.scales
-        main = jnp.sqrt(noise.beta * (noise.axes / scales**2).max())
+        main = jnp.sqrt((noise.betas * (noise.axes / scales[None] ** 2).max(axis=1)).min())
         length = jnp.fmin(main, jnp.linalg.norm(noise.box / scales))
         length += jnp.linalg.norm(noise.slack / scales)
 
@@ -128,12 +126,13 @@ class Projections(Record):
         own = noise.box + noise.slack + mdp.discount * state_sum(mdp, self.found.policy * ahead)
         return noise.widths + mdp.discount * ahead + own[mdp.state]
 
-    def blame(self, noise: Noise, spread: Array, amounts: Array) -> Array:
+    def blame(self, noise: Noise, spread: Array, amounts: Array) -> tuple[Array, Array]:
         """As `Inverse.blame`, roughly: after a step or two, the chain could be anywhere."""
         mdp, near = self.found.mdp, amounts / amounts.sum()
+        own = amounts * noise.widths / self.radii(noise, spread)
         later = self.found.store.arrivals(near, mdp.states) + _THROUGH_SPREAD / mdp.states
         shares = (state_sum(mdp, near) + later + 2 * self.mass) * (noise.box + noise.slack)
-        return (1 + _THROUGH_SPREAD) * amounts.sum() * shares / shares.sum()
+        return own, (1 + _THROUGH_SPREAD) * (amounts - own).sum() * shares / shares.sum()
 
     def _ahead(self, values: Array) -> Array:
         return state_sum(self.found.mdp, self.found.policy * self.found.store.expected(values))
@@ -150,7 +149,8 @@ def by_projections(
     `key` must be new. `noise` and `spread` only set the scales, and when to stop.
     """
     mdp, store, share = found.mdp, found.store, found.policy / found.store.counts
-    scales = jnp.sqrt(noise.axes) + noise.slack + _NEGLIGIBLE * spread
+    axes = noise.axes[(noise.betas * noise.axes.sum(axis=1)).argmin()]
+    scales = jnp.sqrt(axes) + noise.slack + _NEGLIGIBLE * spread
     # A chi-square with m degrees is below m x with probability at most (e x)^(m / 2).
     stretch = jnp.exp(0.5 + (surprise + jnp.log(float(mdp.states * _STEPS))) / _PROBES)
     enough = _NEGLIGIBLE * spread.mean() / jnp.linalg.norm(spread / scales)

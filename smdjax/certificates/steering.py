@@ -21,7 +21,7 @@ from smdjax.problems.policies import first_best, state_max, state_sum
 _ANY_STATE = 0.03  # the mass that is spread over all states, whether or not they seem reachable
 _EVEN_SHARE = 0.03  # the share of the samples that every pair has a part in
 _REACH, _CLOSENESS_POWER = 1.5, 1.5  # how fast a pair's share falls with its gap, in widths
-_BEHIND = 0.05  # the share of the samples for the bound that seems the slower
+_BEHIND = 0.03  # the share of the samples for the bound that seems the slower
 _BENEFIT = 1.5  # the advantages' bound is given this benefit of the doubt: it speeds up
 _APPROACH, _SHORTEST = 0.5, 0.25  # a round goes this share of the way left, or of its usual length
 

@@ -18,10 +18,9 @@ from smdjax.loop.solver import EVERY_MDP, Answer
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import first_best
 
-# With a target for the bound, this share of the samples goes where it tightens the bound. They
-# improve the policy too, and all the more if they aim at its advantages. Both were chosen by
-# experiment with benchmarks/certificates.py.
-_PROVING, _PROVING_ADVANTAGES = 0.8, 0.95
+# The share of the samples that goes where it tightens the direct bounds. They improve the policy
+# too. It was chosen by experiment with benchmarks/certificates.py.
+_PROVING = 0.8
 
 
 class Knowledge(Record):
@@ -81,18 +80,20 @@ class Guided(InRounds):
         store, candidate, earnings = kept.store, kept.candidate, earnings_of(problem, kept.store)
         narrowed = problem if candidate is None else candidate.narrowed(problem)
         found, multipliers = optimum(narrowed, store, earnings, kept.values, ROUGH)
-        wanted = wanted_shares(key, problem, store, earnings, found, multipliers)
         length = round_length(store, done)
-        if candidate is not None:
-            latest = as_pairs(problem, policy_of(problem, found))
-            candidate, proving, length = candidate.reviewed(
-                problem, self.goal, latest, done, length
-            )
-            candidate = candidate.repriced(problem, self.goal, multipliers)
-        weights = top_up(problem, store, wanted, length * problem.pairs)
-        if candidate is not None:
-            share = _PROVING if candidate.errors is None else _PROVING_ADVANTAGES
-            weights += share * (proving - weights)
+
+        def improving() -> Array:
+            wanted = wanted_shares(key, problem, store, earnings, found, multipliers)
+            return top_up(problem, store, wanted, length * problem.pairs)
+
+        if candidate is None:
+            return Knowledge(store, found.relative, None), improving(), length
+        latest = as_pairs(problem, policy_of(problem, found))
+        candidate, weights, length = candidate.reviewed(problem, self.goal, latest, done, length)
+        candidate = candidate.repriced(problem, self.goal, multipliers)
+        # The advantages' bound already aims at the pairs that could change the policy.
+        if candidate.errors is None:
+            weights += (1 - _PROVING) * (improving() - weights)
         return Knowledge(store, found.relative, candidate), weights, length
 
     def finished(self, problem: MDP, inner: Round) -> Array:
