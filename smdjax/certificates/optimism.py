@@ -43,6 +43,11 @@ def kappa(store: Store, surprise: Array) -> Array:
     return (surprise + jnp.log(2 * jnp.sqrt(store.counts + 1))) / store.counts
 
 
+def bernstein(variances: Array, room: Array, kappa: Array) -> Array:
+    """Step 3: how far a true mean can be above the sample mean, which is `room` below the top."""
+    return jnp.sqrt(2 * variances * kappa) + room * kappa
+
+
 def origin_of(mdp: MDP) -> Array:
     """[1 + K]: what is taken off the reward and the costs, so that an offset costs no digits."""
     nearest = jnp.clip(0, *declared_ranges(mdp).T)
@@ -106,7 +111,7 @@ class Backups(Record):
         means, variances = store.moments(self.weights, gamma * values, origin_of(mdp))
         means = jnp.where(ended, gamma * values[mdp.state], means)
         room = jnp.maximum(self._top + gamma * values.max() - means, 0)
-        widths = jnp.sqrt(2 * variances * each) + room * each
+        widths = bernstein(variances, room, each)
         summed = sum_rounding(jnp.minimum(store.counts, mdp.states))
         widths = jnp.minimum(widths + summed * (widths + jnp.sqrt(variances)), room)
         widths = jnp.where(ended, 0, jnp.where(store.visits > 0, widths, room))

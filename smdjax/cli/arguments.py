@@ -125,6 +125,16 @@ def add_dialect(parser: Any) -> None:
     add("--decimal", metavar="CHAR", help="the decimal mark, . or , (default: detected)")
 
 
+def add_max_steps(add: Any) -> None:
+    """Declare, with a group's `add_argument`, what a certificate for total reward needs."""
+    add(
+        "--max-steps",
+        type=positive,
+        metavar="H",
+        help="to certify total reward: every policy ends within H steps on average, from any state",
+    )
+
+
 def add_output(parser: argparse.ArgumentParser) -> Any:
     """How a result is scored and shown. Returns the group."""
     add = (group := parser.add_argument_group("the result")).add_argument

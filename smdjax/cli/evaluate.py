@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help="the chance that a bound is wrong (default: %(default)s)",
     )
+    arguments.add_max_steps(add)
     add("--seed", type=int, default=0, metavar="K", help="the samples' random seed (default: 0)")
     arguments.add_output(parser)
     arguments.add_file_options(parser)
@@ -59,8 +60,9 @@ def run(args: argparse.Namespace) -> int:
     status, message = verdicts.status_of(Status.OK)
     ends = None
     bounds: dict[str, Any] = {}
-    if args.samples or not mdp.is_known:
-        found = _certificate(key, mdp, policy, samples, args.delta)
+    # Total reward has no bounds without --max-steps, but it still has an estimate.
+    if args.samples or args.max_steps or not (mdp.is_known or mdp.objective.episodic):
+        found = _certificate(key, mdp, policy, samples, args)
         status, message = verdicts.status_of(found.status)
         # The samples can show how bad the policy may be, and how good the optimum.
         names = (
@@ -69,6 +71,7 @@ def run(args: argparse.Namespace) -> int:
         bounds = {name: float(getattr(found, name)) for name in names}
         bounds = {"samples": int(found.samples)} | bounds
         ends = np.array([found.level_lower, found.level_upper])
+        answer = answer.replace(level_lower=found.level_lower, level_upper=found.level_upper)
         answer = answer.replace(loss_bound=found.loss_bound, delta=found.delta, levels=ends.mean(0))
     if "value" not in exact:
         exact |= estimates.estimated_figures(key, mdp, policy, samples, args.evaluation_samples)
@@ -86,10 +89,13 @@ def run(args: argparse.Namespace) -> int:
     return int(status != Status.OK)
 
 
-def _certificate(key: Array, mdp: MDP, policy: Array, samples: int, delta: float) -> Any:
+def _certificate(
+    key: Array, mdp: MDP, policy: Array, samples: int, args: argparse.Namespace
+) -> Any:
     import jax
 
     from smdjax.certificates.certify import certify
 
     # The bounds need other samples than those that `solve` drew with the same seed.
-    return certify(jax.random.fold_in(key, 1), mdp, policy, samples=samples, delta=delta)
+    key = jax.random.fold_in(key, 1)
+    return certify(key, mdp, policy, samples=samples, delta=args.delta, max_steps=args.max_steps)

@@ -171,6 +171,8 @@ def _constraint(mdp: MDP, answer: Answer, exact: dict[str, Any], k: int) -> dict
     if "estimated_levels" in exact:
         level, low, high = exact["estimated_levels"]
         ends = {"level_low": entry(low), "level_high": entry(high)}
+    if answer.level_lower is not None:
+        ends |= {"level_lower": entry(answer.level_lower), "level_upper": entry(answer.level_upper)}
     return {
         "name": mdp.labels.cost(mdp.constraint_set.columns[k]),
         "relation": "<=" if mdp.constraint_set.signs[k] > 0 else ">=",
@@ -242,8 +244,10 @@ def _constraint_text(
 ) -> str:
     known = {"level" if level_is_exact else "estimated level": level, "multiplier": multiplier}
     parts = [f"{what} {number + 0.0:.6g}" for what, number in known.items() if number is not None]
-    if ends:
-        parts[0] += _interval(*ends.values())
+    if "level_low" in ends:
+        parts[0] += _interval(ends["level_low"], ends["level_high"])
+    if "level_lower" in ends:
+        parts.insert(1, "proved from {level_lower:.6g} to {level_upper:.6g}".format(**ends))
     return f"{name} {relation} {limit:.10g}: {', '.join(parts) or 'level unknown'}"
 
 

@@ -44,6 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="run until the policy's loss is at most E, in the units of value",
     )
     add("--delta", type=arguments.chance, metavar="D", help="the chance that this fails (0.05)")
+    add(
+        "--strict",
+        action="store_true",
+        help="with --epsilon, prove that the constraints hold in the true MDP (guided)",
+    )
+    arguments.add_max_steps(add)
     add("--allow-long", action="store_true", help="run smd's --epsilon even if it takes hours")
     add("--seed", type=int, default=0, metavar="K", help="the run's random seed (default: 0)")
     add("--step-primal", type=arguments.positive, metavar="X", help="the step size of the values")
@@ -99,6 +105,11 @@ def run(args: argparse.Namespace) -> int:
     result |= printing.figures(problem, solution, exact)
     if status == Status.OK and solution is found:
         result |= job.promise
+        if "constraints" in result and method != "exact":
+            strict = getattr(job.solver, "strict", False)
+            result["constraints_hold"] = (
+                "in the true MDP" if strict else "only in the sampled model"
+            )
     view, footer = printing.view(problem), [("time", f"{seconds:.1f} s")]
     try:
         if args.out and status in (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED):
@@ -141,8 +152,14 @@ def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
         raise ValueError("--deterministic rounds a policy, and a game has none")
     if args.delta is not None and args.epsilon is None and method.name != "exact":
         raise ValueError("--delta is the chance of missing --epsilon; give that too")
+    if (args.strict or args.max_steps) and args.epsilon is None and method.name != "exact":
+        flag = "--strict" if args.strict else "--max-steps"
+        raise ValueError(f"{flag} belongs to a certificate; give --epsilon too")
     solver = jobs.load_solver(method, options, args.epsilon)
-    job = jobs.make_job(problem, method, solver, args.samples, args.epsilon, args.delta)
+    target = args.epsilon, args.delta, args.strict, args.max_steps
+    job = jobs.make_job(problem, method, solver, args.samples, *target)
+    if args.deterministic and getattr(job.solver, "strict", False):
+        raise ValueError("--deterministic can break the constraints that --strict proves; drop one")
     if method.is_own:
         job = dataclasses.replace(job, origin=f"{method.code} {sorted(options.items())}")
     if job.needed is not None:

@@ -118,13 +118,17 @@ def make_job(
     samples: int | None = None,
     epsilon: float | None = None,
     delta: float | None = None,
+    strict: bool = False,
+    max_steps: float | None = None,
 ) -> Job:
     """The run that draws `samples`, or that aims at `epsilon` with `samples` as its cap.
 
     `delta` is the chance of missing `epsilon`. `smd` takes the theorem's steps and budget, and
-    any other method that samples stops on a certificate.
+    any other method that samples stops on a certificate, which `strict` and `max_steps` are for.
     """
     usual = defaults(problem)
+    if strict and method.built_in not in ("guided", "exact"):
+        raise ValueError(f"{method.name} cannot prove strict constraints; use the method guided")
     if epsilon is None or method.built_in == "exact":
         return Job(solver, samples or usual.samples)
     if method.built_in == "smd":
@@ -141,7 +145,8 @@ def make_job(
         raise ValueError(
             f"on a game, only smd takes an epsilon; give {method.name} a number of samples"
         )
-    target: dict[str, Any] = {"epsilon": epsilon} | ({} if delta is None else {"delta": delta})
+    given = {"epsilon": epsilon, "delta": delta, "strict": strict, "max_steps": max_steps}
+    target: dict[str, Any] = {name: value for name, value in given.items() if value}
     guided = method.built_in == "guided"
     solver = solver.replace(**target) if guided else until_certified(solver, **target)
     return Job(solver, samples or usual.cap, stops_early=True)

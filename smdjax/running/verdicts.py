@@ -77,6 +77,8 @@ def _on_constraints(mdp: MDP, answer: Answer, exact: Figures) -> list[str]:
             return [f"in simulation this policy breaks {_listed(mdp, found)}; draw more samples"]
     if answer.unmet is None or not np.any(answer.unmet):
         return []
+    if answer.level_lower is not None:
+        return [f"the samples do not prove {_listed(mdp, answer.unmet)}"]
     if "levels" in exact:
         return [f"by the table, this policy is within tolerance of {_listed(mdp, answer.unmet)}"]
     return [f"that concerns {_listed(mdp, answer.unmet)}"]
@@ -87,7 +89,8 @@ def rounded(solution: Any) -> Any:
     policy = deterministic(solution.policy)
     if (policy == solution.policy).all():
         return solution
-    return solution.replace(policy=policy, loss_bound=None, delta=None, levels=None)
+    dropped = "loss_bound", "delta", "levels", "level_lower", "level_upper"
+    return solution.replace(policy=policy, **dict.fromkeys(dropped))
 
 
 def judge_rounding(mdp: Any, exact: Figures, epsilon: float | None) -> tuple[Status, str]:

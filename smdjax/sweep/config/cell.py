@@ -37,8 +37,8 @@ class Cell:
     Attributes:
         problem: ``source`` and its options.
         solver: ``method`` and its options.
-        run: those of ``samples``, ``epsilon`` and ``delta`` that were given. On a rung of
-            halving, the run stops at ``samples``, on its way to ``planned``.
+        run: those of ``samples``, ``epsilon``, ``delta``, ``strict`` and ``max_steps`` that were
+            given. On a rung of halving, the run stops at ``samples``, on its way to ``planned``.
         dtype: "float32" or "float64".
         curve: the points of each learning curve.
         inputs: a digest of what the settings only name: a file, or a Python problem or solver.

@@ -17,10 +17,11 @@ from smdjax.sweep.config.cell import Cell
 from smdjax.sweep.config.report_options import POOLED, report_options
 
 BLOCKS = ("problem", "solver", "run")
+_TARGET_KEYS = ("delta", "strict", "max_steps")  # those that say more of epsilon
 RUN_KEYS = (
     "samples",
     "epsilon",
-    "delta",
+    *_TARGET_KEYS,
     "dtype",
     "curve",
     "seeds",
@@ -173,11 +174,16 @@ def _run_block(block: Block) -> Block:
     if "samples" in block:
         block["samples"] = [whole_number("run.samples", value) for value in block["samples"]]
         check_between("run.samples", float(max(block["samples"])), 0, 1e18)
-    for key, high in (("epsilon", float("inf")), ("delta", 1)):
+    for key, high in (("epsilon", float("inf")), ("delta", 1), ("max_steps", float("inf"))):
         for value in block.get(key, []):
             check_between(f"run.{key}", value, 0, high)
     if "delta" in block and "epsilon" not in block:
         raise ValueError("run.delta is the chance of missing run.epsilon, which is not given")
+    for key in set(_TARGET_KEYS) & set(block) if "epsilon" not in block else ():
+        raise ValueError(f"run.{key} belongs to a certificate, so it needs run.epsilon")
+    for strict in block.get("strict", []):
+        if not isinstance(strict, bool):
+            raise ValueError(f"run.strict must be true or false, not {strict!r}")
     for dtype in block.get("dtype", []):
         if dtype not in ("float32", "float64"):
             raise ValueError(f'run.dtype must be "float32" or "float64", not {dtype!r}')

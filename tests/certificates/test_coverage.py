@@ -1,0 +1,137 @@
+"""The bounds hold as often as they claim, and stop doing so when a term is taken out."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import betaln, xlogy
+
+import smdjax
+from smdjax import Status
+from smdjax.certificates import advantages, noise, optimism, response
+from smdjax.certificates.bounds import bound_policy, vacuous
+from smdjax.empirical.collector import draw_rows, every_pair
+from smdjax.empirical.store import empty_store
+from tests.certificates import cases
+
+# With so large a delta, a bound that is only a little too tight is wrong often.
+DELTA = 0.5
+# Each case, its epsilon and its most samples. Short runs end before they see what is rare.
+RUNS = {
+    "tied actions": (cases.tied(), 0.6, 2048),
+    "random rewards": (cases.random_rewards(), 0.6, 2048),
+    "average reward": (cases.random_rewards(1), 0.2, 2048),
+    "a rare reward": (cases.rare_reward(), 0.001, 400),
+    "a state not yet seen": (cases.jackpot(), 0.01, 400),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_thousand_adaptive_runs_are_covered(name, precision):
+    case, epsilon, samples = RUNS[name]
+    mdp, solver = case.simulator(), smdjax.guided(epsilon=epsilon, delta=DELTA)
+    runs = [
+        smdjax.solve(key, mdp, solver, samples) for key in jax.random.split(jax.random.key(0), 200)
+    ]
+    lost = case.losses([run.policy for run in runs])
+    bounds = np.array([run.loss_bound for run in runs])
+    # Many runs choose wrongly, and all say something.
+    assert np.mean(lost > 1e-3) > 0.1 and bounds.max() < 0.9 * vacuous(mdp).loss_bound
+    assert np.mean(lost > bounds) <= DELTA / 10
+    assert [run.status == Status.OK for run in runs] == list(bounds <= np.float32(epsilon))
+
+
+TERMS = "direct unseen", "direct variance", "unseen", "noise", "values' errors"
+
+
+@pytest.fixture(scope="module", params=["inverse", "projections"])
+def bounds_without(request):
+    """Each bound of "always action 0" over 400 stores, from one program that can drop a term."""
+    bernstein, width = optimism.bernstein, noise.width
+
+    @jax.jit
+    def bounds(kept, mdp):
+        def one(key):
+            pairs = every_pair(mdp)
+            store = empty_store(mdp, 32).add(draw_rows(key, mdp, pairs, 0, len(pairs)))
+            policy, delta = jnp.tile(jnp.array([1.0, 0]), mdp.states), jnp.array(DELTA)
+            direct = bound_policy(mdp, store, policy, jnp.zeros(0), delta, jnp.zeros((2, 4)))[0]
+            errors = advantages.first_errors(jax.random.fold_in(key, 1), mdp)
+            tight = advantages.tightened(mdp, store, policy, delta, errors, direct)
+            return {"direct": direct.loss_bound, "tight": tight.loss_bound, "all": tight.bounds}
+
+        def no_unseen(deviation, seen, possible, kappa):
+            return width(deviation, seen, jnp.where(kept["unseen"], possible, seen), kappa)
+
+        def radii(self, noise, spread):
+            own = jnp.where(kept["noise"], noise.widths, 0)
+            return jnp.where(
+                kept["values' errors"] & kept["noise"], whole(self, noise, spread), own
+            )
+
+        def direct_width(variances, room, kappa):
+            variances = jnp.where(kept["direct variance"], variances, 0)
+            return bernstein(variances, jnp.where(kept["direct unseen"], room, 0), kappa)
+
+        kind = response.Inverse if request.param == "inverse" else response.Projections
+        whole = kind.radii
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(optimism, "bernstein", direct_width)
+            patch.setattr(noise, "width", no_unseen)
+            patch.setattr(kind, "radii", radii)
+            patch.setattr(response, "DENSE_SIZE", math.inf if kind is response.Inverse else 0)
+            return jax.lax.map(one, jax.random.split(jax.random.key(0), 400))
+
+    def without(case, *dropped):
+        return bounds({term: term not in dropped for term in TERMS}, case.simulator())
+
+    return without
+
+
+FIRST = np.eye(2)[[0, 0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("case", "which", "dropped"),
+    [
+        (cases.jackpot(0.003, 0.95), "direct", ["direct unseen"]),
+        (cases.one_state((1, 0.5), (1, 0.51)), "direct", ["direct unseen", "direct variance"]),
+        (cases.rare_reward(0.002), "tight", ["unseen"]),
+        (cases.tied(), "tight", ["noise"]),
+        (cases.fork(), "tight", ["values' errors"]),
+    ],
+)
+def test_the_coverage_fails_without_a_term(bounds_without, case, which, dropped):
+    lost, value, whole = case.losses(FIRST), case.values(FIRST), bounds_without(case)
+    assert np.mean(lost > whole["all"].loss_bound) <= DELTA / 10
+    assert np.mean(value < whole["all"].value_lower) <= DELTA / 10
+    assert np.mean(value + lost > whole["all"].optimum_upper) <= DELTA / 10
+    assert np.mean(lost > bounds_without(case, *dropped)[which]) > DELTA / 2
+
+
+def test_the_advantages_bound_a_best_policys_loss_far_below_the_direct_bound(bounds_without):
+    case = cases.random_rewards(0.9)
+    case.chance[:] = 0.9, 0.1
+    found = bounds_without(case)
+    assert np.median(found["tight"]) < np.median(found["direct"]) / 2
+
+
+def test_the_mixture_pays_at_most_the_factor_that_the_proof_uses():
+    for n in (1, 2, 7, 100, 10**5):
+        k = np.arange(n + 1)
+        most = xlogy(k, k / n) + xlogy(n - k, 1 - k / n)
+        average = betaln(k + 0.5, n - k + 0.5) - betaln(0.5, 0.5)
+        assert np.all(most - average <= np.log(2 * np.sqrt(n + 1)))
+
+
+@pytest.mark.x64
+def test_the_closed_form_is_above_the_bound_that_it_stands_for():
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        samples, kappa = rng.beta(*rng.uniform(0.1, 5, 2), 30) * rng.random(), rng.uniform(0, 0.5)
+        centres = 1 + np.append(0, np.geomspace(1e-6, 1e3, 2000))
+        exact = (centres - np.exp(np.log(centres[:, None] - samples).mean(axis=1) - kappa)).min()
+        mean = samples.mean()
+        assert exact <= mean + noise.width(samples.std(), samples.max() - mean, 1 - mean, kappa)
