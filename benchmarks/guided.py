@@ -1,8 +1,7 @@
-"""Measure `guided`: its samples beside `plugin`, its time, and its certificates.
+"""Measure `guided`: its samples beside `plugin`, and its time.
 
 python benchmarks/guided.py efficiency [FOLDER]     # FOLDER is as for accuracy.py
 python benchmarks/guided.py speed
-python benchmarks/guided.py certificates
 """
 
 import argparse
@@ -114,38 +113,8 @@ def speed(args):
         row(f"{name}, compiling included", *taken, f"{smdjax.relative_loss(mdp, policy):.1e}")
 
 
-def jackpot():
-    """Action 1 pays less, but one time in 200 it reaches a state that pays for ever."""
-    chances = np.array([[[1, 0], [0.995, 0.005]], [[0, 1], [0, 1]]])
-    rewards = np.array([[0.02, 0], [1, 1]])
-    return smdjax.from_arrays(chances, rewards, layout="sas", discount=0.9, start=0)
-
-
-def certificates(args):
-    garnet = load_source("garnet:states=20,actions=3,branching=5", discount=0.9)
-    guided = smdjax.guided(epsilon=0.1)
-    sync = smdjax.until_certified(smdjax.smd_sync(), epsilon=0.1)
-    cases = [
-        ("20 x 3 Garnet, guided to 0.1", garnet, guided, 10**8, args.seeds),
-        ("the same, smd-sync to 0.1", garnet, sync, 10**8, args.seeds),
-        ("average reward, guided to 0.1", garnet.with_discount(1), guided, 10**8, args.seeds),
-        ("Garnet, stopped at 1,200 samples", garnet, guided, 1200, 1000),
-        ("rare jackpot, stopped at 400", jackpot(), guided, 400, 1000),
-        ("rare jackpot, guided to 0.1", jackpot(), guided, 10**6, 1000),
-    ]
-    table("case", "runs", "mean samples", "mean bound", "mean loss", "most loss / bound", "wrong")
-    for name, mdp, solver, samples, runs in cases:
-        found = [smdjax.solve(jax.random.key(seed), mdp, solver, samples) for seed in range(runs)]
-        bounds = np.array([run.loss_bound for run in found])
-        values = smdjax.evaluate(mdp, np.array([run.policy for run in found])).value
-        losses = np.maximum(smdjax.optimum(mdp).value - np.asarray(values), 0)
-        figures = np.mean([run.samples for run in found]), bounds.mean(), losses.mean()
-        shown = (f"{figure:.2g}" for figure in (*figures, (losses / bounds).max()))
-        row(name, runs, *shown, np.sum(losses > bounds))
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (efficiency, speed, certificates)}
+    parts = {part.__name__: part for part in (efficiency, speed)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", nargs="?", choices=parts, default="speed")
     parser.add_argument("folder", nargs="?", type=Path)

@@ -128,7 +128,8 @@ class Estimate(Record):
         mdp, store, deviations = self.mdp, self.store, self.deviations + self.blur
         spread, ahead = mdp.discount * spread, mdp.discount * self.values
         squares, shift = store.expected(spread**2), store.expected(spread) + 2 * self.blur
-        cross = jnp.fmin(mdp.discount * covariances, deviations * jnp.sqrt(squares))
+        covariances = mdp.discount * covariances + 2 * self.blur * spread.max()
+        cross = jnp.fmin(covariances, deviations * jnp.sqrt(squares))
 
         def distance(part: Entries) -> tuple[Array, Array]:
             far = jnp.abs(self.above_mean(part)) + read(spread, part.successor)

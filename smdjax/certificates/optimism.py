@@ -62,7 +62,8 @@ def final_values(mdp: MDP, weights: Array) -> Array:
 def ceiling(mdp: MDP, reward: Array, weights: Array, max_steps: Any) -> Array:
     """The most value that `reward` at every step can give, with the final values of `weights`."""
     if mdp.objective.episodic:
-        return worth(mdp, jnp.maximum(reward, 0) * max_steps)
+        # A terminal reward is paid on one more step.
+        return worth(mdp, jnp.maximum(reward, 0) * (max_steps + (mdp.endings is not None)))
     if mdp.final_reward is None:
         return worth(mdp, reward)
     stages = mdp.objective.stages or 1

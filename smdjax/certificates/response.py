@@ -28,7 +28,7 @@ _PROBES, _STEPS = 32, 32
 # They are followed until the steps to come can add only this share to the spread.
 _NEGLIGIBLE = 0.01
 # For steering alone: the spread's own part in the radii, against the errors' direct part.
-_THROUGH_SPREAD = 0.5
+_THROUGH_SPREAD = 1.0
 
 
 class Inverse(Record):

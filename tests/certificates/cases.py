@@ -99,7 +99,8 @@ def fork(discount=0.95):
 
 
 def one_state(*rewards, offset=0.0):
-    """State 0 stays put, and each action pays its (size, chance), at the discount 0.9."""
+    """Every pair leads to state 0, and each action pays its (size, chance), at the discount 0.9."""
     case = _blank(0.9)
-    (case.pay[0], case.chance[0]), case.offset = np.transpose(rewards), offset
+    case.P[:] = np.eye(STATES)[0]
+    (case.pay[:], case.chance[:]), case.offset = np.transpose(rewards), offset
     return case
