@@ -86,6 +86,7 @@ def samples(args):
     def guided(epsilon):
         return smdjax.guided(epsilon=epsilon)
 
+    lake = smdjax.from_gymnasium("FrozenLake-v1", discount=0.95)
     cases = {
         "20 x 3 Garnets at 0.9": ([garnet(key, 0.9) for key in GARNETS], guided, 0.1),
         "20 x 3 Garnets at 0.98": ([garnet(key, 0.98) for key in GARNETS], guided, 0.5),
@@ -93,7 +94,7 @@ def samples(args):
         "average reward, closer": ([garnet(key, 1) for key in GARNETS[:4]], guided, 0.01),
         "smd-sync at 0.9": ([garnet(key, 0.9) for key in GARNETS[:4]], sync, 0.1),
         "rare jackpot": ([jackpot()], guided, 0.1),
-        "FrozenLake at 0.95": ([smdjax.from_gymnasium("FrozenLake-v1", discount=0.95)], guided, 0.02),
+        "FrozenLake at 0.95": ([lake], guided, 0.02),
     }
     found = {
         name: geometric_mean(
@@ -145,7 +146,8 @@ def coverage(args):
     for precision in ("float32", "float64"):
         jax.config.update("jax_enable_x64", precision == "float64")
         for name, (case, epsilon, cap) in runs.items():
-            found = solved(case.simulator(), smdjax.guided(epsilon=epsilon, delta=0.5), args.runs, cap)
+            solver = smdjax.guided(epsilon=epsilon, delta=0.5)
+            found = solved(case.simulator(), solver, args.runs, cap)
             bounds = np.array([run.loss_bound for run in found], float)
             lost = case.losses([run.policy for run in found])
             figures = np.mean([run.samples for run in found]), bounds.mean(), (lost / bounds).max()

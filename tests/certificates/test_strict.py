@@ -21,7 +21,7 @@ def band(P, R, costs, at_least, at_most, discount=0.8):
 def tempting(at_least, at_most):
     """Action 1 pays more, and costs more."""
     rng = np.random.default_rng(0)
-    P, sizes = rng.dirichlet(np.ones(3), (3, 2)), rng.uniform(0, 0.3, (2, 3, 2)) + [[[0, 0.7]]]
+    P, sizes = rng.dirichlet(np.ones(3), (3, 2)), rng.uniform([0, 0.7], [0.3, 1], (2, 3, 2))
     return band(P, *sizes, at_least, at_most)
 
 
