@@ -72,7 +72,7 @@ def elsewhere(args):
     if args.against is None:
         return None
     command = [sys.executable, __file__, args.part, "--json", "--runs", str(args.runs)]
-    command += ["--branching", *map(str, args.branching)]
+    command += ["--states", str(args.states), "--branching", *map(str, args.branching)]
     ran = subprocess.run(
         command, env=os.environ | {"PYTHONPATH": args.against}, stdout=subprocess.PIPE, check=True
     )
@@ -117,7 +117,7 @@ def samples(args):
 def large(args):
     found = []
     for branching in args.branching:
-        mdp, began = garnet(100, 0.9, states=5000, branching=branching), time.process_time()
+        mdp, began = garnet(100, 0.9, states=args.states, branching=branching), time.process_time()
         (run,) = solved(mdp, smdjax.guided(epsilon=0.1), 1)
         assert run.status == 0
         seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF)
@@ -186,6 +186,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", nargs="?", choices=parts, default="samples")
     parser.add_argument("--runs", type=int, help="for each problem; for strict, in all")
+    parser.add_argument("--states", type=int, default=5000, help="for large")
     parser.add_argument("--branching", type=int, nargs="+", default=[5, 50], help="for large")
     parser.add_argument("--against", metavar="CHECKOUT", help="another version's folder")
     parser.add_argument("--json", action="store_true", help=argparse.SUPPRESS)

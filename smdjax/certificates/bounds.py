@@ -36,6 +36,16 @@ class Bounds(Record):
     level_lower: Array
     level_upper: Array
 
+    def within(self, other: "Bounds") -> "Bounds":
+        """The tighter of each of these bounds and `other`'s, which are for the same policy."""
+        return Bounds(
+            jnp.minimum(self.loss_bound, other.loss_bound),
+            jnp.maximum(self.value_lower, other.value_lower),
+            jnp.minimum(self.optimum_upper, other.optimum_upper),
+            jnp.maximum(self.level_lower, other.level_lower),
+            jnp.minimum(self.level_upper, other.level_upper),
+        )
+
 
 def vacuous(mdp: MDP, max_steps: Any = None) -> Bounds:
     """What the declared ranges say of every policy."""

@@ -70,7 +70,7 @@ class Candidate(Record):
         if errors is not None:
             tight = tightened(mdp, self.store, self.policy, self._delta(goal), errors, bounds)
             wanted, growth = steering.raced(mdp, self.store, wanted, bounds, tight, goal.epsilon)
-            length = length if goal.epsilon is None else steering.shortened(length, done, growth)
+            length = steering.shortened(length, done, growth)
             bounds, errors = tight.bounds, tight.errors
         updated = self._with_bounds(mdp, goal, bounds).replace(values=found.values, errors=errors)
         updated = updated._reconsidered(mdp, goal, latest, done)
@@ -136,6 +136,9 @@ class Candidate(Record):
         )
 
     def _with_bounds(self, mdp: MDP, goal: Goal, bounds: Bounds) -> "Candidate":
+        if self.errors is not None:  # The loss bound may stand still while the values' tighten.
+            same = (self.policy == self.best_policy).all()
+            bounds = _select(same, bounds.within(self.best), bounds)
         better = goal.prefers(mdp, bounds, self.best) | goal.is_disproved(mdp, bounds)
         policy, best = _select(better, (self.policy, bounds), (self.best_policy, self.best))
         return self.replace(best_policy=policy, best=best)

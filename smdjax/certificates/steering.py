@@ -58,12 +58,13 @@ def raced(
 
     Also the factor by which the samples seem to need to grow.
     """
-    target = tight.bounds.loss_bound / 2 if epsilon is None else epsilon
-    by_values = ((direct.optimum_upper - tight.bounds.value_lower) / target) ** 2
-    by_advantages = tight.loss_bound / target
+    other = wanted_shares(mdp, store, tight.parts)
+    if epsilon is None:  # The values' bounds are then wanted as much as the loss's.
+        return (wanted + other) / 2, jnp.array(jnp.inf)
+    by_values = ((direct.optimum_upper - tight.bounds.value_lower) / epsilon) ** 2
+    by_advantages = tight.loss_bound / epsilon
     share = jnp.where(by_advantages < _BENEFIT * by_values, 1 - _BEHIND, _BEHIND)
-    wanted += share * (wanted_shares(mdp, store, tight.parts) - wanted)
-    return wanted, jnp.minimum(by_values, by_advantages)
+    return wanted + share * (other - wanted), jnp.minimum(by_values, by_advantages)
 
 
 def shortened(length: Array, done: Array, growth: Array) -> Array:

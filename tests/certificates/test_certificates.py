@@ -40,7 +40,7 @@ def test_a_run_in_pieces_is_the_same_run(tmp_path):
     resumed = smdjax.resume(mdp, smdjax.load_state(tmp_path / "run.npz", mdp), 5000)
     whole = smdjax.solve(KEY, mdp, solver, 8000)
     assert resumed.status == Status.UNCERTIFIED
-    assert resumed.loss_bound == pytest.approx(whole.loss_bound, rel=1e-3)
+    assert float(resumed.loss_bound) == pytest.approx(float(whole.loss_bound), rel=1e-3)
 
 
 def test_smd_sync_stops_on_the_certificate():
@@ -71,8 +71,8 @@ def test_bounds_hold_on_awkward_problems(discount, precision):
         case = generated.generate(seed, without=["single"])
         mdp, truth = padded(case.mdp(discount)), generated.Rational(case.mdp(discount))
         random = generated.random_policy(seed, mdp)
-        for policy in (random, np.asarray(smdjax.optimum(mdp).policy)):
-            proof = smdjax.certify(jax.random.key(seed), mdp, policy, samples=20_000, delta=1e-6)
+        for policy, samples in ((random, 3000), (np.asarray(smdjax.optimum(mdp).policy), 20_000)):
+            proof = smdjax.certify(jax.random.key(seed), mdp, policy, samples=samples, delta=1e-6)
             value, best = truth.values(policy)[0], truth.optimal_values()[0]
             assert proof.status == Status.OK, seed
             assert float(proof.value_lower) <= value <= float(proof.value_upper), seed

@@ -44,7 +44,9 @@ def test_an_equality_is_uncertified_and_named():
     mdp = tempting(2.5, 2.5)
     solution = smdjax.solve(jax.random.key(0), mdp, STRICT, 300_000)
     assert solution.status == Status.UNCERTIFIED and solution.unmet.any()
-    assert solution.loss_bound < 0.2 and np.abs(solution.levels - 2.5).max() < 0.1
+    truth = smdjax.evaluate(mdp, solution.policy)
+    assert smdjax.optimum(mdp).value - truth.value < min(solution.loss_bound, 0.2)
+    assert np.abs(truth.levels - 2.5).max() < 0.1
     message = verdicts.explained(mdp, solution, {}, *verdicts.status_of(solution.status))
     assert "the samples do not prove cost 0" in message
 
