@@ -45,13 +45,13 @@ def test_a_thousand_adaptive_runs_are_covered(name, precision):
     assert [run.status == Status.OK for run in runs] == list(bounds <= np.float32(epsilon))
 
 
-TERMS = "direct unseen", "direct variance", "unseen", "noise", "values' errors"
+TERMS = "direct unseen", "direct variance", "unseen", "radii", "ellipsoid"
 
 
 @pytest.fixture(scope="module", params=["inverse", "projections"])
 def bounds_without(request):
     """Each bound of "always action 0" over 400 stores, from one program that can drop a term."""
-    bernstein, width = optimism.bernstein, noise.width
+    bernstein, width, most = optimism.bernstein, noise.width, noise.Noise.most
 
     @jax.jit
     def bounds(kept, mdp):
@@ -68,10 +68,10 @@ def bounds_without(request):
             return width(deviation, seen, jnp.where(kept["unseen"], possible, seen), kappa)
 
         def radii(self, noise, spread):
-            own = jnp.where(kept["noise"], noise.widths, 0)
-            return jnp.where(
-                kept["values' errors"] & kept["noise"], whole(self, noise, spread), own
-            )
+            return jnp.where(kept["radii"], whole(self, noise, spread), 0)
+
+        def sums(self, rows):
+            return jnp.where(kept["ellipsoid"], most(self, rows), 0)
 
         def direct_width(variances, room, kappa):
             variances = jnp.where(kept["direct variance"], variances, 0)
@@ -82,6 +82,7 @@ def bounds_without(request):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(optimism, "bernstein", direct_width)
             patch.setattr(noise, "width", no_unseen)
+            patch.setattr(noise.Noise, "most", sums)
             patch.setattr(kind, "radii", radii)
             patch.setattr(response, "DENSE_SIZE", math.inf if kind is response.Inverse else 0)
             return jax.lax.map(one, jax.random.split(jax.random.key(0), 400))
@@ -101,16 +102,25 @@ FIRST = np.eye(2)[[0, 0, 0, 0]]
         (cases.jackpot(0.003, 0.95), "direct", ["direct unseen"]),
         (cases.one_state((1, 0.5), (1, 0.51)), "direct", ["direct unseen", "direct variance"]),
         (cases.rare_reward(0.002), "tight", ["unseen"]),
-        (cases.tied(), "tight", ["noise"]),
-        (cases.fork(), "tight", ["values' errors"]),
+        (cases.tied(), "tight", ["radii"]),
+        (cases.random_rewards(), "value", ["ellipsoid"]),
     ],
 )
 def test_the_coverage_fails_without_a_term(bounds_without, case, which, dropped):
-    lost, value, whole = case.losses(FIRST), case.values(FIRST), bounds_without(case)
-    assert np.mean(lost > whole["all"].loss_bound) <= WRONG
-    assert np.mean(value < whole["all"].value_lower) <= WRONG
-    assert np.mean(value + lost > whole["all"].optimum_upper) <= WRONG
-    assert np.mean(lost > bounds_without(case, *dropped)[which]) > 2 * WRONG
+    lost, value = case.losses(FIRST), case.values(FIRST)
+
+    def wrong(found):
+        best = found["all"]
+        return {
+            "direct": np.mean(lost > found["direct"]),
+            "tight": np.mean(lost > found["tight"]),
+            "loss": np.mean(lost > best.loss_bound),
+            "value": np.mean(value < best.value_lower),
+            "optimum": np.mean(value + lost > best.optimum_upper),
+        }
+
+    assert max(wrong(bounds_without(case)).values()) <= WRONG
+    assert wrong(bounds_without(case, *dropped))[which] > 2 * WRONG
 
 
 def test_the_advantages_bound_a_best_policys_loss_far_below_the_direct_bound(bounds_without):

@@ -111,6 +111,8 @@ def test_a_binding_constraint_reports_its_level_and_multiplier(method):
     assert (limit["name"], limit["relation"], limit["limit"]) == ("fuel", "<=", 1.5)
     assert limit["level"] == pytest.approx(1.5, rel=0.02)
     assert limit["multiplier"] == pytest.approx(1, rel=0.1)
+    held = None if method == "exact" else "only in the sampled model"
+    assert ran.json.get("constraints_hold") == held
 
 
 @pytest.mark.parametrize("flags", [(), ("--method", "exact"), ("--exact-time", 0)])
@@ -281,6 +283,9 @@ def test_exact_figures_of_a_large_table_have_a_time_limit(monkeypatch):
         (("--option", "step_primel=1"), "did you mean 'step_primal'"),
         (("--option", "step_primal=big"), "step_primal must be"),
         (("--delta", 0.1), "--epsilon"),
+        (("--strict",), "--epsilon"),
+        (("--strict", "--epsilon", 1), "use the method guided"),
+        (("--strict", "--epsilon", 1, "--method", "guided", "--deterministic"), "drop one"),
         (
             ("--method=smd", "--epsilon=9", "--delta=0.1", "--constraint=fuel<=1"),
             "under constraints",
