@@ -14,8 +14,9 @@ from jax import Array, lax
 from smdjax._pytree import Record
 from smdjax._sums import precision
 from smdjax.empirical.endings import never_ends
-from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan, smallest
+from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan
 from smdjax.empirical.store import Store
+from smdjax.evaluation.equations import smallest
 from smdjax.loop.solver import Answer, Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action, state_sum, to_policy

@@ -18,10 +18,11 @@ from jax import Array, lax
 
 from smdjax._pytree import Record, static
 from smdjax._sums import precision, two_sum
-from smdjax.empirical.elimination import Factors, factorise
 from smdjax.empirical.endings import ended, heading, staying
 from smdjax.empirical.stages import backward_induction, by_stage, staged_occupancy
 from smdjax.empirical.store import Entries, Store
+from smdjax.evaluation.elimination import Factors, factorise
+from smdjax.evaluation.equations import smallest
 from smdjax.problems import MDP
 from smdjax.problems.policies import first_best, state_max, state_sum
 from smdjax.sampling.access import read
@@ -69,11 +70,6 @@ class EmpiricalOptimum(Record):
     action_values: Array  # [N], r + gamma P relative, less a constant
     occupancy: Array  # [N]
     converged: Array
-
-
-def smallest(numbers: Array) -> Array:
-    """The number nearest to 0. Taking it off removes a shared offset, and no number doubles."""
-    return numbers.ravel()[jnp.abs(numbers).argmin()]
 
 
 def earnings_of(mdp: MDP, store: Store) -> Array:

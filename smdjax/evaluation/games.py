@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # Its optimize is slow to load, and loads on first use.
@@ -12,6 +13,7 @@ from jax import Array
 from smdjax._checks import check_positive
 from smdjax._host import call_host
 from smdjax._pytree import Record, is_traced
+from smdjax.evaluation.derivatives import Refused, differentiable
 from smdjax.evaluation.host import real
 from smdjax.problems import Game
 
@@ -53,6 +55,18 @@ def game_optimum(game: Game, time_limit: float | None = None) -> GameOptimum:
         TimeoutError: if HiGHS has not finished in `time_limit` seconds.
     """
     check_positive(time_limit=time_limit)
+    return differentiable(functools.partial(_solve, time_limit), _at_fixed_strategies, game)
+
+
+def _at_fixed_strategies(best: GameOptimum, game: Game) -> GameOptimum:
+    """What has the value's derivative: the saddle function, where x keeps its place in the box."""
+    x = best.x * game.radius / jax.lax.stop_gradient(game.radius)
+    refused: Any = Refused("a game's optimum, except the first derivative of its value")
+    value = jnp.sum(best.y * (game.times(x) - game.c)) + jnp.sum(game.b * x)
+    return GameOptimum(value, refused, refused)
+
+
+def _solve(time_limit: float | None, game: Game) -> GameOptimum:
     strategies = functools.partial(_optimal_strategies, time_limit=time_limit)
     if is_traced(game):
         x, y = call_host(strategies, (real(game.columns), real(game.rows)), game)

@@ -1,13 +1,15 @@
 """A policy's loss against the optimum, on a scale that problems share."""
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smdjax.chains.sparse_mdp import SparseMDP
-from smdjax.evaluation.host import on_host, real, require_table
+from smdjax.evaluation.derivatives import Refused, differentiable
+from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.evaluation.optima import solve_sparse
 from smdjax.evaluation.values import batch_shape, checked_policy, in_batches, start_value
 from smdjax.problems import MDP
@@ -61,7 +63,11 @@ def relative_loss(mdp: MDP, policy: Any) -> Any:
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
-    return on_host(_relative_loss, real(*batch_shape(mdp, policy)), mdp, policy)
+    score = functools.partial(on_host, _relative_loss, real(*batch_shape(mdp, policy)))
+    refused = Refused(
+        "relative_loss; differentiate optimum(mdp).value - evaluate(mdp, policy).value"
+    )
+    return differentiable(score, lambda *_: refused, without_samplers(mdp), policy)
 
 
 def _relative_loss(model: SparseMDP, policy: np.ndarray) -> np.ndarray:

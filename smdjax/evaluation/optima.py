@@ -5,17 +5,24 @@ import os
 from typing import Any, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from smdjax._checks import check_positive
+from smdjax._pytree import is_traced
 from smdjax._warnings import warn
 from smdjax.chains.chain import Optimal
 from smdjax.chains.progress import shown
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.constrained import Constrained, constrained_optimum
+from smdjax.evaluation.derivatives import Refused, differentiable
+from smdjax.evaluation.equations import Mode, evaluated, mode_of
 from smdjax.evaluation.games import GameOptimum, game_optimum
-from smdjax.evaluation.host import on_host, real, require_table
+from smdjax.evaluation.host import on_host, real, require_table, without_samplers
+from smdjax.evaluation.improvement import optimised
 from smdjax.evaluation.values import Evaluation, evaluation_of
 from smdjax.problems import MDP, Game
+from smdjax.problems.settings import checked_switch
 
 
 class Optimum(Evaluation):
@@ -23,13 +30,14 @@ class Optimum(Evaluation):
 
     Attributes:
         policy: [states, actions], or [stages, states, actions] under a horizon; deterministic if
-            there are no constraints.
+            there are no constraints and no temperature.
         multipliers: [K]; the value gained by loosening each constraint by one unit.
         feasible: whether the constraints can be met. If not, `policy` is one that exceeds them
             least, and `value` and `levels` are that policy's.
         unmet: [K], bool; constraints that cannot be met together.
         error_bound: a bound, rounding included, on how far `value` is from the true optimum, and
-            on the policy's loss. It is NaN if the constraints cannot be met.
+            on the policy's loss. It is NaN if the constraints cannot be met, and None with
+            `on_device` or a temperature.
         unbounded_state: if some of `values` are infinite, a state on a cycle that pays for ever;
             otherwise -1.
     """
@@ -43,18 +51,32 @@ class Optimum(Evaluation):
 
 
 @overload
-def optimum(problem: MDP, *, progress: bool | None = None) -> Optimum: ...
+def optimum(
+    problem: MDP, *, temperature: Any = None, on_device: bool = False, progress: bool | None = None
+) -> Optimum: ...
 @overload
 def optimum(problem: Game, *, progress: bool | None = None) -> GameOptimum: ...
-def optimum(problem: MDP | Game, *, progress: bool | None = None) -> Any:
+def optimum(
+    problem: MDP | Game,
+    *,
+    temperature: Any = None,
+    on_device: bool = False,
+    progress: bool | None = None,
+) -> Any:
     """Solve a problem exactly from its table, on the host in float64.
 
     An MDP is solved by policy iteration, or under a horizon by backward induction, and its policy
     is optimal from every state. One with constraints is solved as a linear program, for its
-    start. Like `evaluate`, this works under `jit` and `vmap`.
+    start. Like `evaluate`, this works under `jit`, `vmap` and `grad`. Under constraints, and for a
+    game, only `value` has a derivative, and only a first one.
 
     Args:
         problem: an MDP that has a table, a stack of them, or a game whose matrix is stored.
+        temperature: tau > 0, for an MDP without constraints. Each step then also earns tau times
+            the entropy of its action, which the values include. The policy is
+            ``softmax(Q / tau)``, and so is differentiable. The result has JAX's own precision.
+        on_device: for an MDP without constraints, work in JAX's own precision with no callback,
+            and report `converged`.
         progress: whether a long solve of an MDP prints a line to stderr every 10 seconds. By
             default it does, unless the environment variable SMDJAX_PROGRESS is 0.
 
@@ -69,6 +91,8 @@ def optimum(problem: MDP | Game, *, progress: bool | None = None) -> Any:
         >>> best.policy.argmax(axis=1)
         array([0, 0, 0])
     """
+    if checked_switch("on_device", on_device) or temperature is not None:
+        return _iterated_optimum(problem, temperature, bool(on_device))
     if progress is None:
         progress = os.environ.get("SMDJAX_PROGRESS") != "0"
     return _optimum(problem, progress)
@@ -77,6 +101,55 @@ def optimum(problem: MDP | Game, *, progress: bool | None = None) -> Any:
 @functools.singledispatch
 def _optimum(mdp: Any, progress: bool) -> Any:
     require_table(mdp)
+    search = functools.partial(_optimum_on_host, progress)
+    formula = functools.partial(_at_fixed_policy, mode_of(mdp, on_device=False))
+    return differentiable(search, formula, without_samplers(mdp))
+
+
+def _at_fixed_policy(mode: Mode, best: Optimum, mdp: MDP) -> Optimum:
+    """What has the optimum's derivative: its policy's value, or Lagrangian (Danskin)."""
+    fields = evaluated(mdp.unlabelled(), best.policy, mode) | {"converged": None}
+    near = best.replace(**fields, error_bound=Refused("error_bound, which measures rounding"))
+    if not mdp.constraints:
+        return near
+    excess = near.levels - mdp.constraint_set.threshold
+    charge = (best.multipliers * excess) @ mdp.constraint_set.sign
+    refused = Refused(
+        "a constrained optimum, except the first derivative of its value. Differentiate "
+        "smdjax.evaluate at its policy, behind jax.lax.stop_gradient"
+    )
+    return near.replace(
+        **dict.fromkeys(
+            ("values", "levels", "occupancy", "bias", "policy", "multipliers"), refused
+        ),
+        value=(near.value - mdp.sign * charge) * jnp.where(best.feasible, 1.0, jnp.nan),
+    )
+
+
+def _iterated_optimum(mdp: Any, temperature: Any, on_device: bool) -> Optimum:
+    if "constrained" in getattr(mdp, "kinds", ()) or isinstance(mdp, Game):
+        raise ValueError(
+            "temperature= and on_device= are for an MDP without constraints; a game or an MDP with "
+            "constraints is a linear program, which only the host solves"
+        )
+    require_table(mdp)
+    if temperature is not None:
+        if np.ndim(temperature):
+            raise ValueError("temperature must be one number; use jax.vmap to try several")
+        check_positive(temperature=temperature)
+        temperature = jnp.asarray(temperature, float)
+    fields = optimised(without_samplers(mdp).unlabelled(), temperature, mode_of(mdp, on_device))
+    if not (on_device or is_traced(fields["converged"]) or fields["converged"].all()):
+        warn(
+            "the regularised optimum was not found, so it is NaN. Without a discount there is "
+            "none if a cycle earns entropy for ever, or if actions lead to different gains"
+        )
+    none = jnp.zeros((*mdp.stack_shape, 0))
+    feasible = jnp.ones(mdp.stack_shape, bool)
+    return Optimum(**fields, multipliers=none, feasible=feasible, unmet=none.astype(bool))
+
+
+def _optimum_on_host(progress: bool, mdp: MDP) -> Optimum:
     by_state, by_constraint = real(mdp.states), real(mdp.constraints)
     like = Optimum(
         value=real(),
@@ -118,7 +191,7 @@ def _sparse_optimum(model: SparseMDP, progress: bool) -> Optimum:
             f"cycle that never ends, where it is {found.values[0, state]}"
         )
     return Optimum(
-        **{name: leaf[0] for name, leaf in vars(found).items()},
+        **vars(jax.tree.map(lambda leaf: leaf[0], found)),
         policy=model.by_action(best.chain.weights[0]),
         multipliers=multipliers,
         feasible=~unmet.any(),

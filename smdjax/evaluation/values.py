@@ -1,5 +1,6 @@
 """The exact value of a policy."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +12,11 @@ from smdjax._pytree import Record, is_traced
 from smdjax.chains import progress
 from smdjax.chains.chain import Chain, Earnings
 from smdjax.chains.sparse_mdp import SparseMDP
-from smdjax.evaluation.host import on_host, real, require_table
+from smdjax.evaluation.derivatives import differentiable
+from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
+from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.problems.mdp import MDP
-
-# Enough for float32 rows, and for probabilities that were saved with a few decimals.
-_SUM_TOLERANCE = 1e-3
-# A probability this far below zero, or on an unavailable action, is a solver's rounding.
-_ROUNDING = 1e-7
+from smdjax.problems.settings import checked_switch
 
 
 class Evaluation(Record):
@@ -32,6 +31,8 @@ class Evaluation(Record):
             Under total reward, it is the expected visits before the end.
         bias: [states]; under average reward, the expected total of reward minus gain. Otherwise
             it equals `values` where those are finite, so it is always what ranks successors.
+        converged: with `on_device` or a temperature, whether the answer was found; if not, its
+            numbers are NaN. Otherwise None, as the host goes on until it is exact.
     """
 
     value: Any
@@ -39,15 +40,17 @@ class Evaluation(Record):
     levels: Any
     occupancy: Any
     bias: Any
+    converged: Any = dataclasses.field(default=None, kw_only=True)
 
 
-def evaluate(mdp: MDP, policy: Any) -> Evaluation:
+def evaluate(mdp: MDP, policy: Any, *, on_device: bool = False) -> Evaluation:
     """Evaluate a policy exactly, on an MDP that has a table.
 
     Under a discount this solves ``v = r + gamma P v``, and under average reward
     ``g + h = r + P h``. A total reward that grows without bound is inf or -inf.
     The work is done on the host in float64, and the result holds NumPy
-    values. Under `jit` or `vmap` it is a callback, and has no gradient.
+    values. Under `jit` or `vmap` it is a callback. Every field can be differentiated, in the
+    policy and in the MDP's numbers.
 
     Args:
         mdp: one MDP, or a stack of them.
@@ -55,6 +58,7 @@ def evaluate(mdp: MDP, policy: Any) -> Evaluation:
             terminal state's row is ignored, and that of a sink that a reader added may be left
             out. A policy with NaN gives NaN. Under a horizon it is [..., stages, states, actions],
             or one [states, actions] for all stages.
+        on_device: work in JAX's own precision with no callback, and report `converged`.
 
     Returns:
         An `Evaluation`, whose fields begin with the policy's leading axes.
@@ -68,6 +72,17 @@ def evaluate(mdp: MDP, policy: Any) -> Evaluation:
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
+    mode = mode_of(mdp, checked_switch("on_device", on_device))
+    if on_device:
+        return Evaluation(**evaluated(without_samplers(mdp).unlabelled(), policy, mode))
+
+    def formula(_: Evaluation, mdp: MDP, policy: Any) -> Evaluation:
+        return Evaluation(**evaluated(mdp.unlabelled(), policy, mode)).replace(converged=None)
+
+    return differentiable(_evaluate_on_host, formula, without_samplers(mdp), policy)
+
+
+def _evaluate_on_host(mdp: MDP, policy: Any) -> Evaluation:
     batch, states = batch_shape(mdp, policy), mdp.states
     shapes = (), (states,), (mdp.constraints,), (states, mdp.actions), (states,)
     like = Evaluation(*(real(*batch, *shape) for shape in shapes))
@@ -113,8 +128,8 @@ def in_batches(
     flat, pieces = policy.reshape(-1, *policy.shape[-axes:]), []
     for first in range(0, len(flat), model.batch_size):
         mass = flat[first : first + model.batch_size][..., model.state, model.action].astype(float)
-        valid = np.abs(model.by_state(mass) - 1) <= _SUM_TOLERANCE
-        valid &= model.by_state(mass, np.minimum) >= -_ROUNDING
+        valid = np.abs(model.by_state(mass) - 1) <= SUM_TOLERANCE
+        valid &= model.by_state(mass, np.minimum) >= -ROUNDING
         invalid = ~valid.reshape(len(mass), -1).all(axis=1)
         mass[invalid] = 0
         found = function(model, model.to_weights(mass.clip(0)))
@@ -175,15 +190,15 @@ def _refuse_malformed(mdp: MDP, policy: np.ndarray, axes: tuple[int, ...]) -> No
     )
     unavailable = ~available.reshape(*axes, mdp.states, mdp.actions)
     for wrong, why in (
-        (policy < -_ROUNDING, "which is negative"),
-        (unavailable & (policy > _ROUNDING), "but that action is not available there"),
+        (policy < -ROUNDING, "which is negative"),
+        (unavailable & (policy > ROUNDING), "but that action is not available there"),
     ):
         if wrong.any():
             at = np.unravel_index(wrong.argmax(), wrong.shape)
             pair = mdp.labels.pair(int(at[-2]), int(at[-1]))
             raise ValueError(f"the policy gives {pair} the probability {policy[at]:.7g}, {why}")
     total = policy.sum(axis=-1, dtype=float)
-    wrong = np.abs(total - 1) > _SUM_TOLERANCE
+    wrong = np.abs(total - 1) > SUM_TOLERANCE
     if wrong.any():
         at = np.unravel_index(wrong.argmax(), wrong.shape)
         raise ValueError(

@@ -269,12 +269,14 @@ def _traced(
     probability = columns[:, 0]
     sums = jax.ops.segment_sum(probability, owner, len(pairs), indices_are_sorted=True)[owner]
     valid = jnp.all((probability >= 0) & (jnp.abs(sums - 1) <= _TRACED_TOLERANCE))
+    # A derivative in a probability of zero needs that entry's reward.
+    counted = (probability > 0) | jnp.isfinite(columns[:, 1])
     return from_rows(
         *np.divmod(pairs, actions),
         np.append(first, len(pair)),
         successor,
         jnp.where(valid, probability / sums, 1 / np.bincount(owner)[owner]),
-        jnp.where(valid, jnp.where(probability > 0, columns[:, 1], 0), jnp.nan),
+        jnp.where(valid, jnp.where(counted, columns[:, 1], 0), jnp.nan),
         columns[:, 2:],
         terminal=ended,
         **settings,

@@ -12,8 +12,8 @@ from jax import Array, lax
 from smdjax._checks import check_positive
 from smdjax.baselines.value_based.plugin import Plugin
 from smdjax.empirical.collector import checked_capacity, with_faults
-from smdjax.empirical.planning import smallest
 from smdjax.empirical.store import Store
+from smdjax.evaluation.equations import smallest
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP
 from smdjax.problems.policies import greedy, state_max
