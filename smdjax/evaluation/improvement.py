@@ -139,12 +139,14 @@ def _iterate(entries: Entries) -> tuple[Array, Array]:
     return lax.while_loop(lambda c: ~c[1] & (c[2] < most), improve, start)[:2]
 
 
-def _soften(entries: Entries, logs: Array, temperature: Array) -> tuple[Array, Array]:
+def _soften(
+    entries: Entries, logs: Array, temperature: Array, refined: bool = True
+) -> tuple[Array, Array]:
     """A step of soft policy iteration from `logs` [N], and whether it gains only rounding."""
     mdp, reward, weights = entries.mdp, entries.earned[0], jnp.exp(logs)
     least = jnp.where(mdp.objective.is_among(("discounted",)), 0.0, _LEAST_WEIGHT)
     chain = Stationary(entries, weights + least)
-    found = chain.earn(state_sum(mdp, weights * (reward - temperature * logs)))
+    found = chain.earn(state_sum(mdp, weights * (reward - temperature * logs)), refined)
     lead, noise = _advantages(entries, reward, found)
     better = _log_softmax(mdp, lead, temperature) + chain.jumps()
     gained = jnp.exp(better) * (lead - temperature * better) - weights * (lead - temperature * logs)
@@ -175,4 +177,4 @@ def _iterate_softly(mode: Mode, mdp: MDP, temperature: Array) -> tuple[Array, Ar
 @precise
 def _newton_step(mode: Mode, found: Any, mdp: MDP, temperature: Array) -> tuple[Array, Array]:
     """At its fixed point the step is flat in the policy, so it has that point's derivative."""
-    return _soften(Entries(mdp, mode), found[0], temperature)[0], found[1]
+    return _soften(Entries(mdp, mode), found[0], temperature, refined=False)[0], found[1]

@@ -19,7 +19,7 @@ from smdjax.evaluation.host import as_sparse, without_samplers
 from smdjax.evaluation.losses import Yardstick, yardstick
 from smdjax.evaluation.mixing import mixing_time
 from smdjax.evaluation.optima import optimum
-from smdjax.evaluation.values import assess, checked_policy, evaluate, in_batches
+from smdjax.evaluation.values import Evaluation, assess, checked_policy, evaluate, in_batches
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
@@ -168,12 +168,33 @@ def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     if policies.ndim == len(mdp.policy_shape):  # Each is the same at every stage.
         policies = np.broadcast_to(policies[:, None], (len(policies), *mdp.policy_shape))
     finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
-    policies, model = checked_policy(mdp, np.where(finite, policies, np.nan)), as_sparse(mdp)
+    policies, constraints = (
+        checked_policy(mdp, np.where(finite, policies, np.nan)),
+        mdp.constraint_set,
+    )
+    if jax.default_backend() != "cpu":
+        found = _on_accelerator(mdp, policies)
+    elif mdp.constraints:
+        found = in_batches(assess, as_sparse(mdp), policies)
+    else:
+        return {"value": in_batches(many.start_values, as_sparse(mdp), policies)}
     if not mdp.constraints:
-        return {"value": in_batches(many.start_values, model, policies)}
-    found, constraints = in_batches(assess, model, policies), mdp.constraint_set
+        return {"value": found.value}
     excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))
     return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}
+
+
+def _on_accelerator(mdp: MDP, policies: np.ndarray) -> Evaluation:
+    """The values and levels of B policies. The host takes those that do not converge."""
+    count = len(policies)
+    # Padding to a power of two keeps the compilations few.
+    padded = np.resize(policies, (1 << (count - 1).bit_length(), *policies.shape[1:]))
+    found = evaluate(mdp, padded, on_device=True)
+    value, levels = (np.array(x, float)[:count] for x in (found.value, found.levels))
+    if (failed := ~np.asarray(found.converged)[:count]).any():
+        exact = evaluate(mdp, policies[failed])
+        value[failed], levels[failed] = exact.value, exact.levels
+    return Evaluation(value, None, levels, None, None)
 
 
 def reference(name: str, problem: Problem) -> tuple[float, ...]:

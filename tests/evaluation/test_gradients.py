@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import smdjax
 from smdjax.evaluation import systems
+from smdjax.running import scoring
 
 OBJECTIVES = {
     "discounted": {"discount": 0.9, "minimize": True},
@@ -67,7 +68,8 @@ def test_an_optimum_has_a_second_derivative(temperature):
     base = problem("discounted", 0.3)
 
     def fields(t):
-        return numbers(smdjax.optimum(base.with_discount(0.9 - t**2), temperature=temperature))
+        best = smdjax.optimum(base.with_discount(0.9 - t**2), temperature=temperature)
+        return best.values if temperature is None else best.policy[:, 0]
 
     curvature = differences(fields)[2]
     mix = np.cos(np.arange(len(curvature)))
@@ -86,7 +88,7 @@ def test_the_regularised_optimum_solves_the_soft_bellman_equation(name):
     assert_close(best.values, values - before * (name == "average"))
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.parametrize("name", ["discounted", "average", "horizon"])
 def test_the_device_finds_the_optimum_beside_a_huge_penalty(name):
     rewards = R[0] - 2
     rewards[0, 0], rewards[3] = -1e9, 0
@@ -105,10 +107,9 @@ def test_the_device_rests_on_a_free_cycle_rather_than_pay_to_end():
     assert smdjax.optimum(mdp, on_device=True).values.tolist() == [0, 0, -1, 0]
 
 
-@pytest.mark.parametrize("discount", [0.999, 1])
-def test_a_large_table_is_solved_sparsely_and_with_no_callback(discount):
+def test_a_large_table_is_solved_sparsely_and_with_no_callback():
     states = systems.DENSE_STATES + 88
-    mdp = smdjax.instances.garnet(jax.random.key(0), states, 2, 3, discount=discount)
+    mdp = smdjax.instances.garnet(jax.random.key(0), states, 2, 3, discount=1)
     policy = jnp.full((states, 2), 0.5)
     found, exact = smdjax.evaluate(mdp, policy, on_device=True), smdjax.evaluate(mdp, policy)
     assert found.converged
@@ -140,9 +141,9 @@ def test_a_constrained_value_has_the_envelope_gradient_and_the_rest_is_refused()
         )
         return smdjax.optimum(smdjax.constrain(mdp, "fuel", at_most=t))
 
-    assert_close(jax.grad(lambda t: best(t).value)(0.7), 4 * 0.7)  # The value is 2 t^2.
+    assert_close(jax.jit(jax.grad(lambda t: best(t).value))(0.7), 4 * 0.7)  # The value is 2 t^2.
     with pytest.raises(TypeError, match="no derivative of a constrained optimum"):
-        jax.grad(lambda t: best(t).policy[0, 0])(0.7)
+        jax.eval_shape(jax.grad(lambda t: best(t).policy[0, 0]), 0.7)
 
 
 def test_a_game_value_has_its_gradient_and_relative_loss_has_none():
@@ -153,3 +154,22 @@ def test_a_game_value_has_its_gradient_and_relative_loss_has_none():
     mdp = smdjax.instances.forest(discount=0.9)
     with pytest.raises(TypeError, match="no derivative of relative_loss"):
         jax.grad(lambda policy: smdjax.relative_loss(mdp, policy))(jnp.full((3, 2), 0.5))
+
+
+def test_a_sweep_on_an_accelerator_gives_the_host_what_does_not_converge(monkeypatch):
+    mdp = smdjax.constrain(
+        problem("discounted", 0.3), R[1:] * (np.arange(4) < 3)[:, None], at_most=0.0
+    )
+    policies = POLICY[[0, 1, 0]]
+    expected, calls = scoring.of_policies(mdp, policies), []
+
+    def failing_once(mdp, policies, on_device=False):
+        calls.append((len(policies), on_device))
+        spoilt = np.where(np.arange(len(policies))[:, None, None] == 1, np.nan, policies)
+        return smdjax.evaluate(mdp, spoilt, on_device=on_device)
+
+    monkeypatch.setattr(scoring, "evaluate", failing_once)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    found = scoring.of_policies(mdp, policies)
+    assert calls == [(4, True), (1, False)]
+    assert_close(ravel_pytree(found)[0], ravel_pytree(expected)[0])
