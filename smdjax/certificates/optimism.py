@@ -126,7 +126,7 @@ class Backups(Record):
     def _iterate(self, sweep: Any, values: Array) -> Optimism:
         """Repeat `sweep`, which also says whether it is still moving."""
         zeros, most = jnp.zeros(self.mdp.pairs), _EFFORT.most_sweeps(self.store)
-        start = Optimism(values, zeros, zeros, jnp.array(jnp.inf, float)), jnp.array(True), 0
+        start: Any = Optimism(values, zeros, zeros, jnp.array(jnp.inf, float)), jnp.array(True), 0
         return lax.while_loop(
             lambda carry: carry[1] & (carry[2] < most),
             lambda carry: (*sweep(carry[0]), carry[2] + 1),
@@ -165,7 +165,7 @@ class Backups(Record):
     def _by_stages(self) -> Optimism:
         """Step 4, under a horizon: backward induction."""
 
-        def stage(ahead: Array, policy: Array) -> tuple[Array, tuple[Array, Array]]:
+        def stage(ahead: Any, policy: Any) -> tuple[Any, Any]:
             residual, rounding, _, means, widths = self._sweep(ahead, policy)
             return ahead + residual + rounding, (means, widths)
 

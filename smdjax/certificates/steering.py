@@ -42,7 +42,8 @@ def for_direct(mdp: MDP, store: Store, policy: Array, found: Optimism, weights: 
     masses = jax.lax.map(
         lambda each: occupancy(mdp, store, each, ROUGH), jnp.stack([optimistic, policy])
     )
-    return jax.vmap(at_stage)(*stages, masses.reshape(2, -1, mdp.pairs).swapaxes(0, 1)).sum(axis=0)
+    stages.append(masses.reshape(2, -1, mdp.pairs).swapaxes(0, 1))
+    return jax.vmap(at_stage)(*stages).sum(axis=0)
 
 
 def wanted_shares(mdp: MDP, store: Store, parts: Array) -> Array:

@@ -92,6 +92,7 @@ def test_a_nearly_sure_reward_is_covered(chance):
 def small(**objective):
     rng = np.random.default_rng(0)
     P, R = rng.dirichlet(np.ones(4), (4, 2)), 5 + rng.random((4, 2))
+    R[objective.get("terminal", [])] = 0
     return smdjax.from_arrays(P, R, layout="sas", start=0, **objective)
 
 

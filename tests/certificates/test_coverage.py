@@ -123,6 +123,7 @@ def test_the_coverage_fails_without_a_term(bounds_without, case, which, dropped)
     assert wrong(bounds_without(case, *dropped))[which] > 2 * WRONG
 
 
+@pytest.mark.parametrize("bounds_without", ["inverse"], indirect=True)
 def test_the_advantages_bound_a_best_policys_loss_far_below_the_direct_bound(bounds_without):
     case = cases.random_rewards(0.9)
     case.chance[:] = 0.9, 0.1
