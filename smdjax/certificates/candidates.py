@@ -29,6 +29,7 @@ _PROVED = 0.999  # a bound says something once it is under this share of the emp
 _MARGIN_COST = 0.4  # the share of epsilon that strict constraints' margins may cost
 _MARGIN_STEPS = 0.5, 1.5  # the factors between which a margin changes at one review
 _FIRST_MARGIN, _WIDEST_MARGIN = 0.03, 0.25  # as shares of the level's range
+_BAND_SHARE = 0.4  # the most of a band that each end's margin takes, so that some is left
 
 
 class Candidate(Record):
@@ -122,9 +123,8 @@ class Candidate(Record):
         cost, ranges = mdp.constraints * multipliers * self.margins, _level_ranges(mdp, goal)
         step = jnp.where(cost > 0, _MARGIN_COST * goal.epsilon / cost, jnp.inf)
         margins = self.margins * jnp.clip(step, *_MARGIN_STEPS)
-        return self.replace(
-            margins=jnp.clip(margins, precision() * ranges, _WIDEST_MARGIN * ranges)
-        )
+        margins = jnp.clip(margins, precision() * ranges, _WIDEST_MARGIN * ranges)
+        return self.replace(margins=jnp.minimum(margins, _BAND_SHARE * _band_widths(mdp)))
 
     def _delta(self, goal: Goal) -> Array:
         return goal.delta / (self.number * (self.number + 1))
@@ -145,7 +145,9 @@ class Candidate(Record):
 
     def _prices(self, mdp: MDP, goal: Goal) -> Array:
         """[K]: what a unit of each level counts for, against one of the loss."""
-        return jnp.ones(mdp.constraints) if self.margins is None else goal.epsilon / self.margins
+        if self.margins is None:
+            return jnp.ones(mdp.constraints)
+        return jnp.where(self.margins > 0, goal.epsilon / self.margins, 1)
 
     def _weights(self, mdp: MDP, goal: Goal) -> Array:
         """[1 + 2K]: the same, for the direct bounds on the policy."""
@@ -226,6 +228,16 @@ def _level_ranges(mdp: MDP, goal: Goal) -> Array:
     nothing = vacuous(mdp, goal.max_steps)
     ranges = nothing.level_upper - nothing.level_lower
     return jnp.where(ranges > 0, ranges, 1)
+
+
+def _band_widths(mdp: MDP) -> Array:
+    """[K]: the distance to the nearest opposite threshold on the same cost, or infinity."""
+    constraints = mdp.constraint_set
+    columns, sign = jnp.array(constraints.columns, int), constraints.sign
+    opposite = (columns[:, None] == columns[None]) & (sign[:, None] != sign[None])
+    ends = sign * constraints.threshold
+    widths = jnp.maximum(ends[:, None] + ends[None], 0)
+    return jnp.min(widths, axis=1, where=opposite, initial=jnp.inf)
 
 
 def _select(condition: Array, this: Any, that: Any) -> Any:
