@@ -32,7 +32,7 @@ def differentiable(function: Callable[..., Any], formula: Callable[..., Any], *a
 
     @jax.custom_jvp
     def flat(*leaves: Any) -> Any:
-        return jax.tree.map(jnp.asarray, function(*structure.unflatten(leaves)))
+        return jax.tree.map(jnp.asarray, function(*jax.tree.unflatten(structure, leaves)))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         result = flat(*primals)
@@ -44,7 +44,7 @@ def differentiable(function: Callable[..., Any], formula: Callable[..., Any], *a
 
         def near(changed: dict[int, Array]) -> Any:
             leaves = [changed.get(i, primal) for i, primal in enumerate(primals)]
-            return formula(result, *structure.unflatten(leaves))
+            return formula(result, *jax.tree.unflatten(structure, leaves))
 
         def checked(leaf: Array, tangent: Any) -> Any:
             if not isinstance(tangent, Refused):
@@ -76,7 +76,8 @@ ad.deflinear2(_refusal, _refuse)
 @jax.custom_jvp
 def jump(where: Array, x: Array) -> Array:
     """Zero, with a derivative of NaN in the entries of `x` that the mask `where` picks."""
-    return jnp.zeros((), x.dtype)
+    # Under `vmap`, JAX needs this to be batched whenever its tangent is.
+    return jnp.where(where & False, x, 0).sum()
 
 
 def _jump_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:

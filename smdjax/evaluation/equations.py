@@ -276,7 +276,12 @@ def evaluated(mdp: MDP, policy: Array, mode: Mode) -> Fields:
             return one(policy)
         flat = policy.reshape(-1, *mdp.policy_shape)
         size = max(len(entries.pair), min(mdp.states, DENSE_STATES) ** 2)
-        found = lax.map(one, flat, batch_size=min(max(_BATCH_ENTRIES // size, 1), len(flat)))
+        # `lax.map` cannot batch an empty result, as the levels are without constraints.
+        found = {"levels": jnp.zeros((len(flat), 0))} | lax.map(
+            lambda policy: {name: x for name, x in one(policy).items() if x.size},
+            flat,
+            batch_size=min(max(_BATCH_ENTRIES // size, 1), len(flat)),
+        )
         return {name: x.reshape(batch + x.shape[1:]) for name, x in found.items()}
 
     return over_stack(each, mdp, policy)

@@ -177,7 +177,8 @@ def checked_policy(mdp: MDP, policy: Any) -> Any:
         raise ValueError(f"a stack {stack} of MDPs does not match policies of shape {policy.shape}")
     axes = stack + (1,) * (policy.ndim - 2 - len(stack))
     terminal = numpy.asarray(mdp.is_terminal).reshape(*axes, mdp.states, 1)
-    policy = numpy.where(terminal, np.arange(mdp.actions) == 0, policy)
+    first = np.eye(1, mdp.actions, dtype=policy.dtype).reshape((1,) * (policy.ndim - 1) + (-1,))
+    policy = numpy.where(terminal, first, policy)
     if not traced:
         _refuse_malformed(mdp, policy, axes)
     return numpy.broadcast_to(policy, stack + own) if stationary else policy
