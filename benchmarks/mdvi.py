@@ -17,6 +17,7 @@ import numpy as np
 import smdjax
 from smdjax._runtime import allow_loop_kernels
 from smdjax.instances import criss_cross, garnet, lost_sales
+from smdjax.methods import METHODS
 
 SEEDS = int(os.environ.get("SEEDS", 3))
 
@@ -150,7 +151,7 @@ def common():
 def methods():
     """Every method that takes average cost, at 1e7 samples."""
     problems = [criss_cross(load="BM", buffer=20), lost_sales(lead_time=2), lost_sales(lead_time=4)]
-    for name in smdjax.methods.METHODS:
+    for name in METHODS:
         if "average-reward" in (solver := smdjax.method(name)).solves:
             cells = [excess(mdp, solver, 10**7, seeds=2) for mdp in problems]
             print(f"| `{name}` |", " | ".join(f"{x.mean():.2f}%, {s:.1f} s" for x, s in cells), "|")
