@@ -13,7 +13,7 @@ spread, so it allows for any correlation between one walker's steps.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ class Estimate(Record):
     level_high: Array
     too_short: Array
     status: Array
-    samples: int = static()
+    samples: int = static(default=0)
 
 
 class _Walk(NamedTuple):
@@ -113,7 +113,7 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
     steps = min(samples // walkers, 2**31 - 1) // unit * unit
     walk = functools.partial(_simulate, walkers=walkers)
     arguments = key, mdp.unlabelled(), grid, jnp.int32(steps)
-    return Estimate(*with_simulator_errors(mdp, walk, *arguments), samples=steps * walkers)
+    return with_simulator_errors(mdp, walk, *arguments).replace(samples=steps * walkers)
 
 
 def _walkers(mdp: MDP, samples: int) -> int:
@@ -125,9 +125,7 @@ def _walkers(mdp: MDP, samples: int) -> int:
 
 
 @sampling_program
-def _simulate(
-    key: Array, mdp: MDP, policy: Array, steps: Array, *, walkers: int
-) -> tuple[Any, ...]:
+def _simulate(key: Array, mdp: MDP, policy: Array, steps: Array, *, walkers: int) -> Estimate:
     objective, seed = (
         mdp.objective,
         jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32)),
@@ -160,7 +158,7 @@ def _simulate(
             ends, factor = mdp.terminal[drawn.successor], counts.astype(float)
             weight = jnp.where(walk.age == 0, factor, 0)
         else:
-            # Of so many steps, gamma^age (1 + (steps - 1 - age) (1 - gamma)) are expected at an age.
+            # The expected steps at an age are gamma^age (1 + (steps - 1 - age) (1 - gamma)).
             ends = uniform(keys[2]) < 1 - mdp.discount
             factor = weight = 1 / (1 + (steps.astype(float) - 1 - age) * (1 - mdp.discount))
         return _Walk(
@@ -195,7 +193,7 @@ def _simulate(
     status = jnp.where(
         sound, jnp.where(too_short, int(Status.UNCERTIFIED), 0), int(Status.NON_FINITE)
     ).astype(np.int32)
-    return mean[0], low[0], high[0], mean[1:], low[1:], high[1:], too_short, status
+    return Estimate(mean[0], low[0], high[0], mean[1:], low[1:], high[1:], too_short, status)
 
 
 def _summary(mdp: MDP, parts: Array, walk: _Walk, steps: Array) -> tuple[Array, Array, Array]:

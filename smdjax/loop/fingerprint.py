@@ -86,7 +86,7 @@ def _program(problem: Problem) -> tuple[str, list[Any]]:
         code = getattr(_unwrapped(problem.dynamics.step), "__code__", None)  # type: ignore[attr-defined]
         text, constants = repr(code and (code.co_code, code.co_consts, code.co_names)), []
     else:
-        traced = jax.make_jaxpr(lambda: problem.sample(jax.random.key(0), np.zeros(1, np.int32)))()  # type: ignore[arg-type]
+        traced = jax.make_jaxpr(lambda: problem.sample(jax.random.key(0), np.int32(0)))()  # type: ignore[arg-type]
         text, constants = str(traced), list(traced.consts)
     return re.sub(r" at 0x[^>]*>", "", text), constants
 

@@ -141,8 +141,8 @@ def mdvi(*, damping: ArrayLike = _DAMPING) -> MDVI:
         v' = v + damping (max_a q - v)
         q  = (t (q + gamma (v'(s') - v(s'))) + r + gamma v'(s')) / (t + 1)
 
-    with the mean over three samples (r, s') of every pair. All the pairs share each sample's key, so
-    that rivals meet the same luck. On a problem of over 500 pairs, up to 2% of the samples go to
+    with the mean over three samples (r, s') of every pair. All the pairs share each sample's key,
+    so that rivals meet the same luck. On a problem of over 500 pairs, up to 2% of the samples go to
     choosing keys whose outcomes are spread evenly. Nothing here has units: scaling or shifting the
     rewards, or widening their declared range, does not change the policy.
 

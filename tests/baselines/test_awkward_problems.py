@@ -46,7 +46,8 @@ def test_a_fault_in_the_last_iterations_shows_in_the_status(name):
     for samples in (5_000, 4_500):  # into an anchor's batch, then into a correction's
         state = smdjax.resume(mdp, state, samples)
         assert state.status == smdjax.Status.OK
-        assert smdjax.resume(narrow, state, mdp.pairs).status == smdjax.Status.NON_FINITE
+        unmarked = state.state.replace(fingerprint=None)  # Otherwise another problem is refused.
+        assert smdjax.resume(narrow, unmarked, mdp.pairs).status == smdjax.Status.NON_FINITE
 
 
 def test_any_scale_gives_a_policy_from_the_start(name):

@@ -32,10 +32,12 @@ def test_a_binding_constraint_is_met_at_the_lp_s_reward(make, within, discount):
 
 
 @both
-@pytest.mark.parametrize("share", [-0.05, -1])
-def test_a_constraint_that_cannot_be_met_is_reported(make, share):
+@pytest.mark.parametrize(
+    ("share", "status"), [(-0.05, Status.UNCERTIFIED), (-1, Status.INFEASIBLE)]
+)
+def test_a_constraint_that_cannot_be_met_is_reported(make, share, status):
     solution = smdjax.solve(KEY, limited_garnet(0.9, share), make(), 10**7)
-    assert solution.status == Status.UNCERTIFIED  # These methods have no proof.
+    assert solution.status == status  # Only the cost's range can prove it to these methods.
     assert solution.unmet.tolist() == [True]
 
 
@@ -78,7 +80,7 @@ def test_the_paper_s_form_is_met_after_rounding(make):
         ({"costs": [[0, 1], [np.nan, 0], [0, 0]], "at_most": 1}, "state 1, action wait"),
         ({"costs": np.ones((3, 2)), "at_least": np.inf}, "at_least must be finite"),
         ({"costs": "fuel", "at_most": 1}, "no cost called 'fuel'"),
-        ({"at_most": 1}, "no cost to limit"),
+        ({"at_most": 1}, "no cost to constrain"),
     ],
 )
 def test_bad_constraints_name_their_cause(arguments, message):

@@ -164,17 +164,16 @@ def _is_number(cell: str) -> bool:
 def _score(rows: list[_Row], separator: str, is_header: HeaderTest | None) -> tuple[Any, ...]:
     """A separator is right if it splits most rows, shows the header, and splits them alike."""
     widths = [len(row.cells) for row in rows if not is_remark(row.cells)]
-    if (
-        separator in " \t"
-        and sum(row.cells[0].endswith((",", ";")) for row in rows) > len(rows) / 2
-    ):
+    headers = [row for row in rows if len(row.cells) > 1 and is_header and is_header(row.cells)]
+    # Rows may begin with a name that ends in such a mark, but then the header does not.
+    marked = [row.cells[0].endswith((",", ";")) for row in headers[-1:] or rows]
+    if separator in " \t" and sum(marked) > len(marked) / 2:
         widths = []  # The blanks only pad another separator.
     split = [width for width in widths if width > 1]
     if not split or (len(split) < len(widths) / 2 and len(widths) > 20):
         return (False, False, separator == ",", 0)
-    found = is_header is not None and any(len(r.cells) > 1 and is_header(r.cells) for r in rows)
     mostly = len(split) > len(widths) / 2
-    return (found, mostly, separator != " ", split.count(_commonest(split)))
+    return (bool(headers), mostly, separator != " ", split.count(_commonest(split)))
 
 
 def _header_row(rows: list[_Row], is_header: HeaderTest | None) -> int:
