@@ -16,7 +16,7 @@ from jax import Array
 from smdjax._pytree import Record
 from smdjax._sums import precision
 from smdjax.certificates.optimism import origin_of
-from smdjax.certificates.rounding import backup_rounding, sum_rounding
+from smdjax.certificates.rounding import backup_rounding, store_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
 from smdjax.problems import MDP
 from smdjax.problems.policies import state_sum
@@ -149,10 +149,12 @@ class Estimate(Record):
 
 def estimate(mdp: MDP, store: Store, policy: Array, values: Array) -> Estimate:
     """The `Estimate` of `policy` [N] at any `values` [S]."""
-    means, variances = store.moments(1 / unit_of(mdp)[None], mdp.discount * values, origin_of(mdp))
+    weights = 1 / unit_of(mdp)[None]
+    means, variances = store.moments(weights, mdp.discount * values, origin_of(mdp))
     size, deviations = 1 + jnp.abs(values).max(), jnp.sqrt(variances)
     blur = backup_rounding(size) + mdp.actions * precision() * size
     blur += sum_rounding(jnp.minimum(store.counts, mdp.states)) * deviations
+    blur += store_rounding(mdp, store, weights)
     return Estimate(mdp, store, policy, values, means, deviations, blur)
 
 

@@ -16,7 +16,14 @@ from jax import Array, lax
 
 from smdjax._pytree import Record
 from smdjax._sums import precision
-from smdjax.certificates.rounding import add_up, backup_rounding, mean_up, sum_rounding, worth
+from smdjax.certificates.rounding import (
+    add_up,
+    backup_rounding,
+    mean_up,
+    store_rounding,
+    sum_rounding,
+    worth,
+)
 from smdjax.empirical.allocation import declared_ranges, highest
 from smdjax.empirical.planning import Effort
 from smdjax.empirical.store import Store
@@ -114,7 +121,8 @@ class Backups(Record):
         room = jnp.maximum(self._top + gamma * values.max() - means, 0)
         widths = bernstein(variances, room, each)
         summed = sum_rounding(jnp.minimum(store.counts, mdp.states))
-        widths = jnp.minimum(widths + summed * (widths + jnp.sqrt(variances)), room)
+        widths += summed * (widths + jnp.sqrt(variances))
+        widths = jnp.minimum(widths + store_rounding(mdp, store, self.weights), room)
         widths = jnp.where(ended, 0, jnp.where(store.visits > 0, widths, room))
         means += self.known
         chosen = jnp.where(self.optimise, first_best(mdp, means + widths), policy)

@@ -19,13 +19,14 @@ def _step(moves, pay, chance, offset, key, state, action):
 
 @dataclasses.dataclass
 class Case:
-    """Each pair pays `offset`, and with probability `chance` also `pay`, from 0 to 1."""
+    """Each pair pays `offset`, and with probability `chance` also `pay`, from 0 to `unit`."""
 
     P: np.ndarray
     pay: np.ndarray
     chance: np.ndarray
     discount: float
     offset: float = 0.0
+    unit: float = 1.0
 
     def simulator(self):
         numbers = np.cumsum(self.P, axis=2), self.pay, self.chance, self.offset
@@ -34,7 +35,7 @@ class Case:
             step,
             states=STATES,
             actions=ACTIONS,
-            reward_range=(self.offset, self.offset + 1),
+            reward_range=(self.offset, self.offset + self.unit),
             discount=self.discount,
             start=0,
         )
@@ -98,9 +99,10 @@ def fork(discount=0.95):
     return case
 
 
-def one_state(*rewards, offset=0.0):
+def one_state(*rewards, offset=0.0, unit=1.0):
     """Every pair leads to state 0, and each action pays its (size, chance), at the discount 0.9."""
     case = _blank(0.9)
     case.P[:] = np.eye(STATES)[0]
     (case.pay[:], case.chance[:]), case.offset = np.transpose(rewards), offset
+    case.pay, case.unit = unit * case.pay, unit
     return case

@@ -80,13 +80,32 @@ def test_bounds_hold_on_awkward_problems(discount, precision):
             assert float(proof.loss_bound) >= truth.loss(policy), seed
 
 
+def intervals(chance, samples, offset=0.0, unit=1.0):
+    """Five runs' bounds on the chance that the best action pays, by the program of `guided`."""
+    mdp = cases.one_state((1, chance), (1, chance), offset=offset, unit=unit).simulator()
+    for key in jax.random.split(KEY, 5):
+        solution = smdjax.solve(key, mdp, smdjax.guided(epsilon=1e-9 * unit), samples)
+        best = solution.state.inner.kept.candidate.best
+        yield [(float(end) / 10 - offset) / unit for end in (best.value_lower, best.optimum_upper)]
+
+
 @pytest.mark.parametrize("chance", [0.999, 1])
 def test_a_nearly_sure_reward_is_covered(chance):
-    mdp = cases.one_state((1, chance), (0, 1)).simulator()
-    for key in jax.random.split(KEY, 5):
-        proof = smdjax.certify(key, mdp, [[1, 0]] * 4, samples=10**5)
-        lower, upper = float(proof.value_lower), float(proof.optimum_upper)
-        assert lower <= 10 * chance <= upper < lower + 0.03
+    for lower, upper in intervals(chance, 200_000):
+        assert lower <= chance <= upper < lower + 0.003
+
+
+@pytest.mark.parametrize(("unit", "widest"), [(1e-12, 0.1), (1e-20, 1.001)])
+def test_rewards_whose_squares_underflow_are_covered(unit, widest):
+    for lower, upper in intervals(0.5, 50_000, unit=unit):
+        assert lower <= 0.5 <= upper < lower + widest
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize(("offset", "widest"), [(1e6, 0.003), (1e10, 0.1)])
+def test_a_running_mean_that_drifts_under_an_offset_is_covered(offset, widest):
+    for lower, upper in intervals(0.999, 200_000, offset=offset):
+        assert lower <= 0.999 <= upper < lower + widest
 
 
 def small(**objective):
