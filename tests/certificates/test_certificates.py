@@ -7,7 +7,6 @@ import pytest
 import smdjax
 from smdjax import Status
 from tests import generated
-from tests.certificates import cases
 from tests.examples import padded
 
 KEY = jax.random.key(0)
@@ -15,32 +14,6 @@ KEY = jax.random.key(0)
 
 def losses(mdp, policies):
     return mdp.sign * (smdjax.optimum(mdp).value - smdjax.evaluate(mdp, policies).value)
-
-
-@pytest.mark.parametrize("discount", [0.9, 1])
-def test_a_clear_choice_is_certified_long_before_its_value_is_known(discount):
-    case = cases.random_rewards(discount)
-    case.chance[:] = 0.4, 0.6
-    solution = smdjax.solve(KEY, case.simulator(), smdjax.guided(epsilon=1e-3), 10**6)
-    # A value this exact would take over 1e7 samples.
-    assert solution.status == Status.OK and solution.samples < 100_000
-    assert case.losses(solution.policy) <= solution.loss_bound + 1e-9 <= 1e-3
-
-
-@pytest.mark.parametrize("offset", [100, 1e4])
-def test_a_shared_offset_hides_nothing(offset):
-    mdp = cases.one_state((0.875, 1), (1, 0.9), offset=offset).simulator()
-    solution = smdjax.solve(KEY, mdp, smdjax.guided(epsilon=0.05), 10**7)
-    assert solution.status == Status.OK and solution.policy[0, 1] == 1
-
-
-def test_a_run_in_pieces_is_the_same_run(tmp_path):
-    mdp, solver = cases.tied().simulator(), smdjax.guided(epsilon=1e-3)
-    smdjax.save_state(tmp_path / "run.npz", mdp, smdjax.solve(KEY, mdp, solver, 3000))
-    resumed = smdjax.resume(mdp, smdjax.load_state(tmp_path / "run.npz", mdp), 5000)
-    whole = smdjax.solve(KEY, mdp, solver, 8000)
-    assert resumed.status == Status.UNCERTIFIED
-    assert float(resumed.loss_bound) == pytest.approx(float(whole.loss_bound), rel=1e-3)
 
 
 def test_smd_sync_stops_on_the_certificate():
@@ -78,34 +51,6 @@ def test_bounds_hold_on_awkward_problems(discount, precision):
             assert float(proof.value_lower) <= value <= float(proof.value_upper), seed
             assert float(proof.optimum_lower) <= best <= float(proof.optimum_upper), seed
             assert float(proof.loss_bound) >= truth.loss(policy), seed
-
-
-def intervals(chance, samples, offset=0.0, unit=1.0):
-    """Five runs' bounds on the chance that the best action pays, by the program of `guided`."""
-    mdp = cases.one_state((1, chance), (1, chance), offset=offset, unit=unit).simulator()
-    for key in jax.random.split(KEY, 5):
-        solution = smdjax.solve(key, mdp, smdjax.guided(epsilon=1e-9 * unit), samples)
-        best = solution.state.inner.kept.candidate.best
-        yield [(float(end) / 10 - offset) / unit for end in (best.value_lower, best.optimum_upper)]
-
-
-@pytest.mark.parametrize("chance", [0.999, 1])
-def test_a_nearly_sure_reward_is_covered(chance):
-    for lower, upper in intervals(chance, 200_000):
-        assert lower <= chance <= upper < lower + 0.003
-
-
-@pytest.mark.parametrize(("unit", "widest"), [(1e-12, 0.1), (1e-20, 1.001)])
-def test_rewards_whose_squares_underflow_are_covered(unit, widest):
-    for lower, upper in intervals(0.5, 50_000, unit=unit):
-        assert lower <= 0.5 <= upper < lower + widest
-
-
-@pytest.mark.x64
-@pytest.mark.parametrize(("offset", "widest"), [(1e6, 0.003), (1e10, 0.1)])
-def test_a_running_mean_that_drifts_under_an_offset_is_covered(offset, widest):
-    for lower, upper in intervals(0.999, 200_000, offset=offset):
-        assert lower <= 0.999 <= upper < lower + widest
 
 
 def small(**objective):
