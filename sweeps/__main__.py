@@ -13,18 +13,21 @@ from sweeps.bench import Bench
 from sweeps.studies import STUDIES
 
 
-def run_study(name: str, bench: Bench, pictures: Path) -> pd.DataFrame:
-    """Do a study's missing runs, write its figures and its ``table.csv``, and return the table."""
-    drawn, rows = STUDIES[name](bench)
-    table = pd.DataFrame(rows)
-    write_csv(bench.folder / "table.csv", table)
-    pictures.mkdir(parents=True, exist_ok=True)
+def run_study(name: str, bench: Bench, results: Path) -> pd.DataFrame:
+    """Do a study's missing runs, write its figures and tables, and return its main table."""
+    drawn, tables = STUDIES[name](bench)
+    results.mkdir(parents=True, exist_ok=True)
+    for stem, table in tables.items():
+        rounded = {
+            n: table[n].map("{:.4g}".format).astype(float) for n in table.select_dtypes(float)
+        }
+        write_csv(results / f"{stem}.csv", table.assign(**rounded))
     for stem, panels in drawn.items():
         if panels:
             order = list(dict.fromkeys(line.label for panel in panels for line in panel.lines))
-            with figures.style(), atomic_write(pictures / f"{stem}.png") as path:
+            with figures.style(), atomic_write(results / f"{stem}.png") as path:
                 figures.lines_figure(panels, order).savefig(path, format="png", dpi=120)
-    return table
+    return tables[name]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -40,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     add("--quick", action="store_true", help="a few seconds each, and too small to measure much")
     add("--out", type=Path, default="out", metavar="DIR", help="holds a folder a study (out)")
-    add("--figures", type=Path, metavar="DIR", help="by default, the study's own folder")
+    add("--figures", type=Path, metavar="DIR", help="and tables; by default the study's folder")
     add("--threads", type=int, metavar="N", help="the runs to do at once; by default one a core")
     add("--quiet", action="store_true", help="show no progress")
     args = parser.parse_args(arguments)

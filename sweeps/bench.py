@@ -1,22 +1,22 @@
-"""Running a study's configs, and tuning one config by another."""
+"""Running a study's configs, or some of their cells."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import smdjax
+from smdjax.sweep.config.axes import axis
+from smdjax.sweep.config.cell import Cell
 from smdjax.sweep.config.schema import read_config
 from smdjax.sweep.execution.run import Execution, Sweep
-from smdjax.sweep.report.series import split
+from sweeps import controls
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-SCALES = ("scale", "scale_primal", "scale_dual")
-# Relative losses, which have no units, tie if they agree to this many decimals.
-_TIE_DIGITS = 9
+# A quick study has at most this many samples a run, and this many values on a problem's axis.
+_QUICK_SAMPLES, _QUICK_VALUES = 100_000, 3
 
 Tables = dict[str, Any]
 
@@ -32,29 +32,37 @@ class Bench:
 
     def config(self, name: str) -> Tables:
         """A config's tables."""
-        return read_config(CONFIGS / ("quick" if self.quick else "") / f"{name}.toml")[0]
+        tables = read_config(CONFIGS / f"{name}.toml")[0]
+        return _shrunk(tables) if self.quick else tables
 
-    def curves(self, tables: Tables, part: str = "runs") -> pd.DataFrame:
-        """Do the runs that the subfolder `part` lacks, and return this config's curves alone."""
+    def sweep(self, tables: Tables, part: str = "") -> Sweep:
+        """A config whose runs go in the study's folder, or in its subfolder `part`."""
         # With no memory to share, a batch is one run, and all configs share their compilations.
         how = Execution(threads=self.threads, memory=1, progress=self.progress)
-        sweep = Sweep(tables, self.folder / part, how)
-        plan = sweep.run()
-        for status, message in plan.troubles:
-            if status == "failed":
-                raise RuntimeError(f"a run failed: {message}")
-        curves = smdjax.load_sweep(self.folder / part, curves=True)
-        wanted = {(cell.name, seed) for cell, seeds in sweep.config.cells for seed in seeds}
-        return curves[[run in wanted for run in zip(curves.cell, curves.seed, strict=True)]]
+        return Sweep(tables, self.folder / part, how)
 
-    def tuned(self, tables: Tables, trials: pd.DataFrame, part: str = "runs") -> pd.DataFrame:
-        """`curves`, with each method's best setting among the `trials` on the same source."""
-        methods, found = listed(tables["solver"]["method"]), []
-        for problem in problems(tables):
-            best = best_settings(trials[trials.source == problem["source"]])
-            solvers = [{"method": method, **best.get(method, {})} for method in methods]
-            found.append(self.curves(tables | {"problem": problem, "solver": solvers}, part))
-        return pd.concat(found, ignore_index=True)
+
+def runs_of(sweep: Sweep, own: list[tuple[Cell, Sequence[int]]] | None = None) -> pd.DataFrame:
+    """Do the runs that the folder lacks, of all or of these cells and seeds. Return those alone."""
+    whole, own = sweep.config, own or sweep.config.cells
+    sweep.config = dataclasses.replace(whole, cells=own)
+    try:
+        troubles = sweep.run().troubles
+    finally:
+        sweep.config = whole
+    for status, message in troubles:
+        if status == "failed":
+            raise RuntimeError(f"a run failed: {message}")
+    runs = smdjax.load_sweep(sweep.folder.path)
+    wanted = {(cell.name, seed) for cell, seeds in own for seed in seeds}
+    return runs[[run in wanted for run in zip(runs.cell, runs.seed, strict=True)]]
+
+
+def control_errors(sweep: Sweep, cells: Iterable[Cell], measure: str) -> pd.DataFrame:
+    """The `measure` of each control, in a column, on each of the cells' problems, in a row."""
+    distinct = {cell.problem_name: cell for cell in cells}
+    rows = {n: controls.errors(sweep.catalogue.problem(c), measure) for n, c in distinct.items()}
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def listed(value: Any) -> list[Any]:
@@ -62,20 +70,17 @@ def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def problems(tables: Tables) -> Iterator[Tables]:
-    """A problem block for each source of a config."""
-    for block in listed(tables["problem"]):
-        yield from (block | {"source": source} for source in listed(block["source"]))
+def _shrunk(tables: Tables) -> Tables:
+    """The first method, on the first values of each axis, with small budgets."""
 
+    def first(block: Tables, count: int) -> Tables:
+        return {key: v if key == "zip" else list(axis(key, v))[:count] for key, v in block.items()}
 
-def best_settings(trials: pd.DataFrame) -> dict[str, dict[str, float]]:
-    """Each method's scales with the least mean relative loss; of equals, the nearest to 1."""
-    best = {}
-    for runs in split(trials, ["method"]):
-        scales = [name for name in SCALES if name in runs and runs[name].notna().all()]
-        # Rounding makes equals of runs that all found the optimum. A run that broke rules out.
-        losses = runs.assign(loss=runs.relative_loss.fillna(np.inf).round(_TIE_DIGITS))
-        grid = losses.groupby(scales, as_index=False).loss.mean()
-        grid["distance"] = np.log(grid[scales]).abs().sum(axis=1)
-        best[runs.method.iloc[0]] = grid.sort_values(["loss", "distance"])[scales].iloc[0].to_dict()
-    return best
+    method = listed(listed(tables["solver"])[0]["method"])[0]
+    solvers = [block for block in listed(tables["solver"]) if method in listed(block["method"])]
+    budgets = sorted({min(n, _QUICK_SAMPLES) for n in axis("samples", tables["run"]["samples"])})
+    return tables | {
+        "problem": [first(block, _QUICK_VALUES) for block in listed(tables["problem"])],
+        "solver": [first(block, _QUICK_VALUES) | {"method": method} for block in solvers],
+        "run": tables["run"] | {"samples": budgets},
+    }

@@ -1,7 +1,8 @@
-"""Every study by name: its configs, and what is asked of their runs."""
+"""Every study by name, and what it asks of the runs of its config."""
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -11,76 +12,75 @@ from sweeps.comparisons import Results
 from sweeps.scaling import Question
 
 
-def _ask(configs: Sequence[str], questions: Sequence[Question], bench: Bench) -> Results:
-    found = [scaling.budget_curves(bench.curves(bench.config(name))) for name in configs]
-    answers = [scaling.answer(question, pd.concat(found)) for question in questions]
-    panels = [panel for panel, _ in answers if panel.lines]
-    return {configs[0]: panels}, [row for _, rows in answers for row in rows]
+def _ask(name: str, questions: Sequence[Question], bench: Bench) -> Results:
+    sweep = bench.sweep(bench.config(name))
+    controls = [scaling.strongest_control(question, sweep) for question in questions]
+    panels, exponents, points = [], [], []
+    for question, (control, error) in zip(questions, controls, strict=True):
+        panel, rows, own = scaling.answer(question, scaling.budget_curves(question, sweep))
+        known = {"target": max(question.targets), "control": control, "control_error": error}
+        panels += [panel] if panel.lines else []
+        exponents += [row | known for row in rows]
+        points += own
+    return {name: panels}, {name: pd.DataFrame(exponents), f"{name}-points": pd.DataFrame(points)}
 
 
-def _study(configs: Sequence[str], *questions: Question) -> Callable[[Bench], Results]:
-    return functools.partial(_ask, configs, questions)
+def _on(source: str, methods: Sequence[str] = (), **fixed: Any) -> Callable[[dict[str, Any]], bool]:
+    """The cells of one source with these settings, and of these methods if any are named."""
+    wanted = {"source": source, **fixed}.items()
+    return lambda cell: wanted <= cell.items() and (not methods or cell["method"] in methods)
 
 
-def _smd(exponent: float) -> dict[str, float]:
-    """The theorems are about `smd` alone."""
-    return {"smd": exponent}
+def _affordable(cell: dict[str, Any]) -> bool:
+    """The saddle methods' loss soon needs more samples than a run has, so only `smd` starts."""
+    return cell["discount"] <= {"smd": 0.68, "smd-sync": 0}.get(cell["method"], 1)
 
 
-_GARNET, _SLOW = {"source": "garnet"}, {"source": "slow-mixing"}
-_HARD = {"source": "hard-discounted"}
-_K, _D = {"cost_bound": 4}, {"costs": 4}
-# The two methods' gaps under constraints lie too far apart for one epsilon to measure both.
-_SERIAL, _SYNC = {"method": "smd"}, {"method": "smd-sync"}
+# Only these have a duality gap, and the paper's theorems are about the first alone.
+_SADDLE = ("smd", "smd-sync")
+_HARD, _SKEWED = _on("hard-discounted", _SADDLE), _on("skewed", _SADDLE)
+_SLOW = functools.partial(_on, "slow-mixing")
+_PLANTED = functools.partial(_on, "planted-feasibility")
+_GAPS, _LOSS = [1, 0.56, 0.32, 0.18, 0.1], ("relative_loss", [0.3])
+_SQUARE = {"smd": 2, "plugin": 2}
 _TABLE_2 = ("smoothing", "mirror-prox", "dual-extrapolation", "area-convex", "coordinate")
-_SIZE = _smd(1) | dict.fromkeys(_TABLE_2, 2)
+_SIZE = {"smd": 1} | dict.fromkeys(_TABLE_2, 2)
 
-STUDIES: dict[str, Callable[[Bench], Results]] = {
-    "epsilon": _study(
-        ["epsilon"],
-        Question("garnet, gap", "epsilon", "gap", [4, 2, 1, 0.5], _smd(2), _GARNET),
+QUESTIONS = {
+    "epsilon": [
+        Question("gap, discounted", "epsilon", "gap", _GAPS, _SQUARE, _HARD),
+        Question("gap, average reward", "epsilon", "gap", _GAPS, _SQUARE, _SKEWED),
+        Question("loss, discounted", "margin", *_LOSS, _SQUARE, _SLOW(discount=0.9)),
         Question(
-            "garnet, loss", "epsilon", "loss", [0.32, 0.16, 0.08, 0.04, 0.02], _smd(2), _GARNET
+            "loss, average reward", "margin", *_LOSS, {}, _SLOW(["mdvi", "plugin"], discount=1)
         ),
-        Question("slow-mixing, gap", "epsilon", "gap", [2, 1.4, 1, 0.7], _smd(2), _SLOW),
-        Question(
-            "slow-mixing, loss", "epsilon", "loss", [0.08, 0.04, 0.02, 0.01, 0.005], _smd(2), _SLOW
-        ),
-    ),
-    "pairs": _study(
-        ["pairs"],
-        Question("gap", "pairs", "gap", [2], _smd(1)),
-        Question("loss", "pairs", "loss", [0.2], _smd(1)),
-    ),
-    "mixing": _study(
-        ["mixing"],
-        Question("gap", "mixing_time", "gap", [1], _smd(2)),
-        Question("loss", "mixing_time", "loss", [0.02], _smd(2)),
-    ),
-    "discount": _study(
-        ["discount"],
-        Question("garnet, gap", "horizon", "gap", [0.7], _smd(2), _GARNET),
-        Question("garnet, loss", "horizon", "loss", [0.02], _smd(4), _GARNET),
-        Question("hard-discounted, gap", "horizon", "gap", [0.7], _smd(2), _HARD),
-        Question("hard-discounted, loss", "horizon", "loss", [0.045], _smd(4), _HARD),
-    ),
-    "tau": _study(
-        ["tau"], Question("loss", "tau", "loss", [0.04], {"smd": 0, "pi-learning, published": 2})
-    ),
-    "constrained": _study(
-        ["constrained"],
-        Question("K, violation", "costs", "violation", [0.05], _smd(1), _K),
-        Question("K, smd's gap", "costs", "gap", [10], _smd(1), _K | _SERIAL),
-        Question("K, smd-sync's gap", "costs", "gap", [0.7], {}, _K | _SYNC),
-        Question("D, violation", "cost_bound", "violation", [0.05], _smd(2), _D),
-        Question("D, smd's gap", "cost_bound", "gap", [10], _smd(2), _D | _SERIAL),
-        Question("D, smd-sync's gap", "cost_bound", "gap", [0.7], {}, _D | _SYNC),
-    ),
-    "games": _study(
-        ["games", "games-smd"],
+    ],
+    "pairs": [
+        Question("gap", "pairs", "gap", [1], {"smd": 1}, _SKEWED),
+        Question("loss", "pairs", *_LOSS, {"smd": 1}, _SLOW(["smd"])),
+    ],
+    "mixing": [
+        Question("gap", "mixing_time", "gap", [2], {"smd": 2}, _SKEWED),
+        Question("loss", "mixing_time", *_LOSS, {"smd": 2}, _SLOW()),
+    ],
+    "discount": [
+        Question("gap", "horizon", "gap", [1.5], {"smd": 2}, _HARD),
+        Question("loss", "horizon", "loss", [0.025], {"smd": 4, "plugin": 3}, _affordable),
+    ],
+    "tau": [
+        Question("loss", "tau", "relative_loss", [0.5], {"smd": 0, "pi-learning, published": 2})
+    ],
+    "constrained": [
+        Question("K", "costs", "violation", [0.12], {"smd": 1}, _PLANTED(cost_bound=4)),
+        Question("D", "cost_bound", "violation", [0.12], {"smd": 2}, _PLANTED(costs=4)),
+    ],
+    "games": [
         Question("a coarse gap", "size", "gap", [0.2], _SIZE),
         Question("a finer gap", "size", "gap", [0.1], _SIZE),
-    ),
+    ],
+}
+STUDIES: dict[str, Callable[[Bench], Results]] = {
+    **{name: functools.partial(_ask, name, questions) for name, questions in QUESTIONS.items()},
     "equal-samples": comparisons.equal_samples,
     "steps": comparisons.steps,
 }

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,125 +6,142 @@ import smdjax
 from smdjax.sweep.execution.run import Execution, Sweep
 from sweeps import scaling
 from sweeps.__main__ import main
-from sweeps.bench import CONFIGS, SCALES, Bench, best_settings, listed
-from sweeps.studies import STUDIES
+from sweeps.bench import CONFIGS, Bench, control_errors, runs_of
+from sweeps.scaling import Question
+from sweeps.studies import QUESTIONS, STUDIES
 
-TUNED = ["equal-samples", "steps"]
-
-
-@pytest.fixture(scope="module")
-def out(tmp_path_factory):
-    return tmp_path_factory.mktemp("studies")
+RESULTS = CONFIGS.parent / "docs" / "figures"
 
 
 def quick(name, out):
     main([name, "--quick", "--out", str(out), "--threads", "1", "--quiet"])
     folder = out / f"{name}-quick"
     assert [path.read_bytes()[1:4] for path in folder.glob("*.png")].count(b"PNG") >= 1
-    return pd.read_csv(folder / "table.csv")
+    return pd.read_csv(folder / f"{name}.csv")
 
 
-def cells(name):
-    return Sweep(CONFIGS / f"{name}.toml", None, Execution()).config.cells
+def full(name):
+    return Sweep(CONFIGS / f"{name}.toml", None, Execution())
 
 
-# The gap of stochastic mirror descent grows with each quantity, and by no more than its bound.
-# The last number caps the budgets, a little above what the question needs.
-RISING = {
-    "epsilon": ("garnet, gap", 1, 3.5, 200_000),
-    "pairs": ("gap", 0.3, 3, 400_000),
-    "mixing": ("gap", 0.5, 6, 400_000),
-    "discount": ("garnet, gap", 0.5, 4, 200_000),
-    "constrained": ("D, smd's gap", 1, 3.5, 1_000_000),
-    "games": ("a coarse gap", 0.3, 1.7, 100_000),
-    "tau": ("loss", -0.7, 0.7, 10_000),
-}
+def sweep_of(problem):
+    return Sweep({"problem": problem, "run": {"samples": 1}}, None, Execution())
 
 
-@pytest.mark.parametrize("name", RISING)
-def test_a_quick_study_measures_an_exponent_for_smd(name, out, monkeypatch, request):
-    question, least, most, cap = RISING[name]
-    if cap >= 1_000_000:  # Runs this long take more time than compiling them well does.
-        jax.config.update("jax_disable_most_optimizations", False)
-        request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", True))
-
-    def capped(bench, stem, config=Bench.config):
-        tables = config(bench, stem)
-        tables["run"]["samples"] = sorted({min(n, cap) for n in listed(tables["run"]["samples"])})
-        return tables
-
-    monkeypatch.setattr(Bench, "config", capped)
-    row = quick(name, out).set_index(["question", "method"]).loc[question, "smd"]
-    assert least < row.exponent < most
-    assert row.low <= row.exponent <= row.high
+def test_a_quick_study_finds_that_smd_does_not_depend_on_tau(tmp_path):
+    (row,) = quick("tau", tmp_path).itertuples()
+    assert row.low <= row.exponent <= row.high and abs(row.exponent) < 0.5
+    assert (row.fitted_from, row.fitted_to, row.a_decade, row.control_error) == (36, 1000, True, 1)
+    # A point's budgets stop rising at its target.
+    assert smdjax.load_sweep(tmp_path / "tau-quick").budget.max() < 100_000
 
 
-def test_the_quick_comparison_tunes_and_learns(out):
-    table = quick("equal-samples", out).set_index("method")
-    assert list(table.settings.notna()[["smd", "plugin", "q-learning"]]) == [True, False, True]
-    assert (table.relative_loss < 0.2).all()
+def test_the_theorems_steps_spend_each_budget_and_lose_to_the_others(tmp_path, monkeypatch):
+    def smaller(bench, name, config=Bench.config):
+        tables = config(bench, name)
+        return tables | {"problem": tables["problem"][1], "run": tables["run"] | {"seeds": 4}}
+
+    monkeypatch.setattr(Bench, "config", smaller)
+    table = quick("steps", tmp_path).set_index("method")
+    runs = smdjax.load_sweep(tmp_path / "steps-quick" / "theorem")
+    assert (runs.samples == runs.budget // 2 * 2).all() and set(runs.status) == {"ok"}
+    assert set(runs.seed) == {2, 3} and set(table.runs) == {2}
+    loss = table.relative_loss
+    assert max(loss["the defaults"], loss["the best of the grid"]) < loss["the theorem's"] / 2
 
 
-def test_the_theorems_steps_spend_each_budget_and_lose_to_the_defaults(out):
-    loss = quick("steps", out).set_index("method").relative_loss
-    runs = smdjax.load_sweep(out / "steps-quick" / "theorem")
-    assert set(runs.samples) == {1_000, 10_000, 100_000} and set(runs.status) == {"ok"}
-    assert max(loss["the defaults"], loss["the best of the grid"]) < loss["the theorem's"] / 3
+def test_the_quick_comparison_runs_only_the_chosen_setting_on_the_other_seeds(
+    tmp_path, monkeypatch
+):
+    def smaller(bench, name, config=Bench.config):
+        solvers = [{"method": "q-learning", "scale": [1e-6, 1.0, 1e6]}, {"method": "mdvi"}]
+        problem = {"source": "garnet", "states": 5, "discount": [0.8, 0.9], "seed": [0, 1]}
+        report = {"tuning_seeds": 0}
+        return config(bench, name) | {"problem": problem, "solver": solvers, "report": report}
+
+    monkeypatch.setattr(Bench, "config", smaller)
+    table = quick("equal-samples", tmp_path)
+    assert list(table.runs) == [6] * 4 and (table.relative_loss < 0.05).all()
+    runs = smdjax.load_sweep(tmp_path / "equal-samples-quick").query("method == 'q-learning'")
+    settings = runs.groupby(["discount", "seed"]).scale.nunique().unstack()
+    assert settings.to_numpy().tolist() == [[3, 1, 1, 1]] * 2
 
 
-def test_every_study_is_tested_and_has_both_sizes():
-    assert {*RISING, *TUNED} == set(STUDIES)
-    full = {path.stem for path in CONFIGS.glob("*.toml")} - {"quickstart"}
-    assert full == {path.stem for path in CONFIGS.glob("quick/*.toml")}
-    assert all(cells(name) for name in full)
+def test_every_method_with_a_grid_has_as_many_settings():
+    effort = pd.Series([cell.solver["method"] for cell, _ in full("equal-samples").config.cells])
+    effort = effort.value_counts()
+    assert set(effort / effort.min()) == {1, 25}
+    assert set(effort.index[effort == effort.min()]) == {"guided", "plugin", "empirical-qvi"}
 
 
-@pytest.mark.parametrize("name", TUNED)
-def test_tuning_is_equal_and_on_other_seeds(name):
-    trials, reported = cells(f"{name}-tuning"), cells(name)
-    assert not {s for _, seeds in trials for s in seeds} & {
-        s for _, seeds in reported for s in seeds
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_a_study_s_committed_table_answers_its_questions_below_their_controls(name):
+    table, sweep = pd.read_csv(RESULTS / f"{name}.csv"), full(name)
+    asked = {
+        (question.title, cell.solver["method"], max(question.targets))
+        for question in QUESTIONS[name]
+        for cell in question.cells(sweep)
     }
-    assert {cell.problem_name for cell, _ in trials} == {cell.problem_name for cell, _ in reported}
-    effort = pd.Series([cell.solver["method"] for cell, _ in trials]).value_counts()
-    assert effort.nunique() == 1
-    for method in {cell.solver["method"] for cell, _ in reported} - set(effort.index):
-        assert not any(hasattr(smdjax.method(method), scale) for scale in SCALES)
+    methods = table.method.str.removesuffix(", published")
+    assert set(zip(table.question, methods, table.target, strict=True)) == asked
+    assert (table.target < table.control_error).all()
+    page = (RESULTS.parent / "studies.md").read_text("utf-8")
+    for row in table.dropna(subset="low").itertuples():
+        assert f"| {row.exponent:.2f} [{row.low:.2f}, {row.high:.2f}] |" in page
+
+
+def test_every_config_is_a_study_s():
+    assert {path.stem for path in CONFIGS.glob("*.toml")} == {*STUDIES, "quickstart"}
+
+
+@pytest.mark.parametrize(
+    ("problem", "measure", "target", "control"),
+    [
+        ({"source": "game", "rows": 400, "columns": 400}, "gap", 0.2, "the closed form"),
+        ({"source": "garnet", "states": 16, "discount": 0.5}, "relative_loss", 0.3, "the myopic"),
+        ({"source": "slow-mixing", "discount": 1}, "gap", 2, "the start"),
+    ],
+)
+def test_a_target_that_a_control_meets_is_refused(problem, measure, target, control):
+    question = Question("", "epsilon", measure, [target, 1e-9], {})
+    with pytest.raises(ValueError, match=f"{control}.* is no target"):
+        scaling.strongest_control(question, sweep_of(problem))
+
+
+def test_the_controls_losses_are_the_known_ones():
+    sweep = sweep_of({"source": "slow-mixing", "discount": 1, "actions": 4, "margin": 0.5})
+    errors = control_errors(sweep, dict(sweep.config.cells), "loss")
+    np.testing.assert_allclose(errors, [[1 / 1.5 - 1 / 1.875] * 2])
 
 
 def test_a_folders_other_runs_stay_out_of_a_study(tmp_path):
-    bench = Bench(tmp_path, quick=True, threads=1, progress=False)
-    tables = bench.config("steps")
-    bench.curves(tables)
-    fewer = bench.curves(tables | {"run": {"samples": 1_000, "seeds": 2, "curve": 1}})
-    assert list(zip(fewer.budget, fewer.seed, strict=True)) == [(1_000, 0), (1_000, 1)]
+    problem = {"source": "garnet", "states": 5, "discount": 0.8}
+    run = {"samples": [100, 200], "seeds": 3, "curve": 1}
+    tables = {"problem": problem, "solver": {"method": "q-learning"}, "run": run}
+    sweep = Bench(tmp_path, threads=1, progress=False).sweep(tables)
+    assert len(runs_of(sweep)) == 6
+    fewer = runs_of(sweep, [(sweep.config.cells[0][0], [0, 2])])
+    assert list(zip(fewer.budget, fewer.seed, strict=True)) == [(100, 0), (100, 2)]
 
 
-def test_the_best_setting_never_broke_and_is_nearest_the_default_among_equals():
-    losses = {0.1: [0, 0], 0.5: [1e-15, 0], 1: [0, np.nan], 2: [0.1, 0]}
-    rows = [("m", scale, loss) for scale, both in losses.items() for loss in both]
-    trials = pd.DataFrame(rows, columns=["method", "scale", "relative_loss"])
-    assert best_settings(trials) == {"m": {"scale": 0.5}}
+def power_law(sizes):
+    """Curves whose gap is ``c x^(3/4) / sqrt(samples)``, so that the samples go as x^(3/2)."""
+    axes = {"x": sizes, "seed": range(5), "point": range(7)}
+    curves = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
+    curves = curves.assign(line="smd", cell=curves.x, samples=10 ** (curves.point + 1))
+    return curves.eval("gap = (1 + seed / 20) * x ** 0.75 / samples ** 0.5")
 
 
-def power_law():
-    """Runs whose gap is ``c pairs^(3/4) / sqrt(samples)``, so samples go as pairs^(3/2)."""
-    settings = {"method": ["smd"], "pairs": [1, 4, 16, 64, 10**6], "budget": 10 ** np.arange(1, 8)}
-    index = pd.MultiIndex.from_product([*settings.values(), range(5)], names=[*settings, "seed"])
-    runs = index.to_frame(index=False).eval("samples = budget")
-    runs = runs.eval("gap = (1 + seed / 20) * pairs ** 0.75 / samples ** 0.5")
-    runs.attrs["settings"] = settings
-    return scaling.budget_curves(runs)
-
-
-def test_a_planted_exponent_is_found_and_unreached_points_are_counted():
-    _, (row,) = scaling.answer(scaling.Question("", "pairs", "gap", [0.1], {}), power_law())
+def test_a_planted_exponent_is_found_with_its_range_and_the_points_left_out():
+    question = Question("", "pairs", "gap", [0.1], {})
+    _, (row,), points = scaling.answer(question, power_law([1, 2, 4, 10**6]))
     assert row["exponent"] == pytest.approx(1.5)
-    assert (row["fitted_at"], row["never"], row["curves"]) == ("1 4 16 64", 5, 25)
+    assert (row["fitted_from"], row["fitted_to"], row["a_decade"]) == (1, 4, False)
+    assert row["left_out"] == "1e+06: not reached" and points[-1]["short"] == 5
 
 
 def test_an_epsilon_met_at_the_first_budget_is_left_out_of_the_fit():
-    question = scaling.Question("", "epsilon", "gap", [1, 0.1, 0.01, 0.001], {}, {"pairs": 1})
-    panel, (row,) = scaling.answer(question, power_law())
-    assert row["exponent"] == pytest.approx(2)
+    question = Question("", "epsilon", "gap", [1, 0.1, 0.01, 0.001], {})
+    panel, (row,), _ = scaling.answer(question, power_law([1]))
+    assert row["exponent"] == pytest.approx(2) and row["left_out"] == "1: met at once"
     assert panel.lines[0].y.value == pytest.approx([121, 1.21e4, 1.21e6])
