@@ -14,6 +14,7 @@ from sweeps.scaling import Question
 
 def _ask(name: str, questions: Sequence[Question], bench: Bench) -> Results:
     sweep = bench.sweep(bench.config(name))
+    questions = [question for question in questions if question.cells(sweep)]  # Quick has fewer.
     controls = [scaling.strongest_control(question, sweep) for question in questions]
     panels, exponents, points = [], [], []
     for question, (control, error) in zip(questions, controls, strict=True):
