@@ -106,3 +106,13 @@ def test_certify_refuses_what_is_not_a_policy():
         smdjax.certify(KEY, small(discount=0.9), np.ones(2))
     with pytest.raises(ValueError, match="sum"):
         smdjax.certify(KEY, small(discount=0.9), np.ones((4, 2)))
+
+
+def test_certify_covers_a_nearly_sure_reward():
+    def step(key, state, action):
+        return state, jax.random.bernoulli(key, 0.999).astype(float)
+
+    mdp = smdjax.from_simulator(step, states=1, actions=1, reward_range=(0, 1), discount=0.9)
+    for key in jax.random.split(KEY, 5):
+        proof = smdjax.certify(key, mdp, [[1]], samples=10**5)
+        assert proof.value_lower <= 9.99 <= proof.optimum_upper < proof.value_lower + 0.03

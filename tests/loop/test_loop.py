@@ -230,3 +230,9 @@ def test_an_outlier_that_sets_the_steps_is_warned_of():
 def test_any_optax_optimiser_can_step_the_values():
     solver = smdjax.smd_sync(step_primal=optax.MultiSteps(optax.sgd(0.3), 2))
     assert smdjax.relative_loss(MDP, smdjax.solve(KEY, MDP, solver, 30_000).policy) < 0.1
+
+
+def test_a_long_step_of_mu_does_not_overflow_float32():
+    solution = smdjax.solve(KEY, MDP, smdjax.smd(step_primal=0.01, step_dual=20.0), samples=6000)
+    assert solution.status == Status.OK
+    np.testing.assert_allclose(solution.policy.sum(axis=1), 1, rtol=1e-5)

@@ -1,6 +1,7 @@
 """The simplex, with the entropic step."""
 
-from typing import TypeAlias
+import math
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,11 @@ Proposal: TypeAlias = tuple[list[tuple[Array, Array]], Writes]  # (index, its ne
 
 # The tree is updated by differences, so it loses as many digits as its total moves.
 _MOST_DRIFT = 64.0
+
+
+def _highest_logit(dtype: Any) -> float:
+    """A weight this large holds all the mass anyway, and a little more would overflow."""
+    return 0.7 * math.log(jnp.finfo(dtype).max)
 
 
 def entropic_step(logits: Array, descent: Array) -> Array:
@@ -51,7 +57,7 @@ class Simplex(Player):
         rows, changes = [], []
         for index, slope, first in merged(gradient):
             old, shift = read(self.rows, index).T
-            new = entropic_step(old, step * slope)
+            new = jnp.minimum(entropic_step(old, step * slope), _highest_logit(old.dtype))
             change = jnp.exp(new) - jnp.exp(old)
             rows.append((index, jnp.stack([new, shift + change * self.elapsed], -1)))
             changes.append((index, jnp.where(first, change, 0)))
