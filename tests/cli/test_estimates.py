@@ -42,7 +42,7 @@ def sweep(out="out", methods=("mdvi", "py:sim.py:wrong"), **run):
     config = {
         "problem": {"source": SOURCE},
         "solver": {"method": list(methods)},
-        "run": {"samples": 400, "curve": 3} | run,
+        "run": {"samples": 360, "curve": 3} | run,
     }
     return smdjax.run_sweep(config, out, threads=1, progress=False)
 
@@ -52,13 +52,13 @@ def test_the_command_and_a_sweep_give_one_estimate_beside_the_uniform_policys():
         good, bad = sweep().itertuples()
     assert (good.estimated_value, bad.estimated_value) == pytest.approx((2, 0), abs=1e-6)
     assert good.uniform_low < 1 < good.uniform_high < good.uniform_low + 0.1
-    assert (good.message, good.samples) == ("", 400)
+    assert (good.message, good.samples) == ("", 360)
     curves = smdjax.load_sweep("out", curves=True).query("method == 'mdvi'")
     assert curves.estimated_high.notna().sum() == 3
 
-    flags = "--method", "mdvi", "--samples", 400, "--seed", good.key, "--json"
+    flags = "--method", "mdvi", "--samples", 360, "--seed", good.key, "--json"
     result = smdjax_command("solve", SOURCE, *flags).json
-    assert (result["uniform_value"], result["samples"]) == (good.uniform_value, 400)
+    assert (result["uniform_value"], result["samples"]) == (good.uniform_value, 360)
     assert good.evaluation_samples == 2 * result["evaluation_samples"]
     skipped = smdjax_command("solve", SOURCE, *flags, "--evaluation-samples", 0).json
     assert not {"estimated_value", "evaluation_samples"} & set(skipped)
@@ -87,7 +87,7 @@ def test_runs_without_estimates_share_a_folder_with_those_that_have_them():
     config = {
         "problem": {"source": ["forest", SOURCE], "discount": 0.5},
         "solver": {"method": "mdvi"},
-        "run": {"samples": 400, "curve": 3},
+        "run": {"samples": 360, "curve": 3},
     }
     smdjax.run_sweep(config, "out", threads=1, progress=False)
     curves = smdjax.load_sweep("out", curves=True)

@@ -77,7 +77,8 @@ def test_the_exact_solver_is_right_under_jit(objective, precision):
     for seed in seeds(4):
         mdp, exact, values, sizes = solved(seed, objective, precision)
         solution = smdjax.solve(jax.random.key(0), mdp, smdjax.exact(), 1)
-        assert solution.status == smdjax.Status.OK
+        unbounded = np.isinf(values[0])
+        assert solution.status == (smdjax.Status.UNBOUNDED if unbounded else smdjax.Status.OK)
         assert_near(exact.values(solution.policy), values, sizes, seed)
 
 

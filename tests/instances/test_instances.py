@@ -10,6 +10,7 @@ from scipy import stats
 import smdjax
 from smdjax import instances
 from smdjax.problems.policies import uniform_policy
+from smdjax.sampling.alias import AliasTable
 from tests.evaluation import reference
 from tests.instances.ergodicity import ergodicity_ratio
 
@@ -25,6 +26,15 @@ def uniform(mdp):
     return smdjax.evaluate(mdp, uniform_policy(mdp))
 
 
+def assert_alike(one, other):
+    """Rounding may pair an alias table's slots otherwise, so those are compared by their draws."""
+    if not isinstance(one, AliasTable):
+        return assert_allclose(one, other, atol=1e-12)
+    kept = [np.asarray(table.threshold, float) for table in (one, other)]
+    given = [np.bincount(t.alias, 1 - k, len(k)) for t, k in zip((one, other), kept, strict=True)]
+    assert_allclose(kept[0] + given[0], kept[1] + given[1], atol=1e-5)
+
+
 @pytest.mark.x64
 @pytest.mark.parametrize("name", instances.BUILT_INS)
 def test_a_traced_key_and_discount_give_the_same_instance(name):
@@ -32,7 +42,7 @@ def test_a_traced_key_and_discount_give_the_same_instance(name):
     plain, traced = make(name, **options), jax.jit(lambda k, o: make(name, k, **o))(KEY, options)
     if not options:  # Rows of equal norm leave a game's alias tables to rounding.
         plain, traced = ((game.matrix.entries, game.b, game.c) for game in (plain, traced))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), plain, traced)
+    jax.tree.map(assert_alike, plain, traced, is_leaf=lambda node: isinstance(node, AliasTable))
     if options and plain.has_table:
         P = reference.arrays(plain)[0][plain.state, plain.action]
         assert_allclose(P.sum(axis=1), 1)
