@@ -100,7 +100,7 @@ def certify(
         >>> import jax, smdjax
         >>> mdp = smdjax.instances.forest(discount=0.9)
         >>> proof = smdjax.certify(jax.random.key(0), mdp, [[1, 0]] * 3, samples=300_000)
-        >>> print(proof.value_lower < 26.244 < proof.optimum_upper, proof.loss_bound < 2)
+        >>> print(proof.value_lower < 29.737 < proof.optimum_upper, proof.loss_bound < 2)
         True True
     """
     if not isinstance(mdp, MDP):
