@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.linalg.blas import daxpy
 from scipy.sparse import linalg
 
+from smdjax.chains.threads import one_blas_thread
+
 Operator = Callable[[np.ndarray], np.ndarray]
 # An iterate, which is changed in place, the norm of its residual, and the products it took.
 Iterates = Iterator[tuple[np.ndarray, float, int]]
@@ -37,6 +39,7 @@ class Krylov:
         self._level = 1 / (ending.max() * self._moving.sum() or np.inf)
         self._shift = ending * self._level
 
+    @one_blas_thread()
     def solve(
         self, right: np.ndarray, transpose: bool, reduction: float, go_on: Callable[[int], bool]
     ) -> tuple[np.ndarray, bool]:

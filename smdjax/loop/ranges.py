@@ -29,7 +29,7 @@ def warn_of_outliers(problem: Problem, method: str) -> None:
         warnings.warn(
             f"the rewards span {np.ptp(distinct):.3g}, but most differ by about {typical:.3g}. "
             f"{method} measures its steps in the whole span, so it may not tell those apart; "
-            "use guided, plugin or exact, or make a ruinous action unavailable",
+            "use mdvi, guided or exact, or make a ruinous action unavailable",
             stacklevel=4,
         )
 

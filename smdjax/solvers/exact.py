@@ -30,7 +30,7 @@ class Exact(Solver):
         if not problem.is_known:
             raise ValueError(
                 "exact needs the whole table, and this problem can only be sampled; "
-                f"use {'smd' if 'game' in problem.kinds else 'guided or smd-sync'}"
+                f"use {'smd' if 'game' in problem.kinds else 'guided or mdvi'}"
             )
         return self
 
