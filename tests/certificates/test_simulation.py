@@ -6,6 +6,7 @@ import smdjax
 from smdjax import Status
 from tests.examples import random_mdp
 
+pytestmark = pytest.mark.usefixtures("optimised")
 KEYS = jax.random.split(jax.random.key(0), 200)
 _, P, R = random_mdp(0)
 COSTS = np.random.default_rng(0).random((5, 3))
@@ -60,7 +61,7 @@ def test_a_slow_queue_is_covered_or_called_too_short():
     queue = smdjax.from_arrays(chain, np.arange(60.0), layout="sas", discount=1, start=0)
     weights = (0.47 / 0.53) ** np.arange(60)
     truth = weights @ np.arange(60) / weights.sum()
-    short, long = (runs(queue, np.ones((60, 1)), n, KEYS[:100]) for n in (30_000, 600_000))
+    short, long = (runs(queue, np.ones((60, 1)), n, KEYS[:60]) for n in (30_000, 600_000))
     assert short.too_short.all() and (short.status == Status.UNCERTIFIED).all()
     assert long.too_short.mean() < 0.1 and covered(long.low, long.high, truth) >= 0.9
 

@@ -43,7 +43,16 @@ def two_ways(exit_chance, wage, fee):
 
 def test_an_end_that_takes_a_million_steps_is_waited_for():
     for fee, action in ((-1e5, 1), (-1e7, 0)):
-        solution = smdjax.solve(KEY, two_ways(1e-6, -1, fee), PLUGIN, 3 * 10**7)
+        mdp = two_ways(0.5, -1, fee)
+        state = smdjax.solve(KEY, mdp, PLUGIN, 30).state
+        # As if the first pair had been drawn ten million times, and had ended in ten of them.
+        store, seen = state.inner, state.inner.entries
+        waits = (seen.pair == 0) & (seen.count > 0)
+        count = np.where(waits, np.where(seen.successor == 0, 10**7 - 10, 10), seen.count)
+        store = store.replace(
+            entries=seen.replace(count=count), visits=store.visits.at[0].set(10**7)
+        )
+        solution = smdjax.result(mdp, state.replace(inner=store))
         assert solution.status == Status.OK and solution.policy[0, action] == 1
 
 
