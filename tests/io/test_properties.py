@@ -31,6 +31,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("properties")
 
 
+@pytest.mark.x64  # Float32 rounds a value near 0 by more than the comparison allows.
 @seeded
 @given(
     arrays,
