@@ -1,6 +1,8 @@
 """Settings and fixtures for the tests, and for the examples in the docstrings."""
 
+import gc
 import importlib.metadata
+import itertools
 import os
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pytest
 from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
 
 ROOT = Path(__file__).parent
+_tests_run = itertools.count()
 
 # Most tests spend their time compiling. These settings halve it, here and in child processes.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -40,6 +43,16 @@ def _float32_unless_marked(request):
     # The command line turns x64 on for its whole process, and for the children of that.
     jax.config.update("jax_enable_x64", False)
     os.environ.pop("JAX_ENABLE_X64", None)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel takes memory maps, and Linux allows a process 65,530 by default."""
+    yield
+    maps = Path("/proc/self/maps")
+    if next(_tests_run) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
