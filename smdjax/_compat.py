@@ -1,5 +1,6 @@
 """The names of earlier releases, which keep working. Nothing in the package uses them."""
 
+import functools
 import importlib
 import importlib.abc
 import importlib.machinery
@@ -178,6 +179,18 @@ class OldMDPNames:
     def describe_limit(self: Any, k: int) -> str:
         """See `MDP.describe_constraint`."""
         return self.describe_constraint(k)
+
+
+class OldSumTreeNames:
+    """`SumTree.add`, from when it had two halves."""
+
+    def propose(self, changes: Any) -> Any:
+        """Each (index, change), for `commit`."""
+        return changes
+
+    def commit(self: Any, writes: Any) -> Any:
+        """See `SumTree.add`."""
+        return functools.reduce(lambda tree, write: tree.add(*write), writes, self)
 
 
 class OldConstraintNames:

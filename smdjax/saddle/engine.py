@@ -13,8 +13,8 @@ from smdjax._pytree import Record
 from smdjax._sums import Tally
 from smdjax.saddle.estimators.base import Estimator, Point, Staged
 from smdjax.sampling.access import read
-from smdjax.sampling.draws import bulk_keys
-from smdjax.sampling.kernels import as_one_kernel
+from smdjax.sampling.draws import spaced_keys
+from smdjax.sampling.kernels import MAX_KERNEL_SIZE, as_one_kernel
 
 Players = TypeVar("Players")
 
@@ -71,24 +71,39 @@ def play(
         saddle: what the estimator is given as its problem.
         steps: the step size of x, y and s, given the iterations done.
     """
-    length = block_length(state.point.y.tree.size)
-    keys = functools.partial(bulk_keys, shape=(2, length, estimator.keys))
-    primal_keys, dual_keys = as_one_kernel(keys, key)
-    primal = _for_block(estimator.primal, primal_keys, saddle)
-    dual = _for_block(estimator.dual, dual_keys, saddle)
-    before = block.astype(float) * length
+    block_of = functools.partial(_block, key, saddle, estimator, steps, state, (block, begin, end))
+    ours = all(getattr(side, "takes_vectors", False) for side in (estimator.primal, estimator.dual))
+    # Handing a short block's operations to XLA's threads one by one adds an eighth to its time.
+    if ours and saddle.has_table and state.point.y.tree.size <= MAX_KERNEL_SIZE:
+        return as_one_kernel(block_of, unlooped=True)
+    return block_of()
+
+
+def _block(
+    key: Array,
+    saddle: Any,
+    estimator: Estimator,
+    steps: Callable[[Array], tuple[Array, ...]],
+    state: Play,
+    span: tuple[Array, Array, Array],
+) -> Play:
+    (block, begin, _), length = span, block_length(state.point.y.tree.size)
+    shape = length, estimator.keys
+    primal = _for_block(estimator.primal, saddle, key, 0, shape)
+    dual = _for_block(estimator.dual, saddle, key, length * estimator.keys, shape)
+    sizes = jax.vmap(steps)(block.astype(float) * length + jnp.arange(length, dtype=float))
 
     def gradients(i: Array, point: Point) -> list[Any]:
         indices, values, *g_s = primal(i, point)
         return [(indices, values), tuple(dual(i, point)), *g_s]
 
-    def propose(point: Point, slopes: list[Any], done: Array) -> list[Any]:
-        moves = zip(_players(point), slopes, steps(done), strict=False)
-        return [player.propose(slope, step) for player, slope, step in moves]
+    def propose(point: Point, slopes: list[Any], i: Array) -> list[Any]:
+        moves = zip(_players(point), slopes, sizes, strict=False)
+        return [player.propose(slope, read(size, i)) for player, slope, size in moves]
 
     def iterate(i: Array, state: Play) -> tuple[Play, list[Any], Array]:
         slopes = gradients(i, state.point)
-        proposals = propose(state.point, slopes, before + i.astype(float))
+        proposals = propose(state.point, slopes, i)
         if state.recent_slack is not None:
             state = state.replace(recent_slack=state.recent_slack + slopes[2])
         return state, proposals, state.point.y.needs_flush(proposals[1])
@@ -97,9 +112,9 @@ def play(
     size = len(state.point.x.rows) + len(state.point.y.rows)
     return pipeline(
         iterate,
-        lambda state: propose(state.point, still, before),
+        lambda state: propose(state.point, still, begin),
         state,
-        span=(block, begin, end),
+        span=span,
         length=length,
         size=size,
     )
@@ -118,7 +133,7 @@ def pipeline(
 
     Args:
         iterate: ``(i, state) -> (state, proposals, whether a player needs a flush)``.
-        idle: proposals that change nothing, to start with.
+        idle: proposals that change nothing.
         state: it has `commit`, `count` and `flush`, as a `Player` has.
         span: the block's number, and the first and last positions in it.
         length: the iterations in a block.
@@ -136,11 +151,11 @@ def pipeline(
         state, awake = state.commit(proposals), is_awake(wants_turn(carry))
         # The output is the mean of iterates 1 to T, so iterate 0 has no weight.
         weight = jnp.where((block == 0) & (i == 0), 0.0, 1.0)
-        # A run that waits keeps its proposals, and committing them again changes nothing.
+        # A run that waits its turn in a `vmap` proposes nothing.
         return jax.tree.map(
             lambda new, old: old if new is old else jnp.where(awake, new, old),
             (i + 1, *iterate(i, state.count(weight))),
-            (i, state, proposals, needs_flush),
+            (i, state, idle(state), needs_flush),
         )
 
     def until_flush(carry: Any) -> Any:
@@ -179,15 +194,26 @@ def averages(state: Play, done: Array) -> list[Array]:
     return [player.tally.sum / jnp.maximum(done, 1) for player in _players(point)]
 
 
-def _for_block(side: Any, keys: Array, saddle: Any) -> Callable[[Array, Point], Any]:
-    """One side of the estimator, as a function of the position in the block and the point."""
+def _for_block(
+    side: Any, saddle: Any, key: Array, first: int, shape: tuple[int, int]
+) -> Callable[[Array, Point], Any]:
+    """One side of the estimator, as a function of the position in the block and the point.
+
+    Its keys are those of `key` from `first` on, in the `shape` [iterations, keys of each].
+    """
+    length, count = shape
     # A table can be looked up ahead for free. A simulator is called only for counted samples.
-    if isinstance(side, Staged) and saddle.has_table:
+    is_staged = isinstance(side, Staged) and saddle.has_table
+    if is_staged and side.takes_vectors:
+        columns = [spaced_keys(key, first + k, count, length) for k in range(count)]
+        draws = side.ahead(columns, saddle)
+    else:
+        keys = as_one_kernel(lambda key: spaced_keys(key, first, 1, length * count), key)
+        keys = keys.reshape(shape)
+        if not is_staged:
+            return lambda i, point: side(read(keys, i), saddle, point)
         draws = jax.vmap(side.ahead, (0, None))(keys, saddle)
-        return lambda i, point: side.finish(
-            jax.tree.map(lambda x: read(x, i), draws), saddle, point
-        )
-    return lambda i, point: side(read(keys, i), saddle, point)
+    return lambda i, point: side.finish(jax.tree.map(lambda x: read(x, i), draws), saddle, point)
 
 
 def _players(point: Point) -> list[Any]:

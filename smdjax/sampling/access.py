@@ -17,16 +17,14 @@ def unsigned(at: ArrayLike) -> Array:
 def read(array: Array, at: ArrayLike) -> Array:
     """``array[at]`` along the first axis, for one index or an array of them."""
     if jnp.ndim(at) == 0:
-        return lax.dynamic_index_in_dim(
-            array, jnp.asarray(at), keepdims=False, allow_negative_indices=False
-        )
+        return lax.dynamic_index_in_dim(array, unsigned(at), keepdims=False)
     return jnp.asarray(array).at[at].get(mode="clip", wrap_negative_indices=False)
 
 
 def write(array: Array, at: ArrayLike, value: ArrayLike) -> Array:
     """``array.at[at].set(value)`` along the first axis, for one index."""
     row = jnp.asarray(value, array.dtype)
-    return lax.dynamic_update_index_in_dim(array, row, at, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, row, unsigned(at), 0)
 
 
 def write_rows(array: Array, rows: list[tuple[Array, Array]]) -> Array:

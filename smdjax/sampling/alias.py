@@ -40,7 +40,7 @@ class AliasTable(Record):
 
     def draw(self, key: Array, begin: ArrayLike = 0, end: ArrayLike | None = None) -> Array:
         """An index in the row ``[begin, end)`` for each fresh key; by default there is one row."""
-        return self.draw_labelled(key, begin, len(self.slots) if end is None else end)[0]
+        return self.draw_many(key, begin, len(self.slots) if end is None else end)[0]
 
     def draw_labelled(self, key: Array, begin: ArrayLike, end: ArrayLike) -> tuple[Array, Array]:
         """`draw`, and the drawn entry's label if the table has labels."""

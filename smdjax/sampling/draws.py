@@ -46,9 +46,15 @@ def fresh_keys(key: Array, shape: tuple[int, ...]) -> Array:
 
 def bulk_keys(key: Array, shape: tuple[int, ...]) -> Array:
     """`fresh_keys` for a Threefry key, in half the time: it runs the cipher once for both words."""
-    seed, size = jax.random.key_data(key), math.prod(shape)
-    words = in_one_pass(lambda: _threefry(seed, jnp.arange(size, dtype=jnp.uint32)), seed[0])
-    return jax.random.wrap_key_data(jnp.stack(words, 1).reshape(*shape, 2), impl="threefry2x32")
+    return spaced_keys(key, 0, 1, math.prod(shape)).reshape(shape)
+
+
+@functools.partial(jax.jit, static_argnames=("spacing", "count"))
+def spaced_keys(key: Array, first: ArrayLike, spacing: int, count: int) -> Array:
+    """[count]: ``bulk_keys(key, (n,))[first::spacing]``, without making the keys between."""
+    seed, offsets = jax.random.key_data(key), spacing * jnp.arange(count, dtype=jnp.uint32)
+    words = in_one_pass(lambda: _threefry(seed, jnp.uint32(first) + offsets), seed[0])
+    return jax.random.wrap_key_data(jnp.stack(words, 1), impl="threefry2x32")
 
 
 def in_one_pass(compute: Callable[[], tuple[Array, ...]], witness: Array) -> Any:

@@ -1,4 +1,4 @@
-"""What JAX 0.10 needs to be told, to compile loops of small steps well. Later versions do not.
+"""Telling XLA to compile small steps as one kernel, which JAX 0.10 needs most.
 
 XLA's CPU backend either compiles a loop as one kernel, or dispatches each of its operations alone,
 which is up to 20 times slower. JAX 0.10 picks the first only for the very smallest loops.
@@ -21,9 +21,11 @@ from jax.interpreters import batching, mlir
 
 from smdjax._runtime import LOOP_FLAG
 from smdjax._transforms import flattened
-from smdjax.sampling.access import read, unsigned, write
+from smdjax.sampling.access import read, write
 
 _IS_OLD = jax.__version_info__ < (0, 11)
+# The mark of a kernel is private to XLA, so it is used only on versions that it was tried on.
+_IS_KNOWN = jax.__version_info__ < (0, 13)
 # XLA hands larger reductions to a library, which a kernel cannot call.
 MAX_KERNEL_SIZE = 2048
 
@@ -35,18 +37,21 @@ _OF_ANY_SIZE = """
     is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg nextafter not
     optimization_barrier or pad platform_index pow random_bits random_fold_in random_split
     random_unwrap random_wrap real rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice smdjax_add_at smdjax_mulhi split sqrt
-    square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    shift_right_arithmetic shift_right_logical sign sin slice smdjax_add_at smdjax_kernel
+    smdjax_mulhi split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 _OF_SMALL_SIZE = "argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_sum"
 
 
-def as_one_kernel(loop: Callable[..., Any], *args: Any, warn: bool = False) -> Any:
+def as_one_kernel(
+    loop: Callable[..., Any], *args: Any, warn: bool = False, unlooped: bool = False
+) -> Any:
     """``loop(*args)``, compiled as one kernel if it can be.
 
-    With `warn`, say so once if only a flag of the user's could bring that about.
+    With `warn`, say so once if only a flag of the user's could bring that about. `unlooped` marks
+    code that is not a loop of small steps, which no version makes one kernel by itself.
     """
-    if not _IS_OLD:
+    if not (_IS_OLD or (unlooped and _IS_KNOWN)):
         return loop(*args)
     flat, arrays, structure = flattened(loop, *args)
     traced = jax.make_jaxpr(flat)(*arrays)
@@ -146,8 +151,7 @@ def _scatter(array: Array, at: Array, terms: Array) -> Array:
 
 def _add_in_turn(array: Array, at: Array, terms: Array) -> Array:
     def add(k: Array, array: Array) -> Array:
-        k = unsigned(k)
-        place = unsigned(read(at, k))
+        place = read(at, k)
         return write(array, place, read(array, place) + read(terms, k))
 
     return lax.fori_loop(0, len(at), add, array)

@@ -1,13 +1,12 @@
 """A sum tree: O(log n) draws from weights that change one at a time."""
 
-from typing import TypeAlias
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smdjax._compat import OldSumTreeNames
 from smdjax._pytree import Record, static
-from smdjax.sampling.access import read, write_rows
+from smdjax.sampling.access import read, write
 from smdjax.sampling.draws import uniforms
 
 # Eight float64 sums fill one cache line, and make the tree a third as deep as a binary one.
@@ -16,10 +15,8 @@ FAN_OUT = 2**_BITS
 # Row i marks the running sums that hold child i. Reading it is cheaper than comparing each slot.
 _FROM_SLOT = np.triu(np.ones((FAN_OUT, FAN_OUT)))
 
-Writes: TypeAlias = list[list[tuple[Array, Array]]]  # for each level, (node, its new sums)
 
-
-class SumTree(Record):
+class SumTree(Record, OldSumTreeNames):
     """Each node holds the running sums of its children's weights. The root's level comes first."""
 
     levels: tuple[Array, ...]  # each [nodes, FAN_OUT]
@@ -35,41 +32,31 @@ class SumTree(Record):
 
         Each level takes a random number of its own, so float32 is enough at any size.
         """
-        node = jnp.int32(0)
-        for level, coin in zip(self.levels, uniforms(key, len(self.levels)), strict=True):
+        node, coins = jnp.int32(0), uniforms(key, len(self.levels))
+        children = [min(count, FAN_OUT) for count in (*map(len, self.levels[1:]), self.size)]
+        for level, count, coin in zip(self.levels, children, coins, strict=True):
             sums = read(level, node)
-            passed = sums[:-1] <= coin * sums[-1]
+            passed = sums[: count - 1] <= coin * sums[-1]
             node = node * FAN_OUT + passed.sum(dtype=jnp.int32)
         return jnp.minimum(node, self.size - 1)
 
-    def propose(self, changes: list[tuple[Array, Array]]) -> Writes:
-        """The writes that add each (index, change). It only reads; see `geometry.player.Player`.
+    def add(self, index: Array, change: Array) -> "SumTree":
+        """Add to one weight, or to each of a vector in turn.
 
-        The two may also be vectors. Rounding errors build up, so rebuild the tree now and then.
+        A node is written where it was read, so a loop needs no copy. Rounding errors build up,
+        so rebuild the tree now and then.
         """
-        writes = []
+        if index.ndim:
+            return lax.fori_loop(
+                0, len(index), lambda k, tree: tree.add(read(index, k), read(change, k)), self
+            )
+        levels = []
         for height, level in enumerate(reversed(self.levels)):
-            below = [(index >> _BITS * height, change) for index, change in changes]
-            nodes = [child >> _BITS for child, _ in below]
-            rows = []
-            for node in nodes:
-                sums = read(level, node)
-                # Two paths may meet in one node, and then both write the same sums.
-                for parent, (child, change) in zip(nodes, below, strict=True):
-                    holding = read(jnp.asarray(_FROM_SLOT, float), child & FAN_OUT - 1)
-                    if node.ndim:
-                        share = jnp.where(node[:, None] == parent[None], change[None], 0)
-                        sums += (share[..., None] * holding[None]).sum(axis=1)
-                    else:
-                        share = change if parent is node else jnp.where(parent == node, change, 0)
-                        sums += share * holding
-                rows.append((node, sums))
-            writes.append(rows)
-        return writes[::-1]
-
-    def commit(self, writes: Writes) -> "SumTree":
-        """Make the proposed writes."""
-        return self.replace(levels=tuple(map(write_rows, self.levels, writes)))
+            child = index >> _BITS * height
+            holding = read(jnp.asarray(_FROM_SLOT, float), child & FAN_OUT - 1)
+            node = child >> _BITS
+            levels.append(write(level, node, read(level, node) + change * holding))
+        return self.replace(levels=tuple(reversed(levels)))
 
 
 def sum_tree(weights: Array) -> SumTree:

@@ -108,9 +108,10 @@ def test_sum_tree_draws_have_the_distribution_after_updates(x64):
     with jax.enable_x64(x64):
         tree = sum_tree(jnp.asarray(weights))
         for at, change in [([0, 1], [5.0, 1]), ([77, 280], [2.5, 9]), ([77, 77], [-1.5, 0.5])]:
-            changes = list(zip(jnp.int32(at), jnp.asarray(change), strict=True))
-            tree = tree.commit(tree.propose(changes))
+            tree = tree.add(jnp.int32(at), jnp.asarray(change))
             np.add.at(weights, at, change)
+        tree = tree.commit(tree.propose([(jnp.int32(300), jnp.asarray(4.0))]))  # the older names
+        weights[300] += 4
         draws = jax.jit(jax.vmap(tree.draw))(fresh_keys(jax.random.key(4), (400_000,)))
     assert tree.total == pytest.approx(weights.sum(), rel=1e-6)
     assert_distribution(draws, weights)

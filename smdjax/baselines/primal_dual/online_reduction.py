@@ -32,7 +32,7 @@ def _shifted(draws: Any, saddle: Lagrangian, point: Point) -> Sparse:
     return pair, slope + saddle.mdp.pairs * saddle.mdp.objective.scale
 
 
-shifted_gradient = Staged(occupancy_gradient.ahead, _shifted)
+shifted_gradient = Staged(occupancy_gradient.ahead, _shifted, takes_vectors=True)
 
 
 class OnlineState(Record):

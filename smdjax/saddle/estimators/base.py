@@ -25,11 +25,14 @@ class Point(Record):
 class Staged:
     """One side of an estimator, split at the first use of the iterate.
 
-    The engine runs `ahead` for a whole block at once, so that its cache misses overlap.
+    The engine runs `ahead` for a whole block at once, so that its cache misses overlap. It does so
+    by `vmap`, unless `ahead` `takes_vectors`: a list that has a vector in each key's place. Keys
+    that go unused are then never made.
     """
 
-    ahead: Callable[[Array, Any], Any]  # (keys, problem) -> draws
+    ahead: Callable[[Any, Any], Any]  # (keys, problem) -> draws
     finish: Callable[[Any, Any, Point], Any]  # (draws, problem, point) -> gradient
+    takes_vectors: bool = False
 
     def __call__(self, keys: Array, problem: Any, point: Point) -> Any:
         return self.finish(self.ahead(keys, problem), problem, point)

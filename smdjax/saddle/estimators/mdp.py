@@ -22,11 +22,11 @@ def bellman_residual(discount: Array, reward: Array, here: Array, ahead: Array) 
     return here - discount * ahead - reward
 
 
-def _start_state(keys: Array, saddle: Lagrangian) -> tuple[Array, Array]:
-    return keys, saddle.mdp.start_sampler.draw(keys[2])
+def _start_state(keys: Array, saddle: Lagrangian) -> tuple[list[Array], Array]:
+    return list(keys[:4]), saddle.mdp.start_sampler.draw(keys[2])
 
 
-def _flow(draws: tuple[Array, Array], saddle: Lagrangian, point: Point) -> Any:
+def _flow(draws: tuple[list[Array], Array], saddle: Lagrangian, point: Point) -> Any:
     """``g_v = (1 - gamma) e_i' + gamma e_j - e_i``, with (i, a) ~ mu, j ~ P(i, a) and i' ~ q.
 
     Under constraints, also ``g_s = K d_k(i, a) e_k - c`` from the same sample, with k uniform.
@@ -72,8 +72,8 @@ def largest_residual(saddle: Lagrangian) -> Array:
     return 2 * saddle.radius + saddle.has_reward.astype(float) + saddle.cap * saddle.largest_cost
 
 
-value_gradient = Staged(_start_state, _flow)
-occupancy_gradient = Staged(_uniform_pair, _residual)
+value_gradient = Staged(_start_state, _flow, takes_vectors=True)
+occupancy_gradient = Staged(_uniform_pair, _residual, takes_vectors=True)
 
 
 def mdp_estimator(saddle: Lagrangian) -> Estimator:

@@ -11,9 +11,9 @@ from jax import Array
 from smdjax._sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, write_rows
-from smdjax.sampling.sumtree import SumTree, Writes, sum_tree
+from smdjax.sampling.sumtree import SumTree, sum_tree
 
-Proposal: TypeAlias = tuple[list[tuple[Array, Array]], Writes]  # (index, its new row)s, and sums
+Proposal: TypeAlias = list[tuple[Array, Array, Array]]  # (index, its new row, its weight's change)
 
 # The tree is updated by differences, so it loses as many digits as its total moves.
 _MOST_DRIFT = 64.0
@@ -54,25 +54,26 @@ class Simplex(Player):
         return self.tree.draw(key)
 
     def propose(self, gradient: Sparse, step: Array) -> Proposal:
-        rows, changes = [], []
+        proposal = []
         for index, slope, first in merged(gradient):
             old, shift = read(self.rows, index).T
             new = jnp.minimum(entropic_step(old, step * slope), _highest_logit(old.dtype))
             change = jnp.exp(new) - jnp.exp(old)
-            rows.append((index, jnp.stack([new, shift + change * self.elapsed], -1)))
-            changes.append((index, jnp.where(first, change, 0)))
-        return rows, self.tree.propose(changes)
+            row = jnp.stack([new, shift + change * self.elapsed], -1)
+            proposal.append((index, row, jnp.where(first, change, 0)))
+        return proposal
 
     def commit(self, proposal: Proposal) -> "Simplex":
-        rows, sums = proposal
-        return self.replace(rows=write_rows(self.rows, rows), tree=self.tree.commit(sums))
+        rows, tree = self.rows, self.tree
+        for index, row, change in proposal:
+            rows, tree = write_rows(rows, [(index, row)]), tree.add(index, change)
+        return self.replace(rows=rows, tree=tree)
 
     def count(self, weight: Array) -> "Simplex":
         return self.replace(elapsed=self.elapsed + weight / self.tree.total)
 
     def needs_flush(self, proposal: Proposal) -> Array:
-        _, root_sums = proposal[1][0][0]
-        total = root_sums.ravel()[-1]
+        total = sum((change.sum() for *_, change in proposal), self.tree.total)
         return (total > self.flushed_total * _MOST_DRIFT) | (
             total * _MOST_DRIFT < self.flushed_total
         )
