@@ -1,8 +1,10 @@
 """Many answers on one tiny MDP, scored at once. No score depends on the other answers.
 
-One at a time, the calls would cost several times as much as the arithmetic.
+One at a time, the calls would cost several times as much as the arithmetic. Here the answers lie
+along the last axis, so that each operation is on a whole row of them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,26 +14,23 @@ from jax import Array, lax
 
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.gap import duality_gap
-from smdjax.evaluation.host import without_samplers
-from smdjax.evaluation.values import start_value
+from smdjax.evaluation.host import as_sparse, without_samplers
+from smdjax.evaluation.values import SUM_TOLERANCE
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Problem
 
-# A deterministic policy on so many pairs is the bits of one integer.
-_TINY_STATES, _TINY_PAIRS = 16, 64
+# A deterministic policy on a grid of so many entries is the bits of one integer.
+_TINY_STATES, _TINY_GRID = 16, 64
 # Gaps are taken so many at a time, in calls of so many turns. Fixed shapes fix the rounding.
-_GAPS_AT_ONCE, _TURNS = 32, 128
+_GAPS_AT_ONCE, _TURNS = 64, 128
+_ELIMINATED_AT_ONCE = 4096  # More would not stay in the cache.
 
 
-def _is_tiny(mdp: MDP | SparseMDP) -> bool:
-    return mdp.states <= _TINY_STATES and mdp.pairs <= _TINY_PAIRS
-
-
-def takes_gaps(problem: Problem) -> bool:
-    """Whether `gaps` is the faster way to a problem's duality gaps."""
-    if not isinstance(problem, MDP) or not problem.has_table:
+def is_tiny(problem: Problem) -> bool:
+    """Whether `gaps` and `values` are the faster way to a problem's scores."""
+    if not isinstance(problem, MDP) or problem.constraints or problem.total or problem.horizon:
         return False
-    return _is_tiny(problem) and not (problem.constraints or problem.total or problem.horizon)
+    return problem.states <= _TINY_STATES and problem.states * problem.actions <= _TINY_GRID
 
 
 def gaps(mdp: MDP, values: np.ndarray, occupancy: np.ndarray) -> np.ndarray:
@@ -39,11 +38,18 @@ def gaps(mdp: MDP, values: np.ndarray, occupancy: np.ndarray) -> np.ndarray:
     size, found = _GAPS_AT_ONCE * _TURNS, []
     for first in range(0, len(values), size):
         count = min(size, len(values) - first)
-        points = [np.zeros((size, *x.shape[1:]), x.dtype) for x in (values, occupancy)]
-        for padded, given in zip(points, (values, occupancy), strict=True):
-            padded[:count] = given[first : first + count]
+        points = [_by_turn(x[first : first + count]) for x in (values, occupancy)]
         found.append(np.asarray(_gaps(without_samplers(mdp), count, *points))[:count])
     return np.concatenate(found)
+
+
+def _by_turn(answers: np.ndarray) -> np.ndarray:
+    """[_TURNS, ..., _GAPS_AT_ONCE]: at most so many answers [B, ...], and then zeros."""
+    padded = np.zeros((_TURNS, *answers.shape[1:], _GAPS_AT_ONCE), answers.dtype)
+    view, (whole, rest) = np.moveaxis(padded, -1, 1), divmod(len(answers), _GAPS_AT_ONCE)
+    view[:whole] = answers[: len(answers) - rest].reshape(view[:whole].shape)
+    view[whole : whole + 1, :rest] = answers[len(answers) - rest :]
+    return padded
 
 
 @jax.jit
@@ -52,50 +58,67 @@ def _gaps(mdp: MDP, count: Any, *points: Array) -> Array:
         return duality_gap(mdp, Answer(values=values, occupancy=occupancy))
 
     def turn(number: Array, found: Array) -> Array:
-        # With the answers last, each gather and scatter moves a whole row of them.
-        own = (jnp.moveaxis(x.reshape(_TURNS, -1, *x.shape[1:])[number], 0, -1) for x in points)
-        return found.at[number].set(jax.vmap(gap, -1)(*own))
+        return found.at[number].set(jax.vmap(gap, -1)(*(x[number] for x in points)))
 
     found = jnp.zeros((_TURNS, _GAPS_AT_ONCE))
     return lax.fori_loop(0, -(-count // _GAPS_AT_ONCE), turn, found).ravel()
 
 
-def start_values(model: SparseMDP, weights: np.ndarray) -> np.ndarray:
-    """[B]: `start_value` of the policies [B, N], found faster where the MDP is tiny."""
-    if not _is_tiny(model) or model.objective.kind != "discounted":
-        return start_value(model, weights)
-    by_pair, values = np.ascontiguousarray(weights.T), np.empty(len(weights))
+def values(
+    mdp: MDP, policies: np.ndarray, exactly: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """[B]: the values of the policies [B, S, actions].
+
+    `exactly` is the general way to them, which is kept for a policy that may be malformed.
+    """
+    flat, found = policies.reshape(len(policies), -1), np.full(len(policies), np.nan)
     # Deterministic policies repeat, and an optimal one must get the optimal value's very bits.
-    pure = np.count_nonzero(by_pair, axis=0) == model.states
-    if not pure.all():
-        values = model.sign * _eliminated(model, by_pair) + 0.0
-    if pure.any():
-        codes = (by_pair[:, pure].T != 0) @ (
-            np.uint64(1) << np.arange(model.pairs, dtype=np.uint64)
-        )
-        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        values[pure] = start_value(model, weights[pure][first])[which]
-    return values
+    ones = _bits(flat == 1)
+    pure = np.flatnonzero(ones == _bits(flat != 0))
+    if len(pure) < len(flat) and (model := as_sparse(mdp)).objective.kind == "discounted":
+        found = _eliminated(model, policies)
+    if len(pure):
+        _, first, which = np.unique(ones[pure], return_index=True, return_inverse=True)
+        found[pure] = exactly(policies[pure[first]])[which]
+    if (left := np.isnan(found)).any():
+        found[left] = exactly(policies[left])
+    return found
 
 
-def _eliminated(model: SparseMDP, weights: np.ndarray) -> np.ndarray:
-    """[B]: the values of the policies [N, B], by GTH elimination of all of them at once.
+def _bits(flags: np.ndarray) -> np.ndarray:
+    """[B]: each row of the flags [B, at most 64] as an integer."""
+    padded = np.zeros((len(flags), _TINY_GRID), bool)
+    padded[:, : flags.shape[1]] = flags
+    return np.packbits(padded).view(np.uint64)
+
+
+def _eliminated(model: SparseMDP, policies: np.ndarray) -> np.ndarray:
+    """[B]: the values of the policies [B, S, actions], by GTH elimination; NaN if malformed.
 
     Python's `sum` adds in one order, where NumPy's would depend on B.
     """
-    discount, states = model.objective.discount, model.states
+    discount, states, pairs = model.objective.discount, model.states, (model.state, model.action)
     # A row has the chances of moving to each state, that of stopping, and the reward.
+    by_pair = np.zeros((*policies.shape[1:], states + 2, 1))
     stopping = np.full(model.pairs, 1 - discount)
-    by_pair = np.column_stack([discount * model.moves.toarray(), stopping, model.reward])
-    rows = np.zeros((states, states + 2, weights.shape[1]))
-    for state, row, weight in zip(model.state, by_pair, weights, strict=True):
-        rows[state] += row[:, None] * weight
-    for k in range(states):
-        rest = rows[k, k + 1 :]
-        rest /= sum(rest[:-1])
-        for later in rows[k + 1 :]:
-            later[k + 1 :] += later[k] * rest
-    values = rows[:, -1]
-    for k in reversed(range(1, states)):
-        values[:k] += rows[:k, k] * values[k]
-    return np.asarray(sum(model.start[:, None] * values))
+    columns = discount * model.moves.toarray(), stopping, model.reward
+    by_pair[pairs] = np.column_stack(columns)[..., None]
+    missing = by_pair[:, :, states, 0] == 0
+
+    def eliminate(part: np.ndarray) -> np.ndarray:
+        mass = np.ascontiguousarray(part.transpose(2, 1, 0), float)
+        total: Any = sum(mass)
+        sound = (mass >= 0).all(axis=(0, 1)) & ~mass[missing.T].any(axis=0)
+        sound &= (np.abs(total - 1) <= SUM_TOLERANCE).all(axis=0)
+        rows = np.zeros((states + 1, states + 2, len(part)))
+        rows[-1, :states] = model.start[:, None]
+        for action, weights in enumerate(mass / total):
+            rows[:-1] += by_pair[:, action] * weights[:, None]
+        for _ in range(states):
+            onward, arriving, rows = rows[0, 1:] / sum(rows[0, 1:-1]), rows[1:, :1], rows[1:, 1:]
+            rows += arriving * onward
+        return np.where(sound, model.sign * rows[0, -1] + 0.0, np.nan)
+
+    with np.errstate(all="ignore"):
+        cuts = range(_ELIMINATED_AT_ONCE, len(policies), _ELIMINATED_AT_ONCE)
+        return np.concatenate([eliminate(part) for part in np.split(policies, cuts)])

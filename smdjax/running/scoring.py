@@ -19,7 +19,14 @@ from smdjax.evaluation.host import as_sparse, without_samplers
 from smdjax.evaluation.losses import Yardstick, yardstick
 from smdjax.evaluation.mixing import mixing_time
 from smdjax.evaluation.optima import optimum
-from smdjax.evaluation.values import Evaluation, assess, checked_policy, evaluate, in_batches
+from smdjax.evaluation.values import (
+    Evaluation,
+    assess,
+    checked_policy,
+    evaluate,
+    in_batches,
+    start_value,
+)
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
@@ -150,7 +157,7 @@ def of(problem: Problem, solution: Solution) -> tuple[dict[str, Array], Answer]:
     """The measures that are taken in a run's own program, and what `of_answers` needs of it."""
     found = {} if solution.loss_bound is None else {"loss_bound": solution.loss_bound}
     rest = Answer(policy=solution.policy, status=jax.numpy.asarray(solution.status))
-    if many.takes_gaps(problem) and solution.policy is not None:
+    if many.is_tiny(problem) and problem.has_table and solution.policy is not None:
         return found, rest.replace(values=solution.values, occupancy=solution.occupancy)
     return found | scorer(problem).traced(solution) if problem.is_known else found, rest
 
@@ -165,6 +172,13 @@ def of_answers(mdp: MDP, answers: Any) -> dict[str, np.ndarray]:
 
 def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     """The value of each of B policies, and the most by which it breaks a constraint."""
+    is_grid = policies.shape[1:] == (mdp.states, mdp.actions)
+    if many.is_tiny(mdp) and is_grid and jax.default_backend() == "cpu":
+        return {"value": many.values(mdp, policies, lambda own: _of_any(mdp, own)["value"])}
+    return _of_any(mdp, policies)
+
+
+def _of_any(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     if policies.ndim == len(mdp.policy_shape):  # Each is the same at every stage.
         policies = np.broadcast_to(policies[:, None], (len(policies), *mdp.policy_shape))
     finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
@@ -177,7 +191,7 @@ def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
     elif mdp.constraints:
         found = in_batches(assess, as_sparse(mdp), policies)
     else:
-        return {"value": in_batches(many.start_values, as_sparse(mdp), policies)}
+        return {"value": in_batches(start_value, as_sparse(mdp), policies)}
     if not mdp.constraints:
         return {"value": found.value}
     excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))

@@ -4,7 +4,10 @@ import dataclasses
 import functools
 import hashlib
 import json
+from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 
 def canonical(value: Any) -> str:
@@ -23,6 +26,13 @@ def _whole(value: Any) -> Any:
 def digest(data: str | bytes) -> str:
     """Sixteen hexadecimal digits that stand for some text or bytes."""
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
+
+
+def distinct(items: Iterable[Any]) -> tuple[list[Any], np.ndarray]:
+    """The items without repeats, in order, and each one's position among those."""
+    position: dict[Any, int] = {}
+    which = [position.setdefault(item, len(position)) for item in items]
+    return list(position), np.array(which, np.int32)
 
 
 def listed(settings: dict[str, Any]) -> str:

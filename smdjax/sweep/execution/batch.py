@@ -7,6 +7,7 @@ alike in a thread and on another machine, and losing it loses only that slice.
 import contextlib
 import dataclasses
 import functools
+import itertools
 import threading
 import time
 from collections.abc import Callable
@@ -40,6 +41,8 @@ _UNSCORED_BYTES = 2**24
 _WHILE_TRACING = "This was raised while a sweep traced a batch."
 # A Python simulator may keep state, even in a module, so a process runs one such batch at a time.
 _PYTHON_SIMULATOR = threading.Lock()
+# Every other batch first calls for its scores on no run, so that two threads compile two programs.
+_SCORES_FIRST = itertools.cycle((False, True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,6 +176,8 @@ class _Running:
         deadline = time.monotonic() + seconds * max(1, size / _SAVED_BYTES_A_SLICE)
         done, recorded = self.arrays["done"], self.arrays["recorded"]
         stride = max(1, _FIRST_CALL_SAMPLES // max(1, self.batch.cost * self.count))
+        if not self.batch.vectorize and next(_SCORES_FIRST):
+            _over_lanes(_report, False, self.problems, np.full_like(self.slot, -1), (self.states,))
         while (point := recorded.min()) < self.batch.points:
             ahead = np.clip(self.targets[:, point] - done, 0, stride)
             if ahead.any():

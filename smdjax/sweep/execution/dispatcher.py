@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
@@ -66,7 +65,7 @@ class Dispatcher:
             self.progress.show()
 
     def _submit(self, runs: list[Run], batch: Batch) -> None:
-        watch = functools.partial(self.progress.advanced, runs)
+        watch = self.progress.watcher(runs)
         self.pending[self.workers.submit(batch, self.seconds, watch)] = runs, batch
 
     def _warn(self, runs: list[Run], outcome: Outcome) -> None:
@@ -78,7 +77,7 @@ class Dispatcher:
             warnings.warn(f"a run of {method} failed: {outcome.error}", stacklevel=1)
 
     def _take(self, future: Any) -> list[tuple[list[Run], Batch]]:
-        """Folder what a slice brought, and return what is left of its batch."""
+        """Store what a slice brought, and return what is left of its batch."""
         runs, batch = self.pending.pop(future)
         try:
             outcome = future.result()
@@ -89,12 +88,12 @@ class Dispatcher:
             self.checkpoints.save(runs, outcome.saved)
         if outcome.saved is not None and outcome.columns is None:
             done = sum(int(saved["done"]) for saved in outcome.saved.values())
-            self.progress.advanced(runs, done / batch.stops.sum())
+            self.progress.watcher(runs)(done / batch.stops.sum())
             return [(runs, dataclasses.replace(batch, saved=outcome.saved))]
         if outcome.some_may_pass and len(runs) > 1:
             # Halving finds the runs at fault, so that they do not take the others with them.
             halves = range(len(runs) // 2), range(len(runs) // 2, len(runs))
             return [([runs[lane] for lane in half], batch.part(half)) for half in halves]
-        self.writer.add(runs, rows(runs, [self.plan.setups[cell] for cell, _ in runs], outcome))
+        self.writer.add(runs, rows(runs, self.plan.setups, outcome, batch.keys))
         self.progress.finished(runs)
         return []

@@ -13,7 +13,7 @@ from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
 from smdjax.problems import Problem
 from smdjax.sweep.config.catalogue import Catalogue
-from smdjax.sweep.config.cell import Cell, Run, digest
+from smdjax.sweep.config.cell import Cell, Run, digest, distinct
 from smdjax.sweep.config.fingerprints import shape_of
 from smdjax.sweep.config.schema import Config
 from smdjax.sweep.execution.batch import Batch, start
@@ -23,7 +23,7 @@ NOT_APPLICABLE, TOO_FEW = "not-applicable", "too-few-samples"
 # On a CPU a batch only saves Python's overhead, so it need last no more than a moment.
 _CPU_BATCH_SAMPLES = 10**7
 # Caps on the runs in a batch, which bound the work that is lost with it.
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 1024, 16384
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 4096, 16384
 # A step holds the state before and after it, and a slice's end holds a copy on the host.
 _STATE_COPIES = 4
 
@@ -171,20 +171,21 @@ class Plan:
     def _batches(self, group: Group, machine: Machine) -> Iterator[tuple[list[Run], Batch]]:
         width, slots = self.layout(group, machine)
         for runs in _cut(group.runs, width):
-            cells = [cell for cell, _ in runs]
+            cells, which = distinct(cell for cell, _ in runs)
+            setups = [self.setups[cell] for cell in cells]
             owners = {cell.problem_name: cell for cell in cells}
             slot = {name: position for position, name in enumerate(owners)}
             problems = [self.catalogue.problem(cell) for cell in owners.values()]
 
             batch = Batch(
-                problems=_stacked(problems, slots),
+                problems=_stacked(problems, np.arange(len(problems)), slots),
                 names=[digest(f"{c.problem_name} {c.inputs}") for c in owners.values()],
-                solvers=_stacked([self.setups[cell].solver for cell in cells], width),
-                slot=np.array([slot[cell.problem_name] for cell in cells], np.int32),
+                solvers=_stacked([setup.solver for setup in setups], which, width),
+                slot=np.array([slot[cell.problem_name] for cell in cells], np.int32)[which],
                 keys=np.array([cell.key(seed) for cell, seed in runs]),
-                iterations=np.array([self.setups[cell].iterations for cell in cells]),
-                stops=np.array([self.setups[cell].stop for cell in cells]),
-                evaluation=[cell.evaluation for cell in cells],
+                iterations=np.array([setup.iterations for setup in setups])[which],
+                stops=np.array([setup.stop for setup in setups])[which],
+                evaluation=[cell.evaluation for cell, _ in runs],
                 length=group.length,
                 cost=group.cost,
                 points=cells[0].curve,
@@ -254,10 +255,7 @@ def _cut(runs: list[Run], width: int) -> Iterator[list[Run]]:
     return (runs[first : first + width] for first in range(0, len(runs), width))
 
 
-def _stacked(trees: list[Any], size: int) -> Any:
-    """The trees as one, in NumPy, with the last repeated up to `size`."""
-    position: dict[int, int] = {}
-    order = [position.setdefault(id(tree), len(position)) for tree in trees]
-    order += order[-1:] * (size - len(order))
-    distinct = {id(tree): tree for tree in trees}.values()
-    return jax.tree.map(lambda *leaves: np.stack(leaves)[order], *distinct)
+def _stacked(trees: list[Any], order: np.ndarray, size: int) -> Any:
+    """The trees as one, in NumPy and in this `order`, with the last repeated up to `size`."""
+    order = np.pad(order, (0, size - len(order)), "edge")
+    return jax.tree.map(lambda *leaves: np.stack(leaves)[order], *trees)

@@ -1,5 +1,7 @@
 """The line that shows the runs done and the time left."""
 
+from collections.abc import Callable
+
 from smdjax.running.progress import SHARE, Meter
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.plan import Plan
@@ -14,9 +16,10 @@ class Progress:
         self._under_way: dict[Run, float] = {}
         self._meter = Meter(self._count(), float(plan.samples()), SHARE, shown=shown)
 
-    def advanced(self, runs: list[Run], share: float) -> None:
-        """Hear, from any thread, the share of a batch that is done."""
-        self._under_way[runs[0]] = share * self._plan.samples(runs)
+    def watcher(self, runs: list[Run]) -> Callable[[float], None]:
+        """What hears, from any thread, the share of a batch that is done."""
+        samples = self._plan.samples(runs)
+        return lambda share: self._under_way.update({runs[0]: share * samples})
 
     def finished(self, runs: list[Run]) -> None:
         """Hear that a batch has ended."""

@@ -2,15 +2,16 @@
 
 import collections
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from smdjax.running.estimates import WORSE
 from smdjax.running.verdicts import status_of
-from smdjax.sweep.config.cell import Run
+from smdjax.sweep.config.cell import Cell, Run, distinct
 from smdjax.sweep.execution.batch import Outcome
 from smdjax.sweep.execution.plan import Setup
 from smdjax.sweep.storage.checkpoints import Checkpoints, run_name
@@ -20,31 +21,33 @@ from smdjax.sweep.storage.folder import ESTIMATES, FAILED, MEASURES, NOTES, SCHE
 _GATHER_SECONDS = 2.0
 
 
-def rows(runs: Sequence[Run], setups: Sequence[Setup], outcome: Outcome) -> pa.Table:
+def rows(
+    runs: Sequence[Run],
+    setups: Mapping[Cell, Setup],
+    outcome: Outcome,
+    keys: np.ndarray | None = None,
+) -> pa.Table:
     """A row a run. Without the outcome's columns, a run failed or could not start."""
-    cells = [cell for cell, _ in runs]
-    columns: dict[str, Any] = {
+    cells, owner = distinct(cell for cell, _ in runs)
+    own, found = [setups[cell] for cell in cells], outcome.columns
+    by_cell: dict[str, list[Any]] = {
         "cell": [cell.name for cell in cells],
         **{name: [getattr(c, name) for c in cells] for name in ("settings", "inputs", "dtype")},
-        "seed": [seed for _, seed in runs],
-        "key": [cell.key(seed) for cell, seed in runs],
         "points": [cell.curve for cell in cells],
-        "budget": [setup.budget for setup in setups],
-        **{name: [setup.sizes.get(name) for setup in setups] for name in SIZES},
-        "device": [outcome.device] * len(runs),
-        "versions": [outcome.versions] * len(runs),
+        "budget": [setup.budget for setup in own],
+        **{name: [setup.sizes.get(name) for setup in own] for name in SIZES},
+        "device": [outcome.device] * len(cells),
+        "versions": [outcome.versions] * len(cells),
     }
-    found = outcome.columns
     if found is None:
-        columns["status"] = [setup.status or FAILED for setup in setups]
-        columns["message"] = [outcome.error or setup.message for setup in setups]
-        columns["samples"] = [0] * len(runs)
-    else:
-        ends = list(map(status_of, found["status"].tolist(), (s.shortfall for s in setups)))
-        columns["status"] = [status.label for status, _ in ends]
-        columns["message"] = [message for _, message in ends]
-        for lane in np.flatnonzero(found.get("worse", ())):
-            columns["message"][lane] = "; ".join(filter(None, (columns["message"][lane], WORSE)))
+        by_cell["status"] = [setup.status or FAILED for setup in own]
+        by_cell["message"] = [outcome.error or setup.message for setup in own]
+        by_cell["samples"] = [0] * len(cells)
+    columns = {n: pa.array(x, SCHEMA.field(n).type).take(owner) for n, x in by_cell.items()}
+    columns["seed"] = [seed for _, seed in runs]
+    columns["key"] = [cell.key(seed) for cell, seed in runs] if keys is None else keys
+    if found is not None:
+        columns |= _endings(found, owner, own)
         columns |= {name: found[name] for name in ("optimal_value", *NOTES) if name in found}
         # A run that stopped early, or had few iterations, repeats a point.
         kept = np.diff(found["samples"], append=-1) != 0
@@ -54,6 +57,22 @@ def rows(runs: Sequence[Run], setups: Sequence[Setup], outcome: Outcome) -> pa.T
             columns[f"curve_{name}"] = pa.ListArray.from_arrays(offsets, found[name][kept])
     arrays = [columns.get(field.name, pa.nulls(len(runs), field.type)) for field in SCHEMA]
     return pa.table(arrays, schema=SCHEMA)
+
+
+def _endings(
+    found: dict[str, np.ndarray], owner: np.ndarray, setups: list[Setup]
+) -> dict[str, pa.Array]:
+    """Each run's status and message. `owner` gives its place among the `setups`."""
+    worse = np.broadcast_to(found.get("worse", False), owner.shape)
+    kinds, which = distinct(
+        zip(*(x.tolist() for x in (found["status"], owner, worse)), strict=True)
+    )
+    labels, messages = [], []
+    for code, place, is_worse in kinds:
+        status, message = status_of(code, setups[place].shortfall)
+        labels.append(status.label)
+        messages.append("; ".join(filter(None, (message, WORSE if is_worse else ""))))
+    return {"status": pa.array(labels).take(which), "message": pa.array(messages).take(which)}
 
 
 class Writer:
@@ -74,11 +93,11 @@ class Writer:
     def add(self, runs: Sequence[Run], table: pa.Table) -> None:
         """Take some rows."""
         self._waiting.append((runs, table))
-        endings = zip(table["status"].to_pylist(), table["message"].to_pylist(), strict=True)
-        self._troubles.update(ending for ending in endings if ending[1])
+        said = table.select(["status", "message"]).filter(pc.not_equal(table["message"], ""))
+        self._troubles.update(zip(*said.to_pydict().values(), strict=True))
 
     def write(self, *, now: bool = False) -> None:
-        """Folder what has gathered, if it is time to."""
+        """Store what has gathered, if it is time to."""
         if self._waiting and (now or time.monotonic() > self._written + _GATHER_SECONDS):
             self._folder.write([table for _, table in self._waiting], self._resolved)
             stored, self._waiting, self._written = self._waiting, [], time.monotonic()

@@ -239,8 +239,7 @@ class Sweep:
         checkpoints.discard(f"{cell}-{s}" for cell, seeds in plan.stored.items() for s in seeds)
         writer = Writer(self.folder, checkpoints, self.config.resolved, done.troubles)
         if plan.refused:
-            setups = [plan.setups[cell] for cell, _ in plan.refused]
-            writer.add(plan.refused, rows(plan.refused, setups, Outcome()))
+            writer.add(plan.refused, rows(plan.refused, plan.setups, Outcome()))
             writer.write()
         if plan.groups:
             workers = self._workers(plan)

@@ -4,7 +4,7 @@ import base64
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from smdjax.sweep.report.series import Comparison
 from smdjax.sweep.report.tables import MAX_ROWS
 from smdjax.sweep.report.tuning import tune
 from smdjax.sweep.storage.folder import FAILED, Folder, write_bytes
-from smdjax.sweep.storage.load import load_sweep
+from smdjax.sweep.storage.load import Results
 
 _LISTED_VALUES = 12
 # Two values that differ by this share of their size differ only by rounding.
@@ -42,7 +42,8 @@ def write_report(
     `export` is a folder for the tables as LaTeX, and the figures with their data.
     `options` are those of a config's ``[report]``, and replace the latest config's.
     """
-    runs, path = load_sweep(folder), Path(folder)
+    results, path = Results(folder), Path(folder)
+    runs = results.runs
     if runs.empty:
         raise ValueError(f"{folder} has no finished run yet")
     configs = [note["config"] for note in Folder(path).configs()]
@@ -52,18 +53,16 @@ def write_report(
     pool = [n for n in options.get("pool", POOLED) if n in blocks and n not in ("source", "method")]
     pooled = [renamed[name] for name in pool]
     settings = {renamed[name]: block for name, block in blocks.items() if name not in pool}
-    curves = load_sweep(folder, curves=True)
-    for table in (runs, curves):
-        table.attrs = {}
-        table.columns = [renamed.get(name, name) for name in table]
-        _zero_rounding(table)
-        table["loss_or_violation"] = np.maximum(table["loss"], table["violation"])
-        _part_costs_from_values(table)
+    runs.attrs = {}
+    runs = runs.rename(columns=renamed)
+    runs = runs.assign(**{measure: _measured(runs.get, measure) for measure in NAMES})
 
     shown_parts: list[Part] = []
     summaries = []
     with figures.style():
         for measure, own in _by_measure(runs, options.get("measure")):
+            points = {name: results.along(name) for name in ("cell", "seed", "point", "samples")}
+            curves = pd.DataFrame(points | {measure: _measured(results.along, measure)}, copy=False)
             whole = Comparison(measure, own, curves, settings)
             epsilons = options.get("epsilon") or rates.default_epsilons(whole)
             summaries.append(_summary(whole, rates.reach(whole, epsilons)))
@@ -99,17 +98,19 @@ def write_report(
     return path / "report.html"
 
 
-def _zero_rounding(table: pd.DataFrame) -> None:
-    """Rounding error has no rate, and would squash a log axis. Each problem has its own."""
-    noise = _ROUNDING * table["optimal_value"].abs()
-    table.loc[table["loss"].abs() <= noise, ["loss", "relative_loss"]] = 0.0
-    table.loc[table["gap"].abs() <= noise, "gap"] = 0.0
-
-
-def _part_costs_from_values(table: pd.DataFrame) -> None:
-    """Under ``minimize`` an estimated value is a cost, which has its own label and direction."""
-    values, costs = table["estimated_value"], table["in_costs"]
-    table["estimated_value"], table["estimated_cost"] = values.mask(costs), values.where(costs)
+def _measured(column: Callable[[str], Any], measure: str) -> np.ndarray:
+    """A measure as a report shows it, given the stored columns of the runs or of their curves."""
+    if measure == "loss_or_violation":
+        return np.maximum(_measured(column, "loss"), np.asarray(column("violation")))
+    if measure in ESTIMATES:  # Under `minimize` it is a cost, with its own label and direction.
+        own = np.asarray(column("in_costs")) == (measure == "estimated_cost")
+        return np.where(own, column("estimated_value"), np.nan)
+    values = np.asarray(column(measure))
+    if measure not in ("loss", "relative_loss", "gap"):
+        return values
+    # Rounding error has no rate, and would squash a log axis. Each problem has its own.
+    size = np.asarray(column("loss")) if measure == "relative_loss" else values
+    return np.where(abs(size) <= _ROUNDING * abs(np.asarray(column("optimal_value"))), 0, values)
 
 
 def _by_measure(runs: pd.DataFrame, asked: list[str] | None) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -95,8 +95,13 @@ class Comparison:
         self.sign, self.is_error = sign(measure), measure in ERRORS
         number = runs.groupby(self.settings, dropna=False, sort=False).ngroup()
         self.runs = runs.assign(series=number)
-        curves = curves[["cell", "seed", "point", "samples", measure]]
-        self.curves = curves.merge(self.runs[["cell", "seed", "series"]], on=["cell", "seed"])
+        # Matching only each curve's first point to its run is many times faster.
+        is_first = curves["point"].to_numpy() == 0
+        starts = curves.loc[is_first, ["cell", "seed"]]
+        found = starts.merge(self.runs[["cell", "seed", "series"]], "left")["series"]
+        series = found.fillna(-1).to_numpy(int)[np.cumsum(is_first) - 1]
+        self.curves = curves[["cell", "seed", "point", "samples", measure]].assign(series=series)
+        self.curves = self.curves if (series >= 0).all() else self.curves[series >= 0]
         self.series = self._summarise()
         every = (whole or self).series
         varying = [name for name in settings if every[name].nunique(dropna=False) > 1]

@@ -12,7 +12,7 @@ import os
 import platform
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -111,10 +111,10 @@ class Folder:
 
     def read(self, columns: Sequence[str], *, repair: bool = False) -> pa.Table:
         """Some columns of every sound part. A run may appear more than once."""
-        parts = [SCHEMA.empty_table().select(columns), *self._parts(columns, repair)]
-        return pa.concat_tables(parts, promote_options="default")  # What a part lacks is null.
+        return joined(self.parts(repair=repair), columns)
 
-    def _parts(self, columns: Sequence[str], repair: bool) -> Iterator[pa.Table]:
+    def parts(self, *, repair: bool = False) -> Iterator[pq.ParquetFile]:
+        """Every sound part, in memory but not yet decoded."""
         for path in _visible(self.path / "runs", "*.parquet"):
             try:
                 data = path.read_bytes()
@@ -126,8 +126,7 @@ class Folder:
                 continue
             part = pq.ParquetFile(pa.BufferReader(data))
             _check_format(path, json.loads(part.schema_arrow.metadata[b"smdjax"])["format"])
-            present = [name for name in columns if name in part.schema_arrow.names]
-            yield part.read(present, use_threads=False).replace_schema_metadata()
+            yield part
 
     def tidy(self) -> None:
         """Set aside damaged notes, and delete what killed writers left half-written long ago."""
@@ -150,6 +149,15 @@ class Folder:
         except FileNotFoundError:
             return
         warnings.warn(f"{path} is damaged; it is now {aside}, and will be redone", stacklevel=2)
+
+
+def joined(parts: Iterable[pq.ParquetFile], columns: Sequence[str]) -> pa.Table:
+    """Some columns of the parts, as one table. What a part lacks is null."""
+    tables = [SCHEMA.empty_table().select(columns)]
+    for part in parts:
+        present = sorted(set(columns) & set(part.schema_arrow.names))
+        tables.append(part.read(present, use_threads=False).replace_schema_metadata())
+    return pa.concat_tables(tables, promote_options="default")
 
 
 def config_name(resolved: dict[str, Any]) -> str:

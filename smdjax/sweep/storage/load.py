@@ -1,5 +1,6 @@
 """A sweep's results as pandas tables."""
 
+import functools
 import json
 import os
 from typing import Any
@@ -10,7 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smdjax.sweep.config.cell import digest
-from smdjax.sweep.storage.folder import ESTIMATES, FAILED, MEASURES, NOTES, SCHEMA, SIZES, Folder
+from smdjax.sweep.storage.folder import (
+    ESTIMATES,
+    FAILED,
+    MEASURES,
+    NOTES,
+    SCHEMA,
+    SIZES,
+    Folder,
+    joined,
+)
 
 RESULTS = ("seed", "samples", "status", *MEASURES, "optimal_value")
 DETAILS = ("message", "key", "cell", "inputs", "device", "versions")
@@ -26,7 +36,7 @@ _RESERVED = {
     "order",
     "row",
 }
-_CURVES = [f"curve_{name}" for name in ("samples", *MEASURES, *ESTIMATES)]
+_CURVED = ("samples", *MEASURES, *ESTIMATES)
 
 
 def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.DataFrame:
@@ -56,12 +66,56 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
         >>> smdjax.load_sweep("out", curves=True).query("seed == 0").samples.tolist()
         [6, 60, 600]
     """
-    source = Folder(folder)
-    if not any((source.path / name).is_dir() for name in ("runs", "configs")):
-        raise ValueError(f"{folder} holds no sweep; give the folder that was `--out` to the sweep")
-    stored = source.read([name for name in SCHEMA.names if curves or name not in _CURVES])
-    described = ["settings", "inputs", "dtype", *_CURVES]
-    runs = stored.drop_columns([n for n in described if n in stored.column_names]).to_pandas()
+    results = Results(folder)
+    if not curves:
+        return results.runs
+    constant = results.runs.columns.drop([*_CURVED, *set(DETAILS) - {"cell"}])
+    table = pd.DataFrame({n: results.along(n) for n in (*constant, "point", *_CURVED)}, copy=False)
+    table.attrs = results.runs.attrs
+    return table
+
+
+class Results:
+    """A folder as it was at one moment: its `runs`, and their curves a column at a time."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        source = Folder(folder)
+        if not any((source.path / name).is_dir() for name in ("runs", "configs")):
+            raise ValueError(
+                f"{folder} holds no sweep; give the folder that was `--out` to the sweep"
+            )
+        self._parts = list(source.parts())
+        finals = [name for name in SCHEMA.names if not name.startswith("curve_")]
+        self.runs, self._rows = _runs(joined(self._parts, finals), source)
+        self._curve = functools.cache(
+            lambda name: joined(self._parts, [f"curve_{name}"])[0].take(self._rows)
+        )
+
+    @functools.cached_property
+    def _owner(self) -> np.ndarray:
+        """For each point, the position of its run."""
+        lengths = pc.list_value_length(self._curve("samples")).fill_null(0).to_numpy()
+        return np.repeat(np.arange(len(lengths)), lengths)
+
+    def along(self, name: str) -> Any:
+        """A column of `runs`, or ``point``, at every point of every curve."""
+        owner = self._owner
+        if name == "point":
+            lengths = np.bincount(owner)
+            return np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
+        if name not in _CURVED:
+            return self.runs[name].array.take(owner)
+        values = pc.list_flatten(curve := self._curve(name)).to_numpy()
+        if len(values) == len(owner):
+            return values.copy()
+        padded = np.full(len(owner), np.nan)  # A run that has no such curve gets NaN.
+        padded[curve.is_valid().to_numpy()[owner]] = values
+        return padded
+
+
+def _runs(stored: pa.Table, source: Folder) -> tuple[pd.DataFrame, np.ndarray]:
+    """The current runs in order, and the row of `stored` that each came from."""
+    runs = stored.drop_columns(["settings", "inputs", "dtype"]).to_pandas()
     first = runs.drop_duplicates("cell")
     cells = stored.select(["cell", "settings", "inputs", "dtype"]).take(first.index.to_numpy())
     settings, names = _settings(_current(cells.to_pandas(), source))
@@ -80,11 +134,9 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
 
     leading = [name for name in names if name != "budget"]
     table = runs[[*leading, "budget", *sizes, *RESULTS, *DETAILS, *ESTIMATES, *NOTES]]
-    if curves:
-        table = _curves(table, stored.select(_CURVES).take(runs.row.to_numpy()))
     # The rungs of a halving search differ only in their budget.
     table.attrs["settings"] = {name: block for name, block in names.items() if name != "planned"}
-    return table
+    return table, runs.row.to_numpy()
 
 
 def _current(cells: pd.DataFrame, folder: Folder) -> pd.DataFrame:
@@ -136,19 +188,3 @@ def _column(values: list[Any]) -> pd.Series:
         return pd.Series(values)
     texts = [", ".join(map(str, value)) if isinstance(value, list) else value for value in values]
     return pd.Series([None if text is None else str(text) for text in texts])
-
-
-def _curves(runs: pd.DataFrame, stored: pa.Table) -> pd.DataFrame:
-    lengths = pc.list_value_length(stored["curve_samples"]).fill_null(0).to_numpy()
-    owner = np.repeat(np.arange(len(runs)), lengths)
-    measures = ["samples", *MEASURES, *ESTIMATES]
-    repeated = runs.drop(columns=[*measures, *set(DETAILS) - {"cell"}])
-    columns = {name: column.array.take(owner) for name, column in repeated.items()}
-    columns["point"] = np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
-    for name in measures:
-        curve = stored[f"curve_{name}"]
-        columns[name] = values = pc.list_flatten(curve).to_numpy().copy()
-        if len(values) < len(owner):  # A run that has no such curve gets NaN.
-            columns[name] = np.full(len(owner), np.nan)
-            columns[name][curve.is_valid().to_numpy()[owner]] = values
-    return pd.DataFrame(columns, copy=False)

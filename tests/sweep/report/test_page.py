@@ -208,8 +208,8 @@ def test_a_simulator_s_costs_are_ranked_least_first_and_called_costs(tmp_path):
 def test_only_a_loss_within_its_own_problems_rounding_is_zero():
     table = pd.DataFrame({"optimal_value": [1e9, 1e-9, 18], "loss": [1e-7, 1e-15, 3], "gap": 1.0})
     table["relative_loss"] = [1e-16, 1e-6, 3e-15]
-    page._zero_rounding(table)
-    assert list(table.relative_loss) == [0, 1e-6, 3e-15] and list(table.loss) == [0, 1e-15, 3]
+    assert list(page._measured(table.get, "relative_loss")) == [0, 1e-6, 3e-15]
+    assert list(page._measured(table.get, "loss")) == [0, 1e-15, 3]
 
 
 def test_a_discount_near_1_is_not_labelled_1():
