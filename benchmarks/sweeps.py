@@ -3,7 +3,7 @@
 Each time is that of a fresh process: starting, compiling, running, scoring and the report.
 A first command has an empty cache of compiled programs. A second has the first's, and another
 instance and discount.
-Usage: python benchmarks/sweeps.py
+Usage: python benchmarks/sweeps.py [ROUNDS]
 """
 
 import os
@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from compiled import nanoseconds_per_iteration
 
 LARGE = {"states": 256, "actions": 4, "method": "smd", "samples": 6_000_000, "seeds": 64}
@@ -69,36 +70,49 @@ def sweeps(settings):
             yield command(home, "sweep", config, "--out", Path(home, f"out{seed}"), "--quiet")
 
 
-def table(title, reference, seconds, first, second):
-    print(f"| {title} | seconds | ratio | CPU seconds | peak memory | programs compiled |")
-    print(f"|---|---|---|---|---|---|\n| {reference} | {seconds:.1f} | 1 | | | |")
-    for name, cost in (("`smdjax sweep`", first), ("a second command", second)):
+def in_c():
+    """The seconds that one thread of C takes for the large sweep, from an eighth of its runs."""
+    iterations = LARGE["seeds"] * LARGE["samples"] // 2
+    return nanoseconds_per_iteration(LARGE["states"], iterations // 8) * iterations / 1e9
+
+
+def one_run():
+    """The seconds of one run that draws as many samples as the whole small sweep."""
+    with tempfile.TemporaryDirectory() as home:
+        source = "garnet:states={states},actions={actions}".format(**SMALL)
+        samples = SMALL["samples"] * SMALL["seeds"]
+        flags = "--discount", 0.9, "--method", SMALL["method"], "--samples", samples
+        return command(home, "solve", source, *flags).seconds
+
+
+def table(title, settings, name, reference, rounds):
+    """Print medians. A round times the reference just before and just after its first command."""
+    references, costs = [], []
+    for _ in range(rounds):
+        commands = sweeps(settings)
+        before, first, after = reference(), next(commands), reference()
+        references.append((before + after) / 2)
+        costs.append([first, *commands])
+    print(f"| {title} | seconds | ratio | its range | CPU seconds | peak memory | compiled |")
+    print(f"|---|---|---|---|---|---|---|\n| {name} | {np.median(references):.1f} | 1 | | | | |")
+    by_command = np.swapaxes(costs, 0, 1)
+    for label, own in zip(("`smdjax sweep`", "a second command"), by_command, strict=True):
+        cost, ratios = Cost(*np.median(own, axis=0)), own[:, 0] / references
         print(
-            f"| {name} | {cost.seconds:.1f} | {cost.seconds / seconds:.2f} | "
-            f"{cost.cpu_seconds:.1f} | {cost.gigabytes:.2f} GB | {cost.compiled} |"
+            f"| {label} | {cost.seconds:.1f} | {np.median(ratios):.2f} | {ratios.min():.2f} to "
+            f"{ratios.max():.2f} | {cost.cpu_seconds:.1f} | {cost.gigabytes:.2f} GB | "
+            f"{own[:, -1].max():.0f} |"
         )
     print(flush=True)
 
 
 def main():
-    iterations = LARGE["samples"] // 2
-    each = nanoseconds_per_iteration(LARGE["states"], iterations) * iterations / 1e9
-    in_c, large = LARGE["seeds"] * each, list(sweeps(LARGE))
-    table("64 seeds of `smd`, 1,024 pairs, 6e6 samples each", "one thread of C", in_c, *large)
-
-    with tempfile.TemporaryDirectory() as home:
-        source = "garnet:states={states},actions={actions}".format(**SMALL)
-        samples = SMALL["samples"] * SMALL["seeds"]
-        flags = "--discount", 0.9, "--method", SMALL["method"], "--samples", samples
-        one = command(home, "solve", source, *flags)
-    small = list(sweeps(SMALL))
+    rounds = int(sys.argv[1]) if sys.argv[1:] else 3
+    title = "64 seeds of `smd`, 1,024 pairs, 6e6 samples each"
+    table(title, LARGE, "one thread of C", in_c, rounds)
     title = "200,000 runs of `smd-sync`, 16 pairs, 1,000 samples each"
-    table(title, "one run of 2e8 samples", one.seconds, *small)
-
-    print(f"64 seeds against C:            {large[0].seconds / in_c:.2f} (target 0.9)")
-    print(f"200,000 runs against one:      {small[0].seconds / one.seconds:.2f} (target 2)")
-    again, first = (large[i].compiled + small[i].compiled for i in (1, 0))
-    print(f"compiled by the second commands: {again} of {first} programs (target 0)")
+    table(title, SMALL, "one run of 2e8 samples", one_run, rounds)
+    print("The targets are the ratios 0.9 and 2, and nothing compiled by a second command.")
 
 
 if __name__ == "__main__":

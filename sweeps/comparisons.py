@@ -1,7 +1,6 @@
 """The two studies that hold the samples equal, and compare the losses."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -25,8 +24,6 @@ VALUE_BASED = (
     *("vr-vi", "vr-qvi", "vr-q-learning", "q-learning"),
 )
 MEASURE = "relative_loss"
-# Planning on these models takes far longer than sampling them, so the study leaves these out.
-_TOO_SLOW = set(itertools.product(("guided", "plugin"), ("lost-sales", "criss-cross")))
 # Below this, a relative loss is the rounding of an optimal policy's value.
 _ZERO = 1e-9
 
@@ -56,12 +53,6 @@ class Tuned:
 def equal_samples(bench: Bench) -> Results:
     """Every MDP method, each with the best of as many settings."""
     sweep = bench.sweep(bench.config("equal-samples"))
-    cells = [
-        (cell, seeds)
-        for cell, seeds in sweep.config.cells
-        if (cell.solver["method"], cell.problem["source"]) not in _TOO_SLOW
-    ]
-    sweep.config = dataclasses.replace(sweep.config, cells=cells)
     tuned, controls = _tuned(sweep), _controls(sweep)
     runs = tuned.runs.assign(line=tuned.runs.method)
     points = _points(runs)

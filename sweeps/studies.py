@@ -32,16 +32,12 @@ def _on(source: str, methods: Sequence[str] = (), **fixed: Any) -> Callable[[dic
     return lambda cell: wanted <= cell.items() and (not methods or cell["method"] in methods)
 
 
-def _affordable(cell: dict[str, Any]) -> bool:
-    """The saddle methods' loss soon needs more samples than a run has, so only `smd` starts."""
-    return cell["discount"] <= {"smd": 0.68, "smd-sync": 0}.get(cell["method"], 1)
-
-
 # Only these have a duality gap, and the paper's theorems are about the first alone.
 _SADDLE = ("smd", "smd-sync")
-_HARD, _SKEWED = _on("hard-discounted", _SADDLE), _on("skewed", _SADDLE)
+_HARD, _SKEWED = _on("hard-discounted", _SADDLE, choices=4), _on("skewed", _SADDLE)
+_WIDE = _on("hard-discounted", ("mdvi", "plugin"), choices=32)
 _SLOW = functools.partial(_on, "slow-mixing")
-_PLANTED = functools.partial(_on, "planted-feasibility")
+_BY_K, _BY_D = _on("planted-feasibility", cost_bound=4), _on("planted-feasibility", costs=4)
 _GAPS, _LOSS = [1, 0.56, 0.32, 0.18, 0.1], ("relative_loss", [0.3])
 _SQUARE = {"smd": 2, "plugin": 2}
 _TABLE_2 = ("smoothing", "mirror-prox", "dual-extrapolation", "area-convex", "coordinate")
@@ -52,28 +48,27 @@ QUESTIONS = {
         Question("gap, discounted", "epsilon", "gap", _GAPS, _SQUARE, _HARD),
         Question("gap, average reward", "epsilon", "gap", _GAPS, _SQUARE, _SKEWED),
         Question("loss, discounted", "margin", *_LOSS, _SQUARE, _SLOW(discount=0.9)),
-        Question(
-            "loss, average reward", "margin", *_LOSS, {}, _SLOW(["mdvi", "plugin"], discount=1)
-        ),
+        Question("loss, average reward", "margin", *_LOSS, {"smd": 2}, _SLOW(discount=1)),
     ],
     "pairs": [
         Question("gap", "pairs", "gap", [1], {"smd": 1}, _SKEWED),
-        Question("loss", "pairs", *_LOSS, {"smd": 1}, _SLOW(["smd"])),
+        Question("loss", "pairs", *_LOSS, {"smd": 1}, _SLOW()),
     ],
     "mixing": [
         Question("gap", "mixing_time", "gap", [2], {"smd": 2}, _SKEWED),
         Question("loss", "mixing_time", *_LOSS, {"smd": 2}, _SLOW()),
     ],
     "discount": [
-        Question("gap", "horizon", "gap", [1.5], {"smd": 2}, _HARD),
-        Question("loss", "horizon", "loss", [0.025], {"smd": 4, "plugin": 3}, _affordable),
+        Question("gap", "horizon", "gap", [0.8], {"smd": 2}, _HARD),
+        Question("loss, 4 choices", "horizon", "loss", [0.02], {"smd": 4}, _HARD),
+        Question("loss, 32 choices", "horizon", "loss", [0.01], {"plugin": 3}, _WIDE),
     ],
-    "tau": [
-        Question("loss", "tau", "relative_loss", [0.5], {"smd": 0, "pi-learning, published": 2})
-    ],
+    "tau": [Question("loss", "tau", *_LOSS, {"smd": 0, "pi-learning, published": 2})],
     "constrained": [
-        Question("K", "costs", "violation", [0.12], {"smd": 1}, _PLANTED(cost_bound=4)),
-        Question("D", "cost_bound", "violation", [0.12], {"smd": 2}, _PLANTED(costs=4)),
+        Question("gap, K", "costs", "gap", [1.7], {"smd": 1}, _BY_K),
+        Question("gap, D", "cost_bound", "gap", [1.7], {"smd": 2}, _BY_D),
+        Question("violation, K", "costs", "violation", [0.12], {"smd": 1}, _BY_K),
+        Question("violation, D", "cost_bound", "violation", [0.12], {"smd": 2}, _BY_D),
     ],
     "games": [
         Question("a coarse gap", "size", "gap", [0.2], _SIZE),

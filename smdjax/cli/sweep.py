@@ -1,6 +1,7 @@
 """``smdjax sweep``: run a config into a folder."""
 
 import argparse
+import importlib
 import re
 import signal
 import sys
@@ -51,10 +52,11 @@ def run(args: argparse.Namespace) -> int:
     if args.dry_run:
         _describe(sweep)
         return 0
+    reports = sweep.how.shard[1] == 1 and not args.no_report
     # A job scheduler sends SIGTERM before it kills, which leaves time to save.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        done = sweep.run()
+        done = sweep.run(lambda: reports and importlib.import_module("smdjax.sweep.report.page"))
     except KeyboardInterrupt:
         print(
             "\nThe work so far is saved; the same command does the rest.", end="", file=sys.stderr
@@ -68,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"warning: {count:,} of them are {status}: {message}", file=sys.stderr)
     if sweep.how.shard[1] > 1:
         print(f"When all the shards' results are in one folder, run: smdjax report {args.out}")
-    elif not args.no_report:
+    if reports:
         report.write(args.out)
     return 0
 

@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from smdjax.sweep.config.cell import Run
@@ -33,10 +34,13 @@ class Dispatcher:
     pending: dict[Any, tuple[list[Run], Batch]] = dataclasses.field(default_factory=dict)
     errors: set[str] = dataclasses.field(default_factory=set)
 
-    def run(self) -> None:
-        """Do the plan, and close the workers."""
+    def run(self, meanwhile: Callable[[], object]) -> None:
+        """Do the plan, and close the workers. `meanwhile` is called once they have work."""
         try:
-            self._dispatch()
+            batches = self.plan.batches(self.machine)
+            self._fill(batches)
+            meanwhile()
+            self._dispatch(batches)
         finally:
             # After Ctrl-C too: the threads stop where they are, and their states are saved.
             self.workers.close()
@@ -47,22 +51,21 @@ class Dispatcher:
                     self._take(future)
             self.writer.write(now=True)
 
-    def _dispatch(self) -> None:
-        batches = self.plan.batches(self.machine)
-        while True:
-            # One batch waits its turn, so that no worker idles while the next is built.
-            room = self.workers.size + 1
-            while len(self.pending) < room and (fresh := next(batches, None)):
-                runs, batch = fresh
-                self._submit(runs, dataclasses.replace(batch, saved=self.checkpoints.load(runs)))
-            if not self.pending:
-                return
+    def _fill(self, batches: Iterator[tuple[list[Run], Batch]]) -> None:
+        """One batch waits its turn, so that no worker idles while the next is built."""
+        while len(self.pending) <= self.workers.size and (fresh := next(batches, None)):
+            runs, batch = fresh
+            self._submit(runs, dataclasses.replace(batch, saved=self.checkpoints.load(runs)))
+
+    def _dispatch(self, batches: Iterator[tuple[list[Run], Batch]]) -> None:
+        while self.pending:
             ended, _ = concurrent.futures.wait(self.pending, _POLL_SECONDS, "FIRST_COMPLETED")
             for future in ended:
                 for runs, batch in self._take(future):
                     self._submit(runs, batch)
             self.writer.write()
             self.progress.show()
+            self._fill(batches)
 
     def _submit(self, runs: list[Run], batch: Batch) -> None:
         watch = self.progress.watcher(runs)

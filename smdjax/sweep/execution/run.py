@@ -6,7 +6,7 @@ import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -184,17 +184,17 @@ class Sweep:
         with contextlib.closing(Threads(self.how.threads)) as threads:
             return self.how.machine(threads)
 
-    def run(self) -> Summary:
-        """Do what is missing."""
+    def run(self, meanwhile: Callable[[], object] = lambda: None) -> Summary:
+        """Do what is missing. `meanwhile` is work for this thread while the workers compile."""
         rungs, done = self._rungs(), Summary()
         plan = self._plan(first := next(rungs))  # Bad settings are refused before any writing.
         try:
             with messages.listening(self._once), self._turn() as waited:
                 plan = self._plan(first) if waited else plan
                 self._record()
-                self._carry_out(plan, done)
+                self._carry_out(plan, done, meanwhile)
                 for config in rungs:
-                    self._carry_out(self._plan(config), done)
+                    self._carry_out(self._plan(config), done, meanwhile)
         except OSError as error:
             if error.errno is None:
                 raise
@@ -232,7 +232,7 @@ class Sweep:
         code = {name: found for name in names if (found := self.catalogue.method(name).code)}
         self.folder.record(self.config.resolved, inputs, code)
 
-    def _carry_out(self, plan: Plan, done: Summary) -> None:
+    def _carry_out(self, plan: Plan, done: Summary, meanwhile: Callable[[], object]) -> None:
         done.total += plan.total
         done.missing += plan.missing
         checkpoints = Checkpoints(self.folder)
@@ -247,7 +247,8 @@ class Sweep:
             if plan.samples() > _DAUNTING_SAMPLES * machine.workers:
                 warnings.warn(f"up to {plan.samples():.2g} samples may take days", stacklevel=2)
             progress = Progress(plan, shown=self.how.progress)
-            Dispatcher(plan, workers, machine, seconds, progress, checkpoints, writer).run()
+            dispatcher = Dispatcher(plan, workers, machine, seconds, progress, checkpoints, writer)
+            dispatcher.run(meanwhile)
 
     def _workers(self, plan: Plan) -> Workers:
         if self.how.workers is None and self.how.scheduler is None:
