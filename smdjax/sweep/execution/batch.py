@@ -41,8 +41,8 @@ _UNSCORED_BYTES = 2**24
 _WHILE_TRACING = "This was raised while a sweep traced a batch."
 # A Python simulator may keep state, even in a module, so a process runs one such batch at a time.
 _PYTHON_SIMULATOR = threading.Lock()
-# Every other batch first calls for its scores on no run, so that two threads compile two programs.
-_SCORES_FIRST = itertools.cycle((False, True))
+# Batches take their programs in two orders, so that two threads compile different ones at once.
+_STEP_FIRST = itertools.cycle((True, False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,6 +147,7 @@ class _Running:
         keys = np.stack(np.divmod(batch.keys[lanes], 2**32), axis=1).astype(np.uint32)
         place = np.array(np.divmod(batch.iterations[lanes], batch.length), np.int32)
         planned = Clock(place[0], place[1], batch.length, batch.cost)
+        self._compile_ahead(device, keys, batch.solvers, planned)
         self.states = self._over_lanes(start, keys, batch.solvers, planned)
 
         counts, which = np.unique(batch.iterations, return_inverse=True)
@@ -170,14 +171,24 @@ class _Running:
         if batch.saved:
             self._restore(device)
 
+    def _compile_ahead(self, device: Any, *first: Any) -> None:
+        """Compile the step or else the scores, given `start`'s arguments. JAX keeps the result."""
+        shared = self.batch.vectorize, self.problems, self.slot
+        if next(_STEP_FIRST):
+            shapes = _over_lanes.trace(start, *shared, first).out_info
+            place = jax.sharding.SingleDeviceSharding(device)
+            states = jax.tree.map(lambda x: x.update(sharding=place), shapes)
+            _over_lanes.lower(loop.step, *shared, (states, self.slot)).compile()
+        else:
+            states = self._over_lanes(start, *first)
+            _over_lanes.lower(_report, *shared, (states,)).compile()
+
     def run(self, seconds: float, watch: Callable[[float], bool]) -> bool:
         """Advance all the runs, a point of their curves at a time. Say whether they finished."""
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.states))
         deadline = time.monotonic() + seconds * max(1, size / _SAVED_BYTES_A_SLICE)
         done, recorded = self.arrays["done"], self.arrays["recorded"]
         stride = max(1, _FIRST_CALL_SAMPLES // max(1, self.batch.cost * self.count))
-        if not self.batch.vectorize and next(_SCORES_FIRST):
-            _over_lanes(_report, False, self.problems, np.full_like(self.slot, -1), (self.states,))
         while (point := recorded.min()) < self.batch.points:
             ahead = np.clip(self.targets[:, point] - done, 0, stride)
             if ahead.any():
