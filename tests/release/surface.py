@@ -8,18 +8,29 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 
 import smdjax
 
 COMMANDS = ("solve", "evaluate", "regress", "sweep", "report", "example")
 # The modules whose import paths the manual shows.
-MODULES = ("smdjax", "smdjax.instances", "smdjax.theory", "smdjax.sweep.statistics")
+MODULES = (
+    "smdjax",
+    "smdjax.estimators",
+    "smdjax.instances",
+    "smdjax.theory",
+    "smdjax.sweep.statistics",
+)
 
 
 def parameters(function):
     """[name, kind, default] of each parameter; the default is None if there is none."""
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [
+            p.name,
+            p.kind.name,
+            None if p.default is p.empty else re.sub(" at 0x.*", "", repr(p.default)),
+        ]
         for p in inspect.signature(function).parameters.values()
     ]
 

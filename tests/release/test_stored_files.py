@@ -10,26 +10,46 @@ import pytest
 import smdjax
 from smdjax.io.policies import read_policy
 
-FOLDER = Path(__file__).with_name("format_1")
+HERE = Path(__file__).parent
 # Every number is exact in binary, so the problems' fingerprints are the same on every machine.
 P = np.array([[[1, 0], [0.75, 0.25]], [[0.5, 0.5], [0, 1]]])
 # What the release itself returned for each checkpoint, after 2,000 more samples.
-RESUMED = json.loads((FOLDER / "resumed.json").read_text("utf-8"))
+RESUMED = {
+    f"{folder}/{name}": fields
+    for folder in ("format_1", "format_2")
+    for name, fields in json.loads((HERE / folder / "resumed.json").read_text("utf-8")).items()
+}
+OBJECTIVES = {
+    "average": {"discount": 1},
+    "horizon": {"horizon": 3},
+    "total": {"total": True, "terminal": [1], "minimize": True},
+}
+
+
+def toss(state, action, coin):
+    return (state + action + coin) % 2, state - 0.25 * action
 
 
 def problem_of(kind):
     if kind == "game":
         return smdjax.box_simplex_game(np.array([[1.0, -1], [-1, 0.5]]), b=0, c=np.array([0.25, 0]))
-    discount = 1 if kind == "average" else 0.75
-    mdp = smdjax.from_arrays(P, [[0.125, 0], [0.5, 1]], layout="sas", discount=discount, start=0)
+    objective = OBJECTIVES.get(kind, {"discount": 0.75})
+    if kind == "model":
+        chances = np.array([0.75, 0.25])
+        return smdjax.from_model(
+            toss, states=2, actions=2, events=2, probabilities=chances, **objective
+        )
+    rewards = [[0.125, 0], [0, 0] if kind == "total" else [0.5, 1]]
+    mdp = smdjax.from_arrays(P, rewards, layout="sas", start=0, **objective)
     if kind == "limited":
         return smdjax.constrain(mdp, np.array([[0.0, 1], [0, 0]]), at_most=1)
     return mdp
 
 
-@pytest.mark.parametrize("name", RESUMED)
+# A run's two formats are neighbours, so that they share their compiled programs.
+@pytest.mark.parametrize("name", sorted(RESUMED, key=lambda name: name.partition("/")[2]))
 def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
-    path, single = FOLDER / f"{name}.npz", name.startswith("float32")
+    path, single = HERE / f"{name}.npz", "float32" in name
     with jax.enable_x64(not single):
         problem = problem_of(path.stem.split(".")[0])
         solution = smdjax.resume(problem, smdjax.load_state(path, problem), 2000)
@@ -40,9 +60,9 @@ def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
 
 
 def test_no_stored_checkpoint_has_gone_missing():
-    assert len(list(FOLDER.rglob("*.npz"))) == len(RESUMED) == 24
+    assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 30
 
 
 def test_a_policy_reads_back():
-    policy = read_policy(FOLDER / "policy.csv", problem_of("mdp"))
+    policy = read_policy(HERE / "format_1" / "policy.csv", problem_of("mdp"))
     np.testing.assert_array_equal(policy, [[0.25, 0.75], [0, 1]])

@@ -147,7 +147,7 @@ class _Running:
         keys = np.stack(np.divmod(batch.keys[lanes], 2**32), axis=1).astype(np.uint32)
         place = np.array(np.divmod(batch.iterations[lanes], batch.length), np.int32)
         planned = Clock(place[0], place[1], batch.length, batch.cost)
-        self._compile_ahead(device, keys, batch.solvers, planned)
+        self._compile_ahead(keys, batch.solvers, planned)
         self.states = self._over_lanes(start, keys, batch.solvers, planned)
 
         counts, which = np.unique(batch.iterations, return_inverse=True)
@@ -171,12 +171,12 @@ class _Running:
         if batch.saved:
             self._restore(device)
 
-    def _compile_ahead(self, device: Any, *first: Any) -> None:
+    def _compile_ahead(self, *first: Any) -> None:
         """Compile the step or else the scores, given `start`'s arguments. JAX keeps the result."""
         shared = self.batch.vectorize, self.problems, self.slot
         if next(_STEP_FIRST):
             shapes = _over_lanes.trace(start, *shared, first).out_info
-            place = jax.sharding.SingleDeviceSharding(device)
+            place = jax.tree.leaves(self.problems)[0].sharding
             states = jax.tree.map(lambda x: x.update(sharding=place), shapes)
             _over_lanes.lower(loop.step, *shared, (states, self.slot)).compile()
         else:

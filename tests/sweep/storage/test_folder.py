@@ -17,6 +17,7 @@ from smdjax.sweep.storage import folder
 
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 WITH_INPUTS = FORMAT_1.with_name("format_1_inputs")
+FORMAT_2 = FORMAT_1.with_name("format_2")
 FULL_DISK = r"out/checkpoints/\w+\.npz: No space left"
 
 
@@ -194,6 +195,22 @@ def test_format_1s_unfinished_batch_ends_as_an_unbroken_one(config, sweep, tmp_p
     ended = sweep(config(), tmp_path / "old").query("source == 'garnet'")
     np.testing.assert_allclose(ended.value, sweep(config()).value, rtol=1e-12)
     assert list(ended.samples) == [2000] * 4 and not list(tmp_path.glob("old/checkpoints/*"))
+
+
+def test_format_2_opens_whole_and_its_search_goes_on(tmp_path, sweep, slices):
+    shutil.copytree(FORMAT_2, tmp_path, dirs_exist_ok=True)
+    before = smdjax.load_sweep(tmp_path)
+    curves = smdjax.load_sweep(tmp_path, curves=True)
+    stored = pd.read_csv(FORMAT_2 / "curves.csv")
+    pd.testing.assert_frame_equal(curves[list(stored)], stored, check_dtype=False)
+    assert "estimated value" in write_report(tmp_path).read_text("utf-8")
+
+    path = tmp_path / "search.toml"
+    assert len(sweep(path, tmp_path)) == len(before) and not slices
+    path.write_text(path.read_text().replace("points = 4", "points = 6"))
+    after = sweep(path, tmp_path)
+    same(after.merge(before[["cell", "seed"]])[list(before)], before)
+    assert after.scale.nunique() == 6 and set(after.status) == {"ok"}
 
 
 def test_a_later_format_is_refused_and_left_alone(config, sweep, tmp_path, monkeypatch):
