@@ -40,3 +40,24 @@ def test_a_gap_is_the_same_wherever_it_is_among_the_others(discount, precision):
     for i in (0, 33, 4199):
         alone = smdjax.duality_gap(mdp, smdjax.Answer(values=values[i], occupancy=occupancy[i]))
         assert found[i] == pytest.approx(float(alone), rel=100 * float(np.finfo(precision).eps))
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [([1.5, -0.5], "negative"), ([0.25, 0.5], "sum to 0.75"), ([1, 1], "sum to 2")],
+)
+def test_a_malformed_policy_among_sound_ones_is_refused(row, message):
+    policies = np.full((3, 3, 2), 0.5)
+    policies[1] = [row, [1, 0], [0, 1]]
+    with pytest.raises(ValueError, match=message):
+        of_policies(smdjax.instances.forest(discount=0.9), policies)
+
+
+def test_a_policy_is_scored_on_the_actions_that_exist(tmp_path):
+    path = tmp_path / "two.csv"
+    path.write_text("state,action,next_state,probability,reward\n0,0,0,1,1\n0,1,1,1,0\n1,1,1,1,4\n")
+    mdp = smdjax.read_mdp(path, discount=0.5, start=0)
+    # v(1) = 8, and v(0) = (1 + v(0) / 2) / 2 + 4 / 2.
+    assert of_policies(mdp, np.array([[[0.5, 0.5], [0, 1]]]))["value"] == pytest.approx([10 / 3])
+    with pytest.raises(ValueError, match="not available"):
+        of_policies(mdp, np.full((1, 2, 2), 0.5))

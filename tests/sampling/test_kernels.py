@@ -7,7 +7,7 @@ from jax import lax
 import smdjax
 from smdjax.sampling import kernels
 from smdjax.sampling.alias import alias_table
-from smdjax.sampling.draws import bulk_keys, fresh_keys
+from smdjax.sampling.draws import bulk_keys, fresh_keys, spaced_keys
 
 KEY = jax.random.key(0)
 only_old = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no help")
@@ -16,6 +16,7 @@ only_old = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later ver
 def test_the_staged_forms_draw_the_same_numbers():
     keys, table = fresh_keys(KEY, (1000,)), alias_table(np.arange(9), labels=np.arange(9) - 4)
     assert (jax.jit(lambda key: bulk_keys(key, (1000,)))(KEY) == keys).all()
+    assert (spaced_keys(KEY, 7, 3, 300) == jax.random.split(KEY, 1000)[7:907:3]).all()
     staged = jax.jit(lambda keys: table.draw_many(keys, 0, 9))(keys)
     np.testing.assert_array_equal(staged, table.draw_labelled(keys, 0, 9))
 
