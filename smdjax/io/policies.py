@@ -130,9 +130,9 @@ def read_policy(path: FilePath, mdp: MDP, encoding: str | None = None) -> Array:
             "or see whether the file was cut short"
         )
     policy[~listed] = available[unlisted]
-    policy = (policy / policy.sum(axis=1, keepdims=True)).reshape(stages, *available.shape)
+    staged = (policy / policy.sum(axis=1, keepdims=True)).reshape(stages, *available.shape)
     return jnp.asarray(
-        np.broadcast_to(policy if stages > 1 else policy[0], mdp.policy_shape), float
+        np.broadcast_to(staged if stages > 1 else staged[0], mdp.policy_shape), float
     )
 
 

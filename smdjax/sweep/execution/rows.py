@@ -54,7 +54,8 @@ def rows(
         offsets = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
         for name in ("samples", *MEASURES, *(ESTIMATES if "worse" in found else ())):
             columns[name] = found[name][:, -1]
-            columns[f"curve_{name}"] = pa.ListArray.from_arrays(offsets, found[name][kept])
+            if not np.isnan(found[name]).all():  # A null is quicker to store, and reads as NaN.
+                columns[f"curve_{name}"] = pa.ListArray.from_arrays(offsets, found[name][kept])
     arrays = [columns.get(field.name, pa.nulls(len(runs), field.type)) for field in SCHEMA]
     return pa.table(arrays, schema=SCHEMA)
 

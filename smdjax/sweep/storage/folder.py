@@ -153,11 +153,14 @@ class Folder:
 
 def joined(parts: Iterable[pq.ParquetFile], columns: Sequence[str]) -> pa.Table:
     """Some columns of the parts, as one table. What a part lacks is null."""
-    tables = [SCHEMA.empty_table().select(columns)]
+    schema = pa.schema(map(SCHEMA.field, columns))
+    tables = [schema.empty_table()]
     for part in parts:
-        present = sorted(set(columns) & set(part.schema_arrow.names))
-        tables.append(part.read(present, use_threads=False).replace_schema_metadata())
-    return pa.concat_tables(tables, promote_options="default")
+        present = [name for name in columns if name in part.schema_arrow.names]
+        read, rows = part.read(present, use_threads=False), part.metadata.num_rows
+        arrays = [read[f.name] if f.name in present else pa.nulls(rows, f.type) for f in schema]
+        tables.append(pa.table(arrays, schema=schema))
+    return pa.concat_tables(tables)
 
 
 def config_name(resolved: dict[str, Any]) -> str:

@@ -213,6 +213,16 @@ def test_format_2_opens_whole_and_its_search_goes_on(tmp_path, sweep, slices):
     assert after.scale.nunique() == 6 and set(after.status) == {"ok"}
 
 
+def test_each_curve_stays_with_its_run_in_a_folder_of_both_formats(tmp_path):
+    for source in (FORMAT_1, FORMAT_2):
+        shutil.copytree(source, tmp_path, dirs_exist_ok=True)
+    measures = ["cell", "seed", "samples", "loss", "estimated_value"]
+    ends = smdjax.load_sweep(tmp_path, curves=True).drop_duplicates(["cell", "seed"], keep="last")
+    runs = smdjax.load_sweep(tmp_path).query("samples > 0")
+    assert runs.estimated_value.count() == 2 and runs.source.nunique() == 3
+    same(ends[measures].reset_index(drop=True), runs[measures].reset_index(drop=True))
+
+
 def test_a_later_format_is_refused_and_left_alone(config, sweep, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(folder, "FORMAT", folder.FORMAT + 1)
