@@ -34,7 +34,8 @@ def _on(source: str, methods: Sequence[str] = (), **fixed: Any) -> Callable[[dic
 
 # Only these have a duality gap, and the paper's theorems are about the first alone.
 _SADDLE = ("smd", "smd-sync")
-_HARD, _SKEWED = _on("hard-discounted", _SADDLE, choices=4), _on("skewed", _SADDLE)
+_HARD, _SKEWED = _on("hard-discounted", _SADDLE), _on("skewed", _SADDLE)
+_NARROW = _on("hard-discounted", _SADDLE, choices=2)
 _WIDE = _on("hard-discounted", ("mdvi", "plugin"), choices=32)
 _SLOW = functools.partial(_on, "slow-mixing")
 _BY_K, _BY_D = _on("planted-feasibility", cost_bound=4), _on("planted-feasibility", costs=4)
@@ -59,8 +60,8 @@ QUESTIONS = {
         Question("loss", "mixing_time", *_LOSS, {"smd": 2}, _SLOW()),
     ],
     "discount": [
-        Question("gap", "horizon", "gap", [0.8], {"smd": 2}, _HARD),
-        Question("loss, 4 choices", "horizon", "loss", [0.02], {"smd": 4}, _HARD),
+        Question("gap", "horizon", "gap", [0.8], {"smd": 2}, _NARROW),
+        Question("loss, 2 choices", "horizon", "loss", [0.0225], {"smd": 4}, _NARROW),
         Question("loss, 32 choices", "horizon", "loss", [0.01], {"plugin": 3}, _WIDE),
     ],
     "tau": [Question("loss", "tau", *_LOSS, {"smd": 0, "pi-learning, published": 2})],

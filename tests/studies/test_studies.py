@@ -31,7 +31,7 @@ def sweep_of(problem):
 def test_a_quick_study_finds_that_smd_does_not_depend_on_tau(tmp_path):
     (row,) = quick("tau", tmp_path).itertuples()
     assert row.low <= row.exponent <= row.high and abs(row.exponent) < 0.5
-    assert (row.fitted_from, row.fitted_to, row.a_decade, row.control_error) == (36, 1000, True, 1)
+    assert (row.fitted_from, row.fitted_to, row.a_decade, row.control_error) == (16, 256, True, 1)
     # A point's budgets stop rising at its target.
     assert smdjax.load_sweep(tmp_path / "tau-quick").budget.max() < 100_000
 
@@ -39,13 +39,15 @@ def test_a_quick_study_finds_that_smd_does_not_depend_on_tau(tmp_path):
 def test_the_theorems_steps_spend_each_budget_and_lose_to_the_others(tmp_path, monkeypatch):
     def smaller(bench, name, config=Bench.config):
         tables = config(bench, name)
-        return tables | {"problem": tables["problem"][1], "run": tables["run"] | {"seeds": 4}}
+        solvers = [{"method": "smd", "scale_dual": [0.1, 1.0]}, {"method": "smd"}]
+        run = tables["run"] | {"seeds": 6}
+        return tables | {"problem": tables["problem"][1], "solver": solvers, "run": run}
 
     monkeypatch.setattr(Bench, "config", smaller)
     table = quick("steps", tmp_path).set_index("method")
     runs = smdjax.load_sweep(tmp_path / "steps-quick" / "theorem")
     assert (runs.samples == runs.budget // 2 * 2).all() and set(runs.status) == {"ok"}
-    assert set(runs.seed) == {2, 3} and set(table.runs) == {2}
+    assert set(runs.seed) == {4, 5} and set(table.runs) == {2}
     loss = table.relative_loss
     assert max(loss["the defaults"], loss["the best of the grid"]) < loss["the theorem's"] / 2
 
@@ -70,7 +72,7 @@ def test_the_quick_comparison_runs_only_the_chosen_setting_on_the_other_seeds(
 def test_every_method_with_a_grid_has_as_many_settings():
     effort = pd.Series([cell.solver["method"] for cell, _ in full("equal-samples").config.cells])
     effort = effort.value_counts()
-    assert set(effort / effort.min()) == {1, 25}
+    assert set(effort / effort.min()) == {1, 49}
     assert set(effort.index[effort == effort.min()]) == {"guided", "plugin", "empirical-qvi"}
 
 
@@ -84,7 +86,8 @@ def test_a_study_s_committed_table_answers_its_questions_below_their_controls(na
     }
     methods = table.method.str.removesuffix(", published")
     assert set(zip(table.question, methods, table.target, strict=True)) == asked
-    assert (table.target < table.control_error).all()
+    assert (table.target <= table.control_error / 2).all()
+    assert table.a_decade.all()
     page = (RESULTS.parent / "studies.md").read_text("utf-8")
     for row in table.dropna(subset="low").itertuples():
         assert f"| {row.exponent:.2f} [{row.low:.2f}, {row.high:.2f}] |" in page
