@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from smdjax._pytree import Record
 from smdjax.problems import Problem
-from smdjax.sampling.draws import bulk_keys
+from smdjax.sampling.draws import fresh_keys
 
 EVERY_MDP = ("discounted", "average-reward", "total-reward", "finite-horizon", "constrained")
 
@@ -192,7 +192,7 @@ class Solver(Record):
     ) -> Any:
         """The iterations ``begin <= i < end`` of block number `block`, whose key is `key`."""
         length = self.block(problem)
-        keys = bulk_keys(key, (length,))
+        keys = fresh_keys(key, (length,))
         before = block.astype(float) * length
         return lax.fori_loop(
             begin,

@@ -22,7 +22,7 @@ from smdjax.problems.settings import (
     checked_switch,
     start_distribution,
 )
-from smdjax.sampling.access import read, unsigned
+from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
 
@@ -180,7 +180,7 @@ class MDP(Problem, OldMDPNames):
     def state_of(self, pair: Array) -> Array:
         """``state[pair]``, without a memory access where arithmetic gives it."""
         if self.is_full:
-            return lax.div(unsigned(pair), jnp.uint32(self.actions)).astype(jnp.int32)
+            return lax.div(jnp.asarray(pair, jnp.int32), jnp.int32(self.actions))
         return read(self.state, pair)
 
     def draw(self, keys: Array, pair: Array) -> Transition:

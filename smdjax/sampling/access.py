@@ -17,7 +17,9 @@ def unsigned(at: ArrayLike) -> Array:
 def read(array: Array, at: ArrayLike) -> Array:
     """``array[at]`` along the first axis, for one index or an array of them."""
     if jnp.ndim(at) == 0:
-        return lax.dynamic_index_in_dim(array, unsigned(at), keepdims=False)
+        return lax.dynamic_index_in_dim(
+            array, jnp.asarray(at), keepdims=False, allow_negative_indices=False
+        )
     return jnp.asarray(array).at[at].get(mode="clip", wrap_negative_indices=False)
 
 

@@ -21,7 +21,7 @@ from jax.interpreters import batching, mlir
 
 from smdjax._runtime import LOOP_FLAG
 from smdjax._transforms import flattened
-from smdjax.sampling.access import read, write
+from smdjax.sampling.access import read, unsigned, write
 
 _IS_OLD = jax.__version_info__ < (0, 11)
 # The mark of a kernel is private to XLA, so it is used only on versions that it was tried on.
@@ -151,7 +151,8 @@ def _scatter(array: Array, at: Array, terms: Array) -> Array:
 
 def _add_in_turn(array: Array, at: Array, terms: Array) -> Array:
     def add(k: Array, array: Array) -> Array:
-        place = read(at, k)
+        k = unsigned(k)
+        place = unsigned(read(at, k))
         return write(array, place, read(array, place) + read(terms, k))
 
     return lax.fori_loop(0, len(at), add, array)

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from smdjax._compat import OldSumTreeNames
 from smdjax._pytree import Record, static
-from smdjax.sampling.access import read, write
+from smdjax.sampling.access import read, unsigned, write
 from smdjax.sampling.draws import uniforms
 
 # Eight float64 sums fill one cache line, and make the tree a third as deep as a binary one.
@@ -35,7 +35,7 @@ class SumTree(Record, OldSumTreeNames):
         node, coins = jnp.int32(0), uniforms(key, len(self.levels))
         children = [min(count, FAN_OUT) for count in (*map(len, self.levels[1:]), self.size)]
         for level, count, coin in zip(self.levels, children, coins, strict=True):
-            sums = read(level, node)
+            sums = read(level, unsigned(node))
             passed = sums[: count - 1] <= coin * sums[-1]
             node = node * FAN_OUT + passed.sum(dtype=jnp.int32)
         return jnp.minimum(node, self.size - 1)
@@ -52,7 +52,7 @@ class SumTree(Record, OldSumTreeNames):
             )
         levels = []
         for height, level in enumerate(reversed(self.levels)):
-            child = index >> _BITS * height
+            child = unsigned(index) >> _BITS * height
             holding = read(jnp.asarray(_FROM_SLOT, float), child & FAN_OUT - 1)
             node = child >> _BITS
             levels.append(write(level, node, read(level, node) + change * holding))

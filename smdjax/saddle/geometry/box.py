@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from smdjax._sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
-from smdjax.sampling.access import read, write_rows
+from smdjax.sampling.access import read, unsigned, write_rows
 
 Proposal: TypeAlias = list[tuple[Array, Array]]  # (index, its new row)
 
@@ -35,12 +35,12 @@ class Box(Player):
 
     def at(self, index: Array) -> Array:
         """One coordinate of x."""
-        return read(self.rows, index)[..., 0]
+        return read(self.rows, unsigned(index))[..., 0]
 
     def propose(self, gradient: Sparse, step: Array) -> Proposal:
         proposal = []
         for index, slope, _ in merged(gradient):
-            old, shift = read(self.rows, index).T
+            old, shift = read(self.rows, unsigned(index)).T
             new = projected_step(old, step * slope, self.low, self.high)
             proposal.append((index, jnp.stack([new, shift + (new - old) * self.elapsed], -1)))
         return proposal

@@ -10,7 +10,7 @@ from jax import Array
 
 from smdjax._sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
-from smdjax.sampling.access import read, write_rows
+from smdjax.sampling.access import read, unsigned, write_rows
 from smdjax.sampling.sumtree import SumTree, sum_tree
 
 Proposal: TypeAlias = list[tuple[Array, Array, Array]]  # (index, its new row, its weight's change)
@@ -56,7 +56,7 @@ class Simplex(Player):
     def propose(self, gradient: Sparse, step: Array) -> Proposal:
         proposal = []
         for index, slope, first in merged(gradient):
-            old, shift = read(self.rows, index).T
+            old, shift = read(self.rows, unsigned(index)).T
             new = jnp.minimum(entropic_step(old, step * slope), _highest_logit(old.dtype))
             change = jnp.exp(new) - jnp.exp(old)
             row = jnp.stack([new, shift + change * self.elapsed], -1)
