@@ -24,7 +24,7 @@ from .loop.run import step as step
 from .loop.solution import Solution as Solution
 from .loop.solver import Answer as Answer
 from .loop.solver import Solver as Solver
-from .loop.solver import Status as Status
+from .loop.status import Status as Status
 from .methods import method as method
 from .problems.acting import act as act
 from .problems.constraints import constrain as constrain

@@ -17,7 +17,8 @@ from smdjax.empirical.constrained import lagrangian_weights, optimum
 from smdjax.empirical.planning import ROUGH, earnings_of, occupancy, plan
 from smdjax.empirical.rounds import top_up
 from smdjax.empirical.store import Samples, Store
-from smdjax.loop.solver import Answer, Status
+from smdjax.loop.solver import Answer
+from smdjax.loop.status import Cause, Result, is_ok, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
 
@@ -89,11 +90,10 @@ class Candidate(Record):
         assert answer.policy is not None
         policy = jnp.where(proved, as_grid(mdp, updated.best_policy), answer.policy)
         best = _select(proved, updated.best, nothing)
-        failed = jnp.where(answer.status == 0, int(Status.UNCERTIFIED), answer.status)
-        status = jnp.where(goal.is_reached(mdp, best), int(Status.OK), failed)
+        answer = with_shortfall(answer, mdp, goal, best)
         if mdp.constraints:
             disproved = goal.is_disproved(mdp, updated.best)
-            status = jnp.where(disproved, int(Status.INFEASIBLE), status)
+            answer = with_cause(answer, Cause.NO_FEASIBLE_POLICY, disproved)
             middle = (best.level_lower + best.level_upper) / 2
             levels = middle if answer.levels is None else jnp.where(proved, middle, answer.levels)
             unmet = overshoot(mdp, levels, levels) > jnp.where(disproved, 0, goal.epsilon)
@@ -102,11 +102,9 @@ class Candidate(Record):
                 levels=levels,
                 level_lower=best.level_lower,
                 level_upper=best.level_upper,
-                unmet=unmet & (status != 0),
+                unmet=unmet & ~is_ok(answer),
             )
-        return answer.replace(
-            policy=policy, loss_bound=best.loss_bound, delta=goal.delta, status=status
-        )
+        return answer.replace(policy=policy, loss_bound=best.loss_bound, delta=goal.delta)
 
     def narrowed(self, mdp: MDP) -> MDP:
         """The MDP whose optimum is the next candidate: its thresholds are in by the margins."""
@@ -242,3 +240,13 @@ def _band_widths(mdp: MDP) -> Array:
 
 def _select(condition: Array, this: Any, that: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
+
+
+def with_shortfall(result: Result, mdp: MDP, goal: Goal, bounds: Bounds) -> Result:
+    """The result as ``OK`` if the bounds reach the goal, and otherwise with what they lack."""
+    was_ok = is_ok(result)
+    result = with_cause(result, Cause.BOUND_ABOVE_EPSILON, was_ok)
+    if mdp.constraints:
+        unproved = ~goal.is_safe(mdp, bounds) | (excess(mdp, bounds) > goal.epsilon).any()
+        result = with_cause(result, Cause.CONSTRAINTS_UNPROVED, was_ok & unproved)
+    return with_cause(result, Cause.NONE, goal.is_reached(mdp, bounds))

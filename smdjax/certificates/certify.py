@@ -8,7 +8,13 @@ from jax.typing import ArrayLike
 
 from smdjax._transforms import sampling_program
 from smdjax.certificates.bounds import Bounds, vacuous
-from smdjax.certificates.candidates import Candidate, as_grid, as_pairs, first_candidate
+from smdjax.certificates.candidates import (
+    Candidate,
+    as_grid,
+    as_pairs,
+    first_candidate,
+    with_shortfall,
+)
 from smdjax.certificates.goal import Goal, excess
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.rounds import InRounds, Round, round_length
@@ -16,11 +22,12 @@ from smdjax.empirical.store import Samples
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop import run as loop
 from smdjax.loop.solution import Clock
-from smdjax.loop.solver import EVERY_MDP, Status
+from smdjax.loop.solver import EVERY_MDP
+from smdjax.loop.status import Cause, Reported, Status, with_cause
 from smdjax.problems import MDP
 
 
-class Certificate(Bounds):
+class Certificate(Bounds, Reported):
     """Bounds that all hold with probability 1 - `delta`, in costs if the MDP minimises.
 
     Attributes:
@@ -28,7 +35,7 @@ class Certificate(Bounds):
         value_lower, value_upper: the policy's value lies between them.
         optimum_lower, optimum_upper: so does the best value within the constraints.
         level_lower, level_upper: [K]; each constraint's level lies between them.
-        status: a `Status` code.
+        status: a `Status` code. If it is not ``OK``, `message` gives the cause and the remedy.
     """
 
     delta: Array
@@ -123,13 +130,14 @@ def certify(
 def _certificate(mdp: MDP, state: Any) -> Certificate:
     goal = state.solver.goal
     best = state.inner.kept.measured(mdp, goal).best
-    short = False if goal.epsilon is None else ~goal.is_reached(mdp, best)
-    status = with_faults(mdp, state.inner, jnp.where(short, int(Status.UNCERTIFIED), 0))
-    invalid = (status == int(Status.NON_FINITE)) | ~(state.solver.policy >= 0).all()
-    status = jnp.where(invalid, int(Status.NON_FINITE), status).astype(jnp.int32)
     ends = vars(best) | _intervals(mdp, goal, best)
-    ends = {name: jnp.where(invalid, jnp.nan, end) for name, end in ends.items()}
-    return Certificate(**ends, delta=goal.delta, status=status, clock=state.clock)
+    found = Certificate(**ends, delta=goal.delta, status=jnp.int32(Status.OK), clock=state.clock)
+    if goal.epsilon is not None:
+        found = with_shortfall(found, mdp, goal, best)
+    found = with_faults(mdp, state.inner, found)
+    found = with_cause(found, Cause.BAD_POLICY, ~(state.solver.policy >= 0).all())
+    invalid = found.status == int(Status.NON_FINITE)
+    return found.replace(**{name: jnp.where(invalid, jnp.nan, end) for name, end in ends.items()})
 
 
 def _intervals(mdp: MDP, goal: Goal, bounds: Bounds) -> dict[str, Array]:

@@ -23,11 +23,11 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from smdjax._checks import whole_number
-from smdjax._pytree import Record, static
+from smdjax._pytree import static
 from smdjax._sums import Tally, empty_tally, precision
 from smdjax._transforms import sampling_program, varying_like
 from smdjax.evaluation.values import checked_policy
-from smdjax.loop.solver import Status
+from smdjax.loop.status import Cause, Reported, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
 from smdjax.problems.python_simulator import with_simulator_errors
@@ -46,7 +46,7 @@ _LAST_START = 0.75
 _MOST_TAIL, _MOST_UNENDED = 1e-4, 0.1
 
 
-class Estimate(Record):
+class Estimate(Reported):
     """What simulation says of a policy, in the user's units.
 
     Attributes:
@@ -180,8 +180,8 @@ def _simulate(key: Array, mdp: MDP, policy: Array, steps: Array, *, walkers: int
     walk, parts = lax.scan(part, start, jnp.column_stack([ends[:-1], ends[1:]]))
     mean, error, too_short = _summary(mdp, parts, walk, steps.astype(float))
 
-    sound = jnp.isfinite(parts).all()
-    sound &= (jnp.abs(below[..., -1] - 1) < 1e-2).all()
+    is_policy = (jnp.abs(below[..., -1] - 1) < 1e-2).all()
+    sound = jnp.isfinite(parts).all() & is_policy
     unit = 1.0 if stages or objective.episodic else objective.scale
     mean = (
         jnp.where(sound, mean * unit + origin * objective.scale, jnp.nan).at[0].multiply(mdp.sign)
@@ -190,10 +190,10 @@ def _simulate(key: Array, mdp: MDP, policy: Array, steps: Array, *, walkers: int
     # A sum with no randomness still has its rounding, and that of the discount.
     width += precision() * (8 + objective.scale) * jnp.abs(mean)
     low, high = (mean + side * jnp.where(too_short, jnp.inf, width) for side in (-1, 1))
-    status = jnp.where(
-        sound, jnp.where(too_short, int(Status.UNCERTIFIED), 0), int(Status.NON_FINITE)
-    ).astype(np.int32)
-    return Estimate(mean[0], low[0], high[0], mean[1:], low[1:], high[1:], too_short, status)
+    found = Estimate(mean[0], low[0], high[0], mean[1:], low[1:], high[1:], too_short, jnp.int32(0))
+    found = with_cause(found, Cause.SIMULATION_TOO_SHORT, too_short)
+    found = with_cause(found, Cause.BAD_SAMPLE, ~sound)
+    return with_cause(found, Cause.BAD_POLICY, ~is_policy)
 
 
 def _summary(mdp: MDP, parts: Array, walk: _Walk, steps: Array) -> tuple[Array, Array, Array]:

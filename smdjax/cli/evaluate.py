@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> int:
 
     from smdjax.cli import printing
     from smdjax.io.policies import read_policy
-    from smdjax.loop.solver import Answer, Status
+    from smdjax.loop.solver import Answer
+    from smdjax.loop.status import Status
     from smdjax.problems import MDP
     from smdjax.running import estimates, scoring, verdicts
     from smdjax.running.jobs import defaults
@@ -57,13 +58,13 @@ def run(args: argparse.Namespace) -> int:
     wait = math.inf if args.exact_time is None else args.exact_time
     exact = scoring.exact_figures(mdp, answer, wait)
     key, samples = seed_key(args.seed), args.samples or defaults(mdp).samples
-    status, message = verdicts.status_of(Status.OK)
+    status, message = Status.OK, ""
     ends = None
     bounds: dict[str, Any] = {}
     # Total reward has no bounds without --max-steps, but it still has an estimate.
     if args.samples or args.max_steps or not (mdp.is_known or mdp.objective.episodic):
         found = _certificate(key, mdp, policy, samples, args)
-        status, message = verdicts.status_of(found.status)
+        status, message = verdicts.status_of(mdp, found)
         # The samples can show how bad the policy may be, and how good the optimum.
         names = (
             ("value_upper", "optimum_lower") if mdp.minimize else ("value_lower", "optimum_upper")

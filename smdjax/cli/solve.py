@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
     """Solve, score and print. The exit code is 1 unless the status is ok."""
     _check_outputs(args)
     from smdjax.cli import printing
-    from smdjax.loop.solver import Status
+    from smdjax.loop.status import Status
     from smdjax.running import estimates, scoring, verdicts
     from smdjax.running.driver import drive
     from smdjax.running.options import seed_key
@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
         if "value" not in exact and solution.policy is not None:
             drawn, asked = int(solution.samples), args.evaluation_samples
             exact |= estimates.estimated_figures(key, problem, solution.policy, drawn, asked)
-    status, message = verdicts.status_of(solution.status, job.shortfall)
+    status, message = verdicts.status_of(problem, solution, job.shortfall)
     if status == Status.OK and solution is not found:
         status, message = verdicts.judge_rounding(problem, exact, args.epsilon)
     message = verdicts.explained(problem, solution, exact, status, message)

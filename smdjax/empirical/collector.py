@@ -10,7 +10,8 @@ from jax import Array, lax
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced, static
 from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
-from smdjax.loop.solver import Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Cause, Result, is_ok, with_cause
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.draws import fresh_keys
 
@@ -64,7 +65,7 @@ class Collector(Solver):
         return self.run(key, problem, inner, block, position, position + 1)
 
     def finished(self, problem: MDP, inner: Any) -> Array:
-        return with_faults(problem, inner, 0) != 0
+        return ~is_ok(with_faults(problem, inner, Answer()))
 
     def enlarged(self, problem: MDP, inner: Any) -> Any:
         if not is_crowded(problem, inner):
@@ -109,11 +110,12 @@ def is_crowded(mdp: MDP, inner: Any) -> Array:
     return crowded
 
 
-def with_faults(mdp: MDP, inner: Any, status: Array | int) -> Array:
-    """`status`, unless a store in `inner` met a bad sample or ran out of room."""
-    sound = jnp.array([store.is_sound for store in _stores(inner)]).all()
-    status = jnp.where(is_crowded(mdp, inner), int(Status.FULL), status)
-    return jnp.where(sound, status, int(Status.NON_FINITE))
+def with_faults(mdp: MDP, inner: Any, result: Result) -> Result:
+    """The result, marked as failed if a store in `inner` met a bad sample or ran out of room."""
+    result = with_cause(result, Cause.STORE_FULL, is_crowded(mdp, inner))
+    for store in _stores(inner):
+        result = with_cause(result, Cause.BAD_SAMPLE, ~store.is_sound)
+    return result
 
 
 def map_stores(function: Callable[[Store], Store], inner: Any) -> Any:

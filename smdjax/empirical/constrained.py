@@ -17,7 +17,8 @@ from smdjax.empirical.endings import never_ends
 from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan
 from smdjax.empirical.store import Store
 from smdjax.evaluation.equations import smallest
-from smdjax.loop.solver import Answer, Status
+from smdjax.loop.solver import Answer
+from smdjax.loop.status import Cause, is_ok, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action, state_sum, to_policy
 
@@ -157,27 +158,26 @@ def solved(mdp: MDP, store: Store) -> Answer:
     earnings = earnings_of(mdp, store)
     found, multipliers = optimum(mdp, store, earnings, jnp.zeros(mdp.states), EXACT)
     by_pair = found.occupancy.reshape(-1, mdp.pairs).sum(axis=0)
-    status = jnp.where(found.converged, int(Status.OK), int(Status.STALLED))
+    unbounded: Array | bool = False
     if mdp.objective.episodic:
         policy = policy_of(mdp, found)[mdp.state, mdp.action]
-        unbounded = found.converged & never_ends(mdp, store, policy, found.occupancy)
-        status, by_pair = (
-            jnp.where(unbounded, int(Status.UNBOUNDED), status),
-            by_pair / by_pair.sum(),
-        )
-    answer = Answer(policy_of(mdp, found), found.values, by_action(mdp, by_pair), status=status)
+        unbounded = never_ends(mdp, store, policy, found.occupancy)
+        by_pair = by_pair / by_pair.sum()
+    answer = Answer(policy_of(mdp, found), found.values, by_action(mdp, by_pair))
+    answer = with_cause(answer, Cause.UNBOUNDED_IN_SAMPLES, unbounded)
+    answer = with_cause(answer, Cause.PLANNING_UNFINISHED, jnp.logical_not(found.converged))
     if not mdp.constraints:
         return answer
     costs, allowed = _excess(mdp, earnings)
     noise = 10 * _NOISE * precision() + 1e3 * EXACT.tolerance
     sizes = jnp.abs(costs) @ found.occupancy + jnp.abs(mdp.constraint_set.threshold) * precision()
     unmet = costs @ found.occupancy - allowed > noise * sizes + _threshold_rounding(mdp)
-    return answer.replace(
+    answer = answer.replace(
         levels=earnings[1:] @ found.occupancy * mdp.objective.scale,
         multipliers=multipliers,
         unmet=unmet,
-        status=jnp.where(unmet.any() & (status == 0), int(Status.UNCERTIFIED), status),
     )
+    return with_cause(answer, Cause.CONSTRAINT_MISSED, unmet.any() & is_ok(answer))
 
 
 def _threshold_rounding(mdp: MDP) -> Array:

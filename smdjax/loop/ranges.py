@@ -7,7 +7,8 @@ import numpy as np
 
 from smdjax._pytree import is_traced
 from smdjax._sums import precision
-from smdjax.loop.solver import Answer, Status
+from smdjax.loop.solver import Answer
+from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import MDP, Problem
 
 # Steps in units of the range need about this number squared of iterations to tell rewards apart.
@@ -43,5 +44,5 @@ def with_range_proof(problem: Problem, answer: Answer) -> Answer:
     rounding = precision() * (4 + scale) * jnp.abs(least)
     beyond = least - rounding > sign * problem.constraint_set.threshold
     proved = beyond.any() & (answer.status != int(Status.NON_FINITE))
-    status = jnp.where(proved, int(Status.INFEASIBLE), answer.status)
-    return answer.replace(unmet=answer.unmet | beyond, status=status)
+    answer = answer.replace(unmet=answer.unmet | beyond)
+    return with_cause(answer, Cause.THRESHOLD_OUT_OF_RANGE, proved)

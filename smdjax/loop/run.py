@@ -21,7 +21,8 @@ from smdjax.loop.batching import in_turn
 from smdjax.loop.fingerprint import check_same_problem, fingerprint
 from smdjax.loop.ranges import warn_of_outliers, with_range_proof
 from smdjax.loop.solution import Clock, Curve, Solution, State
-from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 
@@ -282,9 +283,10 @@ def checked_answer(problem: Problem, state: State) -> Answer:
     # A bound may rightly be infinite, so it is left out.
     numbers = jax.tree.leaves(answer.replace(loss_bound=None, status=None))
     finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]))
-    failed = ~finite | state.solver.misapplied(problem)
-    status = jnp.where(failed, int(Status.NON_FINITE), jnp.int32(answer.status))
-    return with_range_proof(problem, answer.replace(status=status))
+    unexplained = ~finite & (answer.status != int(Status.NON_FINITE))
+    answer = with_cause(answer, Cause.OVERFLOW, unexplained)
+    answer = with_cause(answer, Cause.WRONG_OBJECTIVE, state.solver.misapplied(problem))
+    return with_range_proof(problem, answer)
 
 
 @sampling_program
@@ -296,7 +298,8 @@ def _record(
         answer = checked_answer(problem, state)
         if metric is None:
             return state, Curve(**_fields(answer), clock=state.clock)
-        return state, Curve(status=answer.status, metric=metric(problem, answer), clock=state.clock)
+        ending = {name: getattr(answer, name) for name in ("status", "cause", "cause_state")}
+        return state, Curve(**ending, metric=metric(problem, answer), clock=state.clock)
 
     return lax.scan(reach, state, points)
 

@@ -1,72 +1,19 @@
 """What a solver supplies to the loop."""
 
-import enum
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._pytree import Record
+from smdjax.loop.status import Reported
 from smdjax.problems import Problem
 from smdjax.sampling.draws import fresh_keys
 
 EVERY_MDP = ("discounted", "average-reward", "total-reward", "finite-horizon", "constrained")
 
 
-class Status(enum.IntEnum):
-    """How a run ended. A solution holds the code as an array, so that a batch has one a run.
-
-    Example:
-        >>> import smdjax
-        >>> smdjax.Status(4).label
-        'uncertified'
-    """
-
-    OK = 0
-    NON_FINITE = 1
-    STALLED = 2
-    INFEASIBLE = 3
-    UNCERTIFIED = 4
-    FULL = 5
-    UNBOUNDED = 6
-
-    @property
-    def label(self) -> str:
-        """The status as the command line and sweeps write it, such as ``non-finite``."""
-        return self.name.lower().replace("_", "-")
-
-    @property
-    def message(self) -> str:
-        """What happened, and what to do about it."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.OK: "the run finished",
-    Status.NON_FINITE: (
-        "the run met NaN or infinity: a step size is too large, or a simulator returned a state, "
-        "reward or cost outside its declared range"
-    ),
-    Status.STALLED: (
-        "the run made no progress: its steps are lost in rounding, or planning on its samples "
-        "did not converge; use larger steps, a smaller discount, or jax_enable_x64"
-    ),
-    Status.INFEASIBLE: "no policy can meet the constraints",
-    Status.UNCERTIFIED: (
-        "the samples ran out before the loss bound reached epsilon, or the constraints were met"
-    ),
-    Status.FULL: (
-        "the run stopped early, with no room to keep more transitions; "
-        "resume it outside jit and vmap, or give the solver a larger capacity="
-    ),
-    Status.UNBOUNDED: (
-        "the total reward is unbounded, in the sampled model if the method samples: "
-        "the best policy goes on earning, or paying, for ever"
-    ),
-}
-
-
-class Answer(Record):
+class Answer(Reported):
     """What a solver has found, in the user's units. A field that does not apply is None.
 
     Attributes:
@@ -79,7 +26,7 @@ class Answer(Record):
             ``INFEASIBLE`` if that is proved of every policy, and otherwise ``UNCERTIFIED``.
         x, y: [n] and [m]; a game's two strategies.
         loss_bound, delta: the policy loses at most `loss_bound`, with probability 1 - `delta`.
-        status: a `Status` code.
+        status: a `Status` code. If it is not ``OK``, `message` gives the cause and the remedy.
         level_lower, level_upper: [K]; with that same probability, each level lies between them.
 
     Example:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from smdjax.certificates.simulation import Estimate, simulate
-from smdjax.loop.solver import Status
+from smdjax.loop.status import Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import uniform_policy
 from smdjax.running.scoring import Figures

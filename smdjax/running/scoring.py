@@ -156,7 +156,12 @@ def loss_of(sign: Any, optimal: Any, value: Any) -> Any:
 def of(problem: Problem, solution: Solution) -> tuple[dict[str, Array], Answer]:
     """The measures that are taken in a run's own program, and what `of_answers` needs of it."""
     found = {} if solution.loss_bound is None else {"loss_bound": solution.loss_bound}
-    rest = Answer(policy=solution.policy, status=jax.numpy.asarray(solution.status))
+    rest = Answer(
+        policy=solution.policy,
+        status=jax.numpy.asarray(solution.status),
+        cause=solution.cause,
+        cause_state=solution.cause_state,
+    )
     if many.is_tiny(problem) and problem.has_table and solution.policy is not None:
         return found, rest.replace(values=solution.values, occupancy=solution.occupancy)
     return found | scorer(problem).traced(solution) if problem.is_known else found, rest

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.loop.solver import Answer, Status
-from smdjax.problems import MDP
+from smdjax.loop.solver import Answer
+from smdjax.loop.status import Reported, Status, message_of
+from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import deterministic
 from smdjax.running.scoring import Figures
 
@@ -23,12 +24,13 @@ _ROUNDING = 1e-10
 _LARGE_LOSS = 0.1
 
 
-def status_of(code: Any, shortfall: str = "") -> tuple[Status, str]:
-    """A run's status and message, from its solver's code and its job's `shortfall`."""
-    status = Status(int(code))
-    if status == Status.OK:
-        return (Status.UNCERTIFIED, shortfall) if shortfall else (status, "")
-    return status, status.message
+def status_of(problem: Problem | None, result: Reported, shortfall: str = "") -> tuple[Status, str]:
+    """A run's status and message, from its solver's result and its job's `shortfall`."""
+    status = Status(int(result.status))
+    if status == Status.OK and shortfall:
+        return Status.UNCERTIFIED, shortfall
+    name = problem.labels.state if isinstance(problem, MDP) else str
+    return status, message_of(status, int(result.cause), int(result.cause_state), name)
 
 
 def explained(problem: Any, answer: Answer, exact: Figures, status: Status, message: str) -> str:

@@ -20,7 +20,8 @@ from smdjax.empirical.constrained import optimum
 from smdjax.empirical.planning import EXACT, occupancy
 from smdjax.empirical.store import Store
 from smdjax.loop.solution import State
-from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import at_pairs
 from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver
@@ -72,7 +73,7 @@ class BestOf(Wrapper):
         broken = jnp.asarray(answers.status) == int(Status.NON_FINITE)
         winner = jnp.where(broken, -jnp.inf, jax.lax.map(score, answers.policy)).argmax()
         answer = jax.tree.map(lambda leaf: leaf[winner], answers)
-        return answer.replace(status=with_faults(problem, inner, answer.status))
+        return with_faults(problem, inner, answer)
 
 
 def best_of(solver: Solver, *, delta: float = 0.05, capacity: int | None = None) -> BestOf:

@@ -8,7 +8,8 @@ from jax import Array
 
 from smdjax.evaluation.games import GameOptimum
 from smdjax.evaluation.optima import optimum
-from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import Problem
 
 
@@ -48,6 +49,9 @@ class Exact(Solver):
         return inner
 
     def answer(self, problem: Problem, inner: Answer, done: Array) -> Answer:
+        # The state is saved in checkpoints, so it holds the status and no cause's number.
+        for cause in (Cause.UNBOUNDED_OPTIMUM, Cause.NO_FEASIBLE_POLICY):
+            inner = with_cause(inner, cause, inner.status == int(cause.status))
         return inner
 
 

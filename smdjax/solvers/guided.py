@@ -106,7 +106,7 @@ class Guided(InRounds):
         answer = solved(problem, kept.store)
         if kept.candidate is not None:
             answer = kept.candidate.certified(problem, self.goal, answer)
-        return answer.replace(status=with_faults(problem, inner, answer.status))
+        return with_faults(problem, inner, answer)
 
 
 def guided(

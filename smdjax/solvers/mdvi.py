@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from smdjax._checks import check_between
 from smdjax._pytree import Record
 from smdjax._sums import Tally, empty_tally
-from smdjax.loop.solver import EVERY_MDP, Answer, Solver, Status
+from smdjax.loop.solver import EVERY_MDP, Answer, Solver
+from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.policies import greedy, state_max
@@ -103,7 +104,7 @@ class MDVI(Solver):
             values = state_max(problem, returns[0]) + objective.offset(inner.origin) + fault
             # News of the horizon comes back by about `damping` stages an iteration.
             early = done * self.damping < objective.stages
-            return Answer(policy, values, status=jnp.where(early, int(Status.STALLED), 0))
+            return with_cause(Answer(policy, values), Cause.HORIZON_UNREACHED, early)
         values, status = state_max(problem, returns) + fault, jnp.int32(Status.OK)
         if objective.episodic:
             growing = inner.sizes[1] > _STILL_GROWING * inner.sizes[0]

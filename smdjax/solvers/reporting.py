@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax.loop.solver import Answer, Status
+from smdjax.loop.solver import Answer
+from smdjax.loop.status import Cause, is_ok, with_cause
 from smdjax.problems import Game
 from smdjax.problems.policies import by_action, to_policy
 from smdjax.saddle.lagrangian import Lagrangian
@@ -23,21 +24,18 @@ _RISE, _LEAST_RISE = 1.1, 0.3  # a multiplier is rising if it ends so far above 
 @functools.singledispatch
 def answer_at(saddle: Any, x: Array, y: Array, stalled: Array) -> Answer:
     """The answer for the players' means. For an MDP, that rounds mu to a policy."""
-    return Answer(
+    answer = Answer(
         policy=to_policy(saddle.mdp, y),
         values=saddle.to_values(x),
         occupancy=by_action(saddle.mdp, y),
-        status=_status(stalled),
     )
+    return with_cause(answer, Cause.STEPS_TOO_SMALL, stalled)
 
 
 @answer_at.register
 def _strategies(game: Game, x: Array, y: Array, stalled: Array) -> Answer:
-    return Answer(x=jnp.clip(x, -game.radius, game.radius), y=y, status=_status(stalled))
-
-
-def _status(stalled: Array) -> Array:
-    return jnp.where(stalled, int(Status.STALLED), int(Status.OK))
+    answer = Answer(x=jnp.clip(x, -game.radius, game.radius), y=y)
+    return with_cause(answer, Cause.STEPS_TOO_SMALL, stalled)
 
 
 def with_constraints(
@@ -67,10 +65,9 @@ def with_constraints(
     high = s.sum() > jnp.minimum(_HIGH_PRICE, 0.5 * saddle.cap)
     pressed = (last_s > _RISE * s + _LEAST_RISE) | high & (s > _BINDING * s.max())
     unmet = miss > noise + jnp.where(pressed, 0, _CLEAR_MISS)
-    failed = unmet.any() & (answer.status == int(Status.OK))
-    return answer.replace(
+    answer = answer.replace(
         levels=saddle.to_levels(slack + saddle.required),
         multipliers=s * saddle.multiplier_unit,
         unmet=unmet,
-        status=jnp.where(failed, int(Status.UNCERTIFIED), answer.status),
     )
+    return with_cause(answer, Cause.CONSTRAINT_MISSED, unmet.any() & is_ok(answer))

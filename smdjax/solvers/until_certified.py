@@ -72,7 +72,7 @@ class UntilCertified(Wrapper, InRounds):
     def answer(self, problem: MDP, inner: Round, done: Array) -> Answer:
         answer = answer_of(problem, inner.kept.run)
         answer = inner.kept.candidate.certified(problem, self.goal, answer)
-        return answer.replace(status=with_faults(problem, inner, answer.status))
+        return with_faults(problem, inner, answer)
 
 
 def until_certified(

@@ -47,7 +47,7 @@ def test_an_equality_is_uncertified_and_named():
     truth = smdjax.evaluate(mdp, solution.policy)
     assert smdjax.optimum(mdp).value - truth.value < min(solution.loss_bound, 0.2)
     assert np.abs(truth.levels - 2.5).max() < 0.1
-    message = verdicts.explained(mdp, solution, {}, *verdicts.status_of(solution.status))
+    message = verdicts.explained(mdp, solution, {}, *verdicts.status_of(mdp, solution))
     assert "the samples do not prove cost 0" in message
 
 

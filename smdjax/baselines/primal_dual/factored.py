@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 
 from smdjax._pytree import Record, static
 from smdjax.baselines.primal_dual.policy_player import PolicyPlayer, policy_player
-from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import to_policy
 from smdjax.saddle.engine import block_length, pipeline
@@ -125,11 +126,11 @@ class Factored(Solver):
         values = run.values.flush().tally.sum / jnp.maximum(done, 1)
         stalled = too_small(run.step_primal, jnp.maximum(jnp.abs(values).max(), 1))
         stalled |= too_small(run.step_dual / run.offset * problem.pairs, 1)
-        return Answer(
+        answer = Answer(
             policy=to_policy(problem, run.policy.sum_by_pair(problem)),
             values=lagrangian(problem).to_values(values),
-            status=jnp.where(stalled, int(Status.STALLED), int(Status.OK)),
         )
+        return with_cause(answer, Cause.STEPS_TOO_SMALL, stalled)
 
     def _iteration(self, keys: Array, saddle: Lagrangian, run: FactoredState) -> tuple[Array, Any]:
         """Draw one sample. Return the new offset, and the three players' proposals."""

@@ -44,11 +44,11 @@ class EmpiricalQVI(Plugin):
         sweeps = jnp.ceil(sweeps)
         action_values = lax.fori_loop(0, sweeps.astype(int), sweep, jnp.zeros(problem.pairs))
         left = problem.discount**sweeps * (problem.reward_range[0] - offset)
-        return Answer(
+        answer = Answer(
             policy=greedy(problem, action_values),
             values=state_max(problem, action_values) + objective.offset(offset + left),
-            status=with_faults(problem, inner, 0),
         )
+        return with_faults(problem, inner, answer)
 
 
 def empirical_qvi(*, sweeps: float | None = None, capacity: int | None = None) -> EmpiricalQVI:

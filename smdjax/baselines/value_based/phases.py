@@ -17,7 +17,8 @@ from smdjax._sums import Tally, empty_tally, tally_of
 from smdjax.baselines.options import check_published
 from smdjax.baselines.units import unit_sample
 from smdjax.baselines.value_based.moments import MAX_COUNT, Moments, whole
-from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import greedy
 from smdjax.saddle.lagrangian import lagrangian
@@ -148,23 +149,21 @@ class Phased(Solver):
     def answer(self, problem: MDP, inner: Phase, done: Array) -> Answer:
         faulty = jnp.isnan(inner.batch.sums.sum).any()
         values = jnp.where(faulty, jnp.nan, jnp.maximum(inner.values, 0))
-        return Answer(
+        answer = Answer(
             policy=greedy(problem, inner.action_values.sum),
             values=lagrangian(problem).to_values(values),
-            status=self._status(problem, inner),
         )
+        return answer if self.epsilon is None else self._judged(problem, inner, answer)
 
-    def _status(self, mdp: MDP, phase: Phase) -> Array | int:
-        """With `epsilon`, ``OK`` claims the proof's bound."""
-        if self.epsilon is None:
-            return int(Status.OK)
+    def _judged(self, mdp: MDP, phase: Phase, answer: Answer) -> Answer:
+        """The answer of a run with `epsilon`, where ``OK`` claims the proof's bound."""
         proved = self.finished(mdp, phase) & ~phase.truncated
         # A backup rounds a reward, and a value of up to H ranges; the errors add up over H steps.
         horizon, ends = mdp.objective.scale, mdp.reward_range
         rounded = horizon * (jnp.abs(ends).max() + horizon * jnp.ptp(ends))
         stalled = too_small(jnp.asarray(self.epsilon, float), rounded)
-        status = jnp.where(proved, int(Status.OK), int(Status.UNCERTIFIED))
-        return jnp.where(stalled, int(Status.STALLED), status)
+        answer = with_cause(answer, Cause.PHASES_UNFINISHED, ~proved)
+        return with_cause(answer, Cause.EPSILON_TOO_SMALL, stalled)
 
     def _schedule(self, mdp: MDP, phase: Phase) -> Schedule:
         return (self.published_schedule if self.published else self.fitted_schedule)(mdp, phase)

@@ -40,7 +40,7 @@ class Plugin(Collector):
 
     def answer(self, problem: MDP, inner: Store, done: Array) -> Answer:
         answer = solved(problem, inner)
-        return answer.replace(status=with_faults(problem, inner, answer.status))
+        return with_faults(problem, inner, answer)
 
 
 def plugin(*, capacity: int | None = None, common: bool = True) -> Plugin:

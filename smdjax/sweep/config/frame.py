@@ -14,7 +14,8 @@ from jax import Array
 
 from smdjax.loop import run as loop
 from smdjax.loop.solution import Clock, Solution, State
-from smdjax.loop.solver import Answer, Solver, Status
+from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Status
 from smdjax.problems import Problem
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.simulator import Simulator

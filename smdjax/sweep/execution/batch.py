@@ -165,6 +165,8 @@ class _Running:
             "samples": np.zeros(self.targets.shape, np.int64),
             **{name: np.full(self.targets.shape, np.nan) for name in scoring.SCORES},
         }
+        # These are not saved, since a run that goes on records its last point again.
+        self.causes = {name: np.zeros(self.count, np.int64) for name in ("cause", "cause_state")}
         self.simulated = None
         if isinstance(batch.problems, MDP) and not batch.problems.is_known:
             self.simulated = Simulated(batch.keys, batch.evaluation, self.arrays)
@@ -212,6 +214,8 @@ class _Running:
         due = self.arrays["recorded"] == point
         self.arrays["recorded"][due] += 1
         self.arrays["status"][due] = answers.status[: self.count][due]
+        for name, codes in self.causes.items():
+            codes[due] = getattr(answers, name)[: self.count][due]
         self.arrays["samples"][due, point] = self.states.samples[: self.count][due]
         for name, values in scores.items():
             self.arrays[name][due, point] = values[: self.count][due]
@@ -247,7 +251,7 @@ class _Running:
         derived["in_costs"] = np.full(self.count, getattr(self.batch.problems, "minimize", False))
         if self.simulated:
             derived |= self.simulated.columns([self._problem(int(i)) for i in self.batch.slot])
-        return self.arrays | derived
+        return self.arrays | self.causes | derived
 
     def saved(self) -> dict[int, Saved]:
         """Everything that each run needs to go on."""

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smdjax.loop.solver import Answer
 from smdjax.running.estimates import WORSE
 from smdjax.running.verdicts import status_of
 from smdjax.sweep.config.cell import Cell, Run, distinct
@@ -65,12 +66,12 @@ def _endings(
 ) -> dict[str, pa.Array]:
     """Each run's status and message. `owner` gives its place among the `setups`."""
     worse = np.broadcast_to(found.get("worse", False), owner.shape)
-    kinds, which = distinct(
-        zip(*(x.tolist() for x in (found["status"], owner, worse)), strict=True)
-    )
+    codes = found["status"], found["cause"], found["cause_state"], owner, worse
+    kinds, which = distinct(zip(*(x.tolist() for x in codes), strict=True))
     labels, messages = [], []
-    for code, place, is_worse in kinds:
-        status, message = status_of(code, setups[place].shortfall)
+    for code, cause, state, place, is_worse in kinds:
+        ending = Answer(status=code, cause=cause, cause_state=state)
+        status, message = status_of(None, ending, setups[place].shortfall)
         labels.append(status.label)
         messages.append("; ".join(filter(None, (message, WORSE if is_worse else ""))))
     return {"status": pa.array(labels).take(which), "message": pa.array(messages).take(which)}
