@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import smdjax
 from smdjax.io.policies import read_policy
@@ -30,9 +31,25 @@ def toss(state, action, coin):
     return (state + action + coin) % 2, state - 0.25 * action
 
 
+def walk(place, action, coin):
+    return (place + action + coin) % 300, (place % 8) / 8 - 0.25 * action * (place % 2)
+
+
+def flip(rng, state, action):
+    return (state + action + int(rng.random() < 0.25)) % 2, state - 0.25 * action
+
+
 def problem_of(kind):
-    if kind == "game":
-        return smdjax.box_simplex_game(np.array([[1.0, -1], [-1, 0.5]]), b=0, c=np.array([0.25, 0]))
+    if kind in ("game", "sparse-game"):
+        matrix = np.array([[1.0, -1], [-1, 0.5]])
+        matrix = matrix if kind == "game" else scipy.sparse.csr_array(np.triu(matrix))
+        return smdjax.box_simplex_game(matrix, b=0, c=np.array([0.25, 0]))
+    if kind == "wide":  # Over 512 pairs, mdvi stratifies its keys.
+        return smdjax.from_model(walk, states=300, actions=2, events=2, discount=0.75)
+    if kind == "python":
+        return smdjax.from_python_simulator(
+            flip, states=2, actions=2, reward_range=(-0.25, 1), discount=0.75
+        )
     objective = OBJECTIVES.get(kind, {"discount": 0.75})
     if kind == "model":
         chances = np.array([0.75, 0.25])
@@ -60,7 +77,7 @@ def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
 
 
 def test_no_stored_checkpoint_has_gone_missing():
-    assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 30
+    assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 42
 
 
 def test_a_policy_reads_back():
