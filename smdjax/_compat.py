@@ -136,7 +136,7 @@ _FIELDS = {
 
 
 def current_fields(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields that an earlier release saved for a class, under today's names."""
+    """The fields that format 1 saved for a class, under today's names."""
     return {_FIELDS.get(f"{kind}.{name}", name): value for name, value in fields.items()}
 
 

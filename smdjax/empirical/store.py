@@ -39,7 +39,9 @@ class Entries(Record):
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
-        return {"lost": tally_of(fields["earned"]).lost} | fields
+        if format == 1:
+            fields["lost"] = tally_of(fields["earned"]).lost
+        return fields
 
 
 class Samples(Record):
@@ -62,7 +64,9 @@ class Store(Record):
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
-        return fields | {"scatter": tally_of(fields["scatter"])}
+        if format == 1:
+            fields["scatter"] = tally_of(fields["scatter"])
+        return fields
 
     @property
     def capacity(self) -> int:

@@ -21,7 +21,7 @@ from smdjax.loop.fingerprint import digest, fingerprint
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import MDP, Problem
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "smdjax state"
 
 
@@ -169,8 +169,10 @@ def _rebuild(node: Any, arrays: Any, format: int) -> Any:
         case {"record": [module, name], "fields": fields}:
             kind = _record(*current_name(module, name))
             fields = _rebuild({"dict": fields}, arrays, format)
+            if format == 1:
+                fields = current_fields(name, fields)
             if format < FORMAT:
-                fields = kind.upgraded(current_fields(name, fields), format)
+                fields = kind.upgraded(fields, format)
             return kind(**fields)
         case {"tuple": values}:
             return tuple(_rebuild(value, arrays, format) for value in values)

@@ -23,7 +23,7 @@ from smdjax import __version__
 from smdjax.io.output import atomic_write
 from smdjax.sweep.config.cell import canonical, digest
 
-FORMAT = 2
+FORMAT = 3
 MEASURES: tuple[str, ...] = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
 # Format 1 has none of these. The estimates have curves, as the measures do.
 ESTIMATES: tuple[str, ...] = ("estimated_value", "estimated_low", "estimated_high")
