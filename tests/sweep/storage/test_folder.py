@@ -59,7 +59,7 @@ def test_a_part_says_how_it_was_made(config, sweep, tmp_path):
     row = sweep(config(), tmp_path).iloc[0]
     (part,) = tmp_path.glob("runs/*")
     about = json.loads(pq.read_schema(part).metadata[b"smdjax"])
-    assert about["format"] == 2 and about["config"]["problem"][0]["states"] == [5]
+    assert about["format"] == 3 and about["config"]["problem"][0]["states"] == [5]
     assert (row["dtype"], row.device) == ("float64", "cpu") and "jax 0." in row.versions
 
 
@@ -98,7 +98,7 @@ def test_a_damaged_config_is_named_and_written_again(config, sweep, tmp_path):
     note.write_text("{")
     with pytest.warns(UserWarning, match=note.name):
         same(sweep(config(), tmp_path), whole)
-    assert json.loads(note.read_text())["format"] == 2
+    assert json.loads(note.read_text())["format"] == 3
 
 
 def fill_disk(monkeypatch, writes):
