@@ -1,11 +1,13 @@
-"""Relative loss with default settings: the mean and the worst of five seeds.
+"""Relative loss with default settings: the mean and the worst over some seeds.
+
+python benchmarks/accuracy.py --held-out   # problems that played no part in choosing the defaults
+python benchmarks/accuracy.py [FOLDER]     # the problems that the defaults were tuned on
 
 FOLDER holds public transition lists from MonkieDein/DRA-Q-LA and marekpetrik/craam2, named as in
 STARTS. Without it, only Gymnasium's and the built-in problems are run.
-Usage: python benchmarks/accuracy.py [FOLDER]
 """
 
-import sys
+import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import jax
 import numpy as np
 
 import smdjax
+from smdjax.running.sources import load_source
 
 KEYS = jax.random.split(jax.random.key(2026), 5)
 STARTS = {
@@ -27,6 +30,19 @@ STARTS = {
 }
 SMALL = ("machine", "riverswim", "inventory1", "riverswim6")
 GYM = ("FrozenLake-v1", "Taxi-v4", "CliffWalkingSlippery-v1")
+# Sources and their discounts. Never tune a default on these, or they measure nothing.
+HELD_OUT = (
+    ("lost-sales:lead_time=2", 0.95),
+    ("lost-sales:lead_time=2", 1),
+    ("criss-cross:load=IM,buffer=4", 0.99),
+    ("criss-cross:load=BH,buffer=4", 1),
+    ("gridworld:rows=8,columns=8,slip=0.3", 0.95),
+    ("forest:states=20,fire=0.05", 0.99),
+    ("hard-discounted", 0.9),
+    ("slow-mixing", 1),
+    ("combination-lock", 1),
+)
+HELD_OUT_SEEDS = 10
 
 
 def cases(folder: Path | None) -> Iterator[tuple[str, str, smdjax.MDP, float]]:
@@ -69,10 +85,25 @@ def regression() -> str:
     return f"Regression by smd at 4e7 entries: mean {np.mean(shares):.1%}, worst {min(shares):.1%}"
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def held_out() -> None:
+    """`smd-sync` on `HELD_OUT`, with the budget that the tuned problems have."""
+    print("| problem | discount | pairs | mean | worst |\n" + "|---" * 5 + "|")
+    keys = jax.random.split(jax.random.key(2026), HELD_OUT_SEEDS)
+    for source, discount in HELD_OUT:
+        mdp = load_source(source, discount=discount)
+        policies = [smdjax.solve(key, mdp, smdjax.smd_sync(), 1e7).policy for key in keys]
+        losses = smdjax.relative_loss(mdp, np.stack(policies))
+        print(
+            f"| `{source}` | {discount:g} | {mdp.pairs:,} "
+            f"| {losses.mean():.2%} | {losses.max():.2%} |",
+            flush=True,
+        )
+
+
+def tuned(folder: Path | None) -> None:
+    """Each of the `cases`, and then constrained problems and regression."""
     print("| method | problem | discount | samples | mean | worst |\n" + "|---" * 6 + "|")
-    for method, name, mdp, samples in cases(Path(sys.argv[1]) if sys.argv[1:] else None):
+    for method, name, mdp, samples in cases(folder):
         policies = [smdjax.solve(key, mdp, smdjax.method(method), samples).policy for key in KEYS]
         losses = smdjax.relative_loss(mdp, np.stack(policies))
         print(
@@ -85,4 +116,12 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--held-out", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if arguments.held_out:
+        held_out()
+    else:
+        tuned(arguments.folder)

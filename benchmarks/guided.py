@@ -1,6 +1,7 @@
 """Measure `guided`: its samples beside `plugin`, and its time.
 
-python benchmarks/guided.py efficiency [FOLDER]     # FOLDER is as for accuracy.py
+python benchmarks/guided.py efficiency --held-out   # problems that it was not tuned on
+python benchmarks/guided.py efficiency [FOLDER]     # those that it was; FOLDER as for accuracy.py
 python benchmarks/guided.py speed
 """
 
@@ -10,13 +11,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from accuracy import STARTS
+from accuracy import HELD_OUT, STARTS
 
 import smdjax
 from smdjax.running.sources import load_source
 
 BUDGETS = 10 * 2 ** np.arange(11)  # samples a pair
 BANDS = (160, 320, 640), (1280, 2560), (5120, 10240)  # plugin's budgets, in the columns of savings
+COMPARED = 640  # the budget at which the two methods' mean and worst losses are shown
 SOURCES = {
     "garnet:states=50,actions=4,branching=5": 0.9,
     "garnet:states=50,actions=4,branching=5,seed=1": 0.99,
@@ -36,8 +38,8 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def mean_losses(mdp, solver, seeds, budgets):
-    """The mean relative loss at each of the budgets, along one run for each seed."""
+def run_losses(mdp, solver, seeds, budgets):
+    """[seeds, budgets]: the relative loss along one run for each seed."""
 
     @jax.jit
     def policies(key):
@@ -50,7 +52,7 @@ def mean_losses(mdp, solver, seeds, budgets):
 
     found = np.array([policies(jax.random.key(seed)) for seed in range(seeds)])
     losses = np.asarray(smdjax.relative_loss(mdp, found))
-    return np.where(losses > 1e-9, losses, 0).mean(axis=0)
+    return np.where(losses > 1e-9, losses, 0)
 
 
 def samples_to_reach(losses, target):
@@ -73,14 +75,18 @@ def geometric_mean(factors):
 def efficiency(args):
     files = {str(args.folder / f"{name}.csv"): 0.9 for name in STARTS} if args.folder else {}
     bands = (f"{band[0]:,} to {band[-1]:,}" for band in BANDS)
-    table("problem", "discount", "seeds", *bands, "all", "worst ratio")
+    compared = (f"{name} at {COMPARED}: mean, worst" for name in ("plugin", "guided"))
+    table("problem", "discount", "seeds", *bands, "all", "worst ratio", *compared)
     savings = []
-    for source, discount in (SOURCES | files).items():
+    for source, discount in HELD_OUT if args.held_out else (SOURCES | files).items():
         mdp = load_source(source, discount=discount)
         # A small problem's loss hangs on one or two choices, so its mean needs more seeds.
-        seeds = max(args.seeds, 12_000 // mdp.pairs)
-        even = mean_losses(mdp, smdjax.method("plugin"), seeds, BUDGETS)
-        aimed = mean_losses(mdp, smdjax.guided(), seeds, BUDGETS[:-1])
+        seeds = max(args.seeds, (3_000 if args.held_out else 12_000) // mdp.pairs)
+        runs = (
+            run_losses(mdp, smdjax.method("plugin"), seeds, BUDGETS),
+            run_losses(mdp, smdjax.guided(), seeds, BUDGETS[:-1]),
+        )
+        even, aimed = (losses.mean(axis=0) for losses in runs)
         # Where plugin is right in every run, there is no loss to reach.
         targets = {n: loss for n, loss in zip(BUDGETS, even, strict=True) if loss > 0}
         factors = {n: n / samples_to_reach(aimed, loss) for n, loss in targets.items()}
@@ -88,14 +94,11 @@ def efficiency(args):
         savings.append([geometric_mean(factors.get(n, 0) for n in band) for band in columns])
         with np.errstate(divide="ignore", invalid="ignore"):
             worst = np.where(aimed > 0, aimed / even[:-1], 0)[1:].max()
-        row(Path(source).name, discount, seeds, *map(times, savings[-1]), f"{worst:.2f}")
-    row(
-        "geometric mean",
-        "",
-        "",
-        *(times(geometric_mean(band)) for band in np.transpose(savings)),
-        "",
-    )
+        at_budget = (losses[:, list(BUDGETS).index(COMPARED)] for losses in runs)
+        shown = (f"{losses.mean():.3%}, {losses.max():.3%}" for losses in at_budget)
+        row(Path(source).name, discount, seeds, *map(times, savings[-1]), f"{worst:.2f}", *shown)
+    means = (times(geometric_mean(band)) for band in np.transpose(savings))
+    row("geometric mean", "", "", *means, "", "", "")
 
 
 def times(factor):
@@ -119,6 +122,7 @@ if __name__ == "__main__":
     parser.add_argument("part", nargs="?", choices=parts, default="speed")
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--held-out", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     parts[arguments.part](arguments)

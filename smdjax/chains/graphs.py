@@ -21,11 +21,28 @@ def row_sums(matrix: sparse.csr_array, by_entry: np.ndarray) -> np.ndarray:
     return sparse.csr_array((matrix.data * by_entry, column, matrix.indptr), shape) @ np.ones(1)
 
 
+def canonical(matrix: sparse.csr_array) -> sparse.csr_array:
+    """The matrix with each row sorted and its repeated entries summed; a copy if that changes it.
+
+    Stored zeros stay, so a row that had an entry still has one.
+    """
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def communicating_classes(moves: sparse.csr_array) -> np.ndarray:
+    """The number of each state's strongly connected component. A stored zero counts as a move."""
+    # Before SciPy 1.18, this search never ends if a row repeats an entry.
+    return csgraph.connected_components(canonical(moves), connection="strong")[1]
+
+
 def closed_classes(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Whether each state is recurrent, and the number of its communicating class."""
-    count, label = csgraph.connected_components(moves, connection="strong")
+    label = communicating_classes(moves)
     source = np.repeat(label, np.diff(moves.indptr))
-    closed = np.ones(count, bool)
+    closed = np.ones(label.max() + 1, bool)
     closed[source[source != label[moves.indices]]] = False
     return closed[label], label
 

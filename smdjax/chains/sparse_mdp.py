@@ -25,7 +25,7 @@ class SparseMDP:
     chance of moving of 1e-20 cannot be recovered from it.
     """
 
-    moves: sparse.csr_array  # [N, S]; an entry for staying is zero, and no row is empty
+    moves: sparse.csr_array  # [N, S], `canonical`; an entry for staying is zero; no row is empty
     moving: np.ndarray  # [N], the sum of each row
     staying: np.ndarray  # [N]
     reward: np.ndarray  # [N], expected

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from smdjax._host import call_host
 from smdjax._pytree import is_traced
+from smdjax.chains.graphs import canonical
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.problems.mdp import MDP
 
@@ -58,7 +59,8 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         stays = np.asarray(mdp.endings.paying)[state] & (moving == 0)
         expected[0, stays] = (1 - discount) * np.asarray(mdp.endings.reward, float)[state[stays]]
     return SparseMDP(
-        moves=sparse.csr_array((chance, successor, offsets), (mdp.pairs, mdp.states)),
+        # A traced model's table has an entry for each event, and so repeats successors.
+        moves=canonical(sparse.csr_array((chance, successor, offsets), (mdp.pairs, mdp.states))),
         moving=moving,
         staying=staying,
         reward=expected[0],

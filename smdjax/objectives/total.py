@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from smdjax.chains.bounds import ROUNDING, error_bound
 from smdjax.chains.chain import Chain, Earnings, Optimal
-from smdjax.chains.graphs import row_sums
+from smdjax.chains.graphs import communicating_classes, row_sums
 from smdjax.chains.iteration import Unimprovable, iterate
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.objectives.average import AverageChain, nearly_undiscounted
@@ -185,9 +184,7 @@ def _tied_cycles(found: Unimprovable) -> tuple[np.ndarray, np.ndarray]:
     """The pairs [N] as good as the policy's that may lie on a cycle of such, and classes [S]."""
     model = found.chain.model
     tied = found.advantages.lead >= -found.advantages.tie
-    _, label = csgraph.connected_components(
-        model.moves_under(1.0 * tied[None]), connection="strong"
-    )
+    label = communicating_classes(model.moves_under(1.0 * tied[None]))
     own = np.repeat(label[model.state], np.diff(model.moves.indptr))
     tied &= row_sums(model.moves, label[model.moves.indices] != own) == 0
     # A cycle of ties pays nothing in all, so not all of its steps can cost.
