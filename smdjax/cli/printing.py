@@ -65,7 +65,8 @@ class MDPView:
     def summary(self) -> tuple[str, list[str]]:
         mdp = self.mdp
         pairs = mdp.pairs - int(np.sum(mdp.is_terminal))
-        sizes = {"state": mdp.states - mdp.labels.sink, "action": mdp.actions, "pair": pairs}
+        actions = len(mdp.labels.local.names) if mdp.labels.local else mdp.actions
+        sizes = {"state": mdp.states - mdp.labels.sink, "action": actions, "pair": pairs}
         parts = [f"{size:,} {name}{'s' * (size != 1)}" for name, size in sizes.items()]
         notes = list(mdp.labels.notes)
         if ends := _terminal_states(mdp):

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._transforms import precise
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
+from smdjax.problems.policies import in_own_columns
 from smdjax.saddle.lagrangian import lagrangian
 
 
@@ -55,7 +56,7 @@ def _gap(problem: Any, answer: Any, slack: ArrayLike | None) -> Array:
     gap = jnp.vectorize(
         lambda *point: _mdp_gap(problem.unlabelled(), slack, *point), signature="(s),(s,a),(k)->()"
     )
-    return gap(answer.values, answer.occupancy, multipliers)
+    return gap(answer.values, in_own_columns(problem, jnp.asarray(answer.occupancy)), multipliers)
 
 
 @_gap.register

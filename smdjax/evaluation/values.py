@@ -16,6 +16,7 @@ from smdjax.evaluation.derivatives import differentiable
 from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.problems.mdp import MDP
+from smdjax.problems.policies import in_own_columns
 from smdjax.problems.settings import checked_switch
 
 
@@ -157,6 +158,7 @@ def checked_policy(mdp: MDP, policy: Any) -> Any:
             f"the policy must be an array of probabilities, or a solution that has one, "
             f"not this {type(policy).__name__}"
         ) from None
+    policy = in_own_columns(mdp, policy)
     shape, stack = (mdp.states, mdp.actions), mdp.discount.shape
     if mdp.labels.sink and policy.shape[-2:] == (mdp.states - 1, mdp.actions):
         policy = numpy.concatenate([policy, policy[..., :1, :]], axis=-2)

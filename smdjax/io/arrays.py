@@ -114,7 +114,7 @@ def from_arrays(
     labels = _note_ignored(rows, earnings, row, ended, available, settings, labels)
     state = rows.state[row]
     action, actions, labels = number_actions(
-        state, rows.action[row], rows.states, rows.actions, labels
+        state, rows.action[row], rows.states, rows.actions, labels, horizon
     )
     settings.update(actions=actions, labels=labels)
     if is_traced(columns):

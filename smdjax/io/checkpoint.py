@@ -16,6 +16,7 @@ import numpy as np
 
 from smdjax._compat import current_fields, current_name
 from smdjax._pytree import Record, is_traced
+from smdjax.io.actions import other_form, with_columns_of
 from smdjax.io.output import atomic_write
 from smdjax.loop.fingerprint import digest, fingerprint
 from smdjax.loop.solution import Solution, State
@@ -78,13 +79,14 @@ def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
     """
     with _opened(path) as (header, arrays):
         saved_for = problem
-        if isinstance(problem, MDP) and problem.labels.local and header["format"] == 1:
-            saved_for = problem.with_shared_actions()
-            arrays = {name: _narrowed(arrays[name], problem, saved_for) for name in arrays}
+        if isinstance(problem, MDP) and _refusal(header, problem):
+            saved_for = other_form(problem)
         refusal = _refusal(header, saved_for)
         state = None if refusal else _rebuild(header["state"], arrays, header["format"])
     if not isinstance(state, State):
         raise ValueError(f"{path} {refusal or 'does not hold the state of a run'}")
+    if isinstance(problem, MDP) and isinstance(saved_for, MDP) and saved_for is not problem:
+        state = with_columns_of(problem, state, saved_for)
     return state.replace(fingerprint=fingerprint(problem))
 
 
@@ -109,18 +111,6 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Any]
             yield header, arrays
     except (zipfile.BadZipFile, zlib.error, EOFError, ImportError, *_MALFORMED) as error:
         raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
-
-
-def _narrowed(array: np.ndarray, mdp: MDP, shared: MDP) -> np.ndarray:
-    """An array [..., S, A] with the columns of `mdp`; format 1 had one for every action's name."""
-    if array.shape[-2:] != (shared.states, shared.actions):
-        return array
-    state, action, name = map(np.asarray, (mdp.state, mdp.action, shared.action))
-    # A state's names increase, so this is the first that it lacks. That column has the padding.
-    lacking = np.bincount(state[action == name], minlength=mdp.states)
-    column = np.repeat(lacking[:, None], mdp.actions, axis=1)
-    column[state, action] = name
-    return array[..., np.arange(mdp.states)[:, None], column]
 
 
 def _refusal(header: dict[str, Any], problem: Problem) -> str | None:

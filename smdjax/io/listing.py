@@ -51,7 +51,7 @@ class Listing:
         rows = slice(None) if kept.all() else kept
         state, states = self.state[rows], self.states + labels.sink
         action, actions, labels = number_actions(
-            state, self.action[rows], states, self.actions, labels
+            state, self.action[rows], states, self.actions, labels, settings.get("horizon")
         )
         costs = np.stack(list(self.costs.values()), axis=1)[rows] if self.costs else None
         entries = state, action, successor[rows], self.probability[rows], self.reward[rows], costs

@@ -19,6 +19,7 @@ from smdjax.io.output import from_text, write_csv
 from smdjax.io.text import FilePath, is_utf8
 from smdjax.problems import MDP
 from smdjax.problems.labels import Fields, some
+from smdjax.problems.policies import in_own_columns
 from smdjax.problems.rounding import check_sums
 
 # A spreadsheet may round a policy to three decimals, and the rows that became 0 may be gone.
@@ -142,7 +143,7 @@ def _names(mdp: MDP) -> dict[str, Sequence[str]]:
 
 def _rows(mdp: MDP, policy: ArrayLike) -> tuple[Any, ...]:
     """Each choice's stage, if there are any, its state, its action's code and its probability."""
-    grid = np.asarray(policy, float)
+    grid = np.asarray(in_own_columns(mdp, np.asarray(policy, float)))
     if grid.shape not in (mdp.policy_shape, mdp.policy_shape[-2:]):
         raise ValueError(f"the policy must have the shape {mdp.policy_shape}, not {grid.shape}")
     state, action = np.asarray(mdp.state), np.asarray(mdp.action)

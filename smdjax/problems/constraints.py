@@ -11,6 +11,7 @@ from smdjax._pytree import is_traced
 from smdjax._spelling import hint
 from smdjax._warnings import warn
 from smdjax.problems.mdp import MDP, ConstraintSet
+from smdjax.problems.policies import in_own_columns
 
 
 def constrain(
@@ -94,12 +95,10 @@ def _column(mdp: MDP, name: str) -> int:
 def _with_costs(mdp: MDP, costs: Any) -> MDP:
     grid = jnp.asarray(costs, float) if is_traced(costs, mdp) else np.asarray(costs, float)
     grid = grid[None] if grid.ndim == 2 else grid
-    local = mdp.labels.local
-    if local is not None and grid.shape[2:] == (len(local.names),):
-        action, actions = mdp.with_shared_actions().action, len(local.names)
-    else:
-        action, actions = mdp.action, mdp.actions
-    if grid.shape[1:] not in ((mdp.states, actions), (mdp.states - mdp.labels.sink, actions)):
+    grid = in_own_columns(mdp, grid)
+    if grid.shape[1:] not in [
+        (rows, mdp.actions) for rows in (mdp.states, mdp.states - mdp.labels.sink)
+    ]:
         raise ValueError(
             f"costs must have the shape (K, {mdp.states}, {mdp.actions}), not {np.shape(costs)}"
         )
@@ -112,7 +111,7 @@ def _with_costs(mdp: MDP, costs: Any) -> MDP:
                 "terminal_reward= holds rewards only, so charge them on the steps that lead there"
             )
     state = mdp.state.clip(max=grid.shape[1] - 1)
-    by_pair = jnp.where(mdp.is_terminal[mdp.state], 0, grid[:, state, action]).T
+    by_pair = jnp.where(mdp.is_terminal[mdp.state], 0, grid[:, state, mdp.action]).T
     if not is_traced(by_pair) and not np.isfinite(by_pair).all():
         pair, k = np.argwhere(~np.isfinite(by_pair))[0]
         where = mdp.labels.pair(int(mdp.state[pair]), int(mdp.action[pair]))

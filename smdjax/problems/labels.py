@@ -24,6 +24,11 @@ class LocalActions:
     first: np.ndarray  # [states + 1]
     code: np.ndarray  # [pairs of the states that are not terminal]
 
+    @property
+    def widest(self) -> int:
+        """The most actions that any state has."""
+        return int(np.diff(self.first).max())
+
     def codes(self, state: Any, action: Any) -> np.ndarray:
         """Each pair's index in `names`, or -1 if the state has no such action."""
         at = self.first[state] + action
@@ -145,6 +150,18 @@ class Labels:
         """A copy with one more note, which is also issued as a warning."""
         warn(note)
         return self.replace(notes=(*self.notes, note))
+
+    def with_local_actions(
+        self, state: np.ndarray, action: np.ndarray, states: int, actions: int
+    ) -> "Labels":
+        """The names once actions are numbered within each state, if that makes a policy narrower.
+
+        `state` and `action` are the sorted pairs of the states that are not terminal.
+        """
+        names = self.actions or tuple(map(str, range(actions)))
+        first = np.searchsorted(state, np.arange(states + 1))
+        local = LocalActions(names, first, action.astype(np.int64))
+        return self.replace(actions=None, local=local) if 0 < local.widest < actions else self
 
     def with_sink(self) -> "Labels":
         """The names once a sink has been added as the last state."""

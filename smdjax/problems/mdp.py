@@ -249,8 +249,28 @@ class MDP(Problem, OldMDPNames):
         shares = start_distribution(self.dynamics.numbered_start(start), self.states, self.labels)
         return self.replace(start=jnp.asarray(shares, float), start_sampler=alias_table(shares))
 
+    def with_compact_actions(self) -> "MDP":
+        """The same table with its actions numbered within each state, in the order of their ids.
+
+        A policy is then only as wide as the state that has the most actions, which saves memory
+        where each state has its own few, as in routing. `policy_table` still names them.
+        """
+        if not self.has_table:
+            raise ValueError("a simulator's function takes the actions' ids, so they must be kept")
+        state, action = np.asarray(self.state), np.asarray(self.action)
+        acting = ~np.asarray(self.is_terminal)[state]
+        labels = self.labels.with_local_actions(
+            state[acting], action[acting], self.states, self.actions
+        )
+        if labels.local is None or self.labels.local is not None:
+            return self
+        column = np.arange(self.pairs) - np.asarray(self.first_pair)[state]
+        return self.replace(
+            action=jnp.asarray(column, jnp.int32), actions=labels.local.widest, labels=labels
+        )
+
     def with_shared_actions(self) -> "MDP":
-        """The same pairs with a column of the policy for each action name; see `Labels.local`."""
+        """The reverse of `with_compact_actions`: a policy has a column for each action's id."""
         local = self.labels.local
         if local is None:
             return self

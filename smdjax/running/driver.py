@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from smdjax._pytree import Record
-from smdjax.io.checkpoint import load_state, save_state
+from smdjax.io.checkpoint import load_state, save_state, saved_solver
 from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
@@ -31,7 +31,7 @@ def drive(
     """What ``smdjax.solve(key, problem, job.solver, job.samples)`` returns, and the seconds."""
     began = time.perf_counter()
     state = init(key, problem, job.solver, job.samples)
-    if checkpoint and Path(checkpoint).exists():
+    if checkpoint and Path(checkpoint).exists() and not _supersedes(checkpoint, problem, job):
         state = _resumed(checkpoint, problem, job, state)
     elif checkpoint:
         _save(checkpoint, problem, job, state)  # A state that cannot be saved fails now.
@@ -89,6 +89,16 @@ def _own_state(path: str, job: Job, saved: State, fresh: State) -> State:
         )
     solver, inner = refilled((fresh.solver, fresh.inner), saved.inner)
     return saved.replace(solver=solver, inner=inner)
+
+
+def _supersedes(path: str, problem: Problem, job: Job) -> bool:
+    """Whether a sampling run replaces a saved exact one, which holds no samples to lose."""
+    if job.solver.name == "exact" or getattr(saved_solver(path), "name", None) != "exact":
+        return False
+    if problem.has_table:  # A model's exact run was saved for its table, which is not built now.
+        load_state(path, problem)  # This refuses the file of another problem.
+    print(f"{path} holds an exact run, with no samples, so this run replaces it", file=sys.stderr)
+    return True
 
 
 def _resumed(path: str, problem: Problem, job: Job, fresh: State) -> State:

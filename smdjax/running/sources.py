@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from smdjax import instances
 from smdjax._spelling import nearest
+from smdjax.io.actions import compact_if_wasteful
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.transitions import models_in
 from smdjax.io.files import read_mdp
@@ -117,7 +118,7 @@ class Source:
             problem = getattr(problem, f"with_{key}")(value)
         for cost, relation, threshold in constraints:
             problem = constrain(problem, _cost_name(problem, cost), **{relation: threshold})
-        return problem
+        return compact_if_wasteful(problem)
 
     @functools.cached_property
     def _may_be_mdp(self) -> bool:

@@ -257,6 +257,16 @@ def test_a_checkpoint_serves_only_its_own_run():
         assert (ran.code, "to start again" in ran.err) == (2, True)
 
 
+def test_a_sampling_run_takes_over_the_checkpoint_of_an_exact_one():
+    command = "solve", *PROBLEM, "--checkpoint", "run.npz", "--json"
+    assert smdjax_command(*command).json["method"] == "exact"
+    other = solve("--checkpoint", "run.npz", "--start", "007")
+    assert (other.code, "different problem" in other.err) == (2, True)
+    sampled = solve("--checkpoint", "run.npz", "--json")
+    assert (sampled.json, "replaces it" in sampled.err) == (solve("--json").json, True)
+    assert smdjax_command(*command, "--samples", 70_000).json["samples"] == 70_000
+
+
 def test_exact_figures_of_a_large_table_have_a_time_limit(monkeypatch):
     whole = solve("--json").json
     monkeypatch.setattr(scoring.MDPScorer, "is_small", lambda self: False)

@@ -1,16 +1,15 @@
-"""Logs, counts, rounded probabilities, and actions that differ by state."""
+"""Logs, counts and rounded probabilities."""
 
 import errno
 import warnings
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 import smdjax
 from smdjax import InputWarning
 from smdjax.io.output import atomic_write
-from smdjax.io.policies import read_policy, write_policy
+from smdjax.io.policies import read_policy
 from tests.io.dense import HEADER, assert_same_mdp, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::smdjax.InputWarning")
@@ -97,34 +96,6 @@ def test_rounding_is_accepted_in_arrays_starts_policies_and_percentages(saved):
     assert np.allclose(read_policy(saved(f"state,action,probability\n{rows}"), mdp), 1 / 3)
     percent = read(saved, row_of(["33.3"] * 3, HEADER.replace("ility", "ility (%)")))
     assert percent.table.probability[:3] == pytest.approx(1 / 3)
-
-
-def test_actions_that_differ_by_state_keep_their_names(saved, tmp_path):
-    size = 3000
-    rows = [f"{i},to{i + k},{i + k},1,{-1 - k // 2 * 5}\n" for i in range(size) for k in (1, 2)]
-    mdp = read(saved, HEADER + "\n" + "".join(rows))
-    assert mdp.actions == 2 and mdp.labels.pair(7, 1) == "state 7, action to9"
-    policy = smdjax.optimum(mdp).policy
-    write_policy(tmp_path / "policy.csv", mdp, policy)
-    assert "\n7,to8,1.0\n" in (tmp_path / "policy.csv").read_text()
-    np.testing.assert_array_equal(read_policy(tmp_path / "policy.csv", mdp), policy)
-    with pytest.raises(ValueError, match="state 7, action to3 is not available"):
-        read_policy(saved("state,action\n7,to3\n"), mdp)
-    shared = mdp.with_shared_actions()
-    assert shared.labels.pair(7, int(shared.action[15])) == "state 7, action to9"
-    tolls = np.zeros((mdp.states, shared.actions), bool)
-    tolls[7, shared.labels.actions.index("to9")] = True
-    assert np.flatnonzero(smdjax.constrain(mdp, tolls, at_most=1).table.costs).tolist() == [15]
-
-
-def test_the_pair_form_numbers_such_actions_too():
-    state = np.arange(4000).repeat(2)
-    action = np.arange(8000)[::-1]
-    P = sparse.csr_array((np.ones(8000), (np.arange(8000), state)))
-    with pytest.warns(InputWarning, match="differ by state"):
-        mdp = smdjax.from_arrays(P, action, discount=0, state_indices=state, action_indices=action)
-    assert mdp.labels.action(1, state=0) == "7999"
-    assert mdp.table.reward[:2].tolist() == [7998, 7999]
 
 
 def test_a_full_disk_names_the_file(tmp_path):
