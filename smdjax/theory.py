@@ -9,6 +9,7 @@ from smdjax._checks import check_positive
 from smdjax._pytree import is_traced
 from smdjax.evaluation.mixing import mixing_time as estimate_mixing_time
 from smdjax.problems import MDP, Problem
+from smdjax.problems.provenance import check_provable
 from smdjax.saddle.estimators.base import Estimator
 from smdjax.solvers.smd import SMD, smd
 
@@ -56,6 +57,8 @@ def plan(
         raise ValueError("theory.plan returns a Python int, so call it outside jit and vmap")
     check_positive(epsilon=epsilon)
     smd().prepare(problem, None)
+    if isinstance(problem, MDP):
+        check_provable(problem)
     if "average-reward" in problem.kinds and mixing_time is None:
         assert isinstance(problem, MDP)
         mixing_time = _mixing_time(problem)

@@ -17,6 +17,7 @@ from smdjax.empirical.constrained import lagrangian_weights, optimum
 from smdjax.empirical.planning import ROUGH, earnings_of, occupancy, plan
 from smdjax.empirical.rounds import top_up
 from smdjax.empirical.store import Samples, Store
+from smdjax.loop.ranges import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer
 from smdjax.loop.status import Cause, Result, is_ok, with_cause
 from smdjax.problems import MDP
@@ -104,7 +105,8 @@ class Candidate(Record):
                 level_upper=best.level_upper,
                 unmet=unmet & ~is_ok(answer),
             )
-        return answer.replace(policy=policy, loss_bound=best.loss_bound, delta=goal.delta)
+        answer = answer.replace(policy=policy, loss_bound=best.loss_bound, delta=goal.delta)
+        return without_guarantee_if_guessed(mdp, answer)
 
     def narrowed(self, mdp: MDP) -> MDP:
         """The MDP whose optimum is the next candidate: its thresholds are in by the margins."""

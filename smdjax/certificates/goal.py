@@ -10,6 +10,7 @@ from smdjax._checks import check_between, check_positive
 from smdjax._pytree import Record, is_traced, static
 from smdjax.certificates.bounds import Bounds, overshoot, vacuous
 from smdjax.problems import MDP
+from smdjax.problems.provenance import check_provable
 
 
 class Goal(Record):
@@ -27,8 +28,9 @@ class Goal(Record):
         if not isinstance(self.strict, bool):
             raise ValueError(f"strict must be true or false, not {self.strict!r}")
 
-    def check_problem(self, mdp: Any) -> None:
+    def check_problem(self, mdp: MDP) -> None:
         """Refuse a problem of which these options let nothing be proved."""
+        check_provable(mdp)
         if not mdp.objective.episodic:
             if self.max_steps is not None:
                 raise ValueError(f"max_steps is for total reward, not {mdp.objective}; drop it")

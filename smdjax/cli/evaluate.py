@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from smdjax.cli import arguments
@@ -47,6 +48,7 @@ def run(args: argparse.Namespace) -> int:
     from smdjax.loop.solver import Answer
     from smdjax.loop.status import Status
     from smdjax.problems import MDP
+    from smdjax.problems.provenance import undeclared
     from smdjax.running import estimates, scoring, verdicts
     from smdjax.running.jobs import defaults
     from smdjax.running.options import seed_key
@@ -61,8 +63,9 @@ def run(args: argparse.Namespace) -> int:
     status, message = Status.OK, ""
     ends = None
     bounds: dict[str, Any] = {}
-    # Total reward has no bounds without --max-steps, but it still has an estimate.
-    if args.samples or args.max_steps or not (mdp.is_known or mdp.objective.episodic):
+    # A simulator gets bounds unasked if it can have them. It always gets an estimate.
+    lacking = undeclared(mdp)
+    if args.samples or args.max_steps or not (mdp.is_known or mdp.objective.episodic or lacking):
         found = _certificate(key, mdp, policy, samples, args)
         status, message = verdicts.status_of(mdp, found)
         # The samples can show how bad the policy may be, and how good the optimum.
@@ -74,12 +77,16 @@ def run(args: argparse.Namespace) -> int:
         ends = np.array([found.level_lower, found.level_upper])
         answer = answer.replace(level_lower=found.level_lower, level_upper=found.level_upper)
         answer = answer.replace(loss_bound=found.loss_bound, delta=found.delta, levels=ends.mean(0))
+    elif lacking:
+        remark = f"there are no bounds until you declare {' and '.join(lacking)} in from_model"
+        warnings.warn(remark, stacklevel=1)
     if "value" not in exact:
         exact |= estimates.estimated_figures(key, mdp, policy, samples, args.evaluation_samples)
     if "levels" in exact:
         ends = np.array([exact["levels"]] * 2)
     if mdp.constraints and ends is None:
-        status, message = Status.UNCERTIFIED, "the constraints were not checked; give --samples"
+        remedy = f"declare {' and '.join(lacking)} in from_model" if lacking else "give --samples"
+        status, message = Status.UNCERTIFIED, f"the constraints were not checked; {remedy}"
     elif ends is not None and (judged := verdicts.judge_policy(mdp, *ends))[0] != Status.OK:
         status, message = judged
     if math.isinf(exact.get("value", 0)) and status == Status.OK:

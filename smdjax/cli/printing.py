@@ -129,7 +129,14 @@ def figures(problem: Problem, answer: Answer, exact: dict[str, Any]) -> dict[str
     found |= {name: exact[name] for name in _ESTIMATES if name in exact}
     if answer.loss_bound is not None and answer.delta is not None:
         found.update(loss_bound=float(answer.loss_bound), delta=float(answer.delta))
+        found |= scope_of_bounds(problem)
     return found | view(problem).details(answer, exact)
+
+
+def scope_of_bounds(problem: Problem) -> dict[str, str]:
+    """The field that goes with any bound on an MDP that was read from a log."""
+    is_logged = isinstance(problem, MDP) and problem.provenance.logged
+    return {"bounds_hold": "only in the logged model"} if is_logged else {}
 
 
 def show(

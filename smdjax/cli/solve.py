@@ -105,11 +105,13 @@ def run(args: argparse.Namespace) -> int:
     result |= printing.figures(problem, solution, exact)
     if status == Status.OK and solution is found:
         result |= job.promise
+        scope = printing.scope_of_bounds(problem)
+        if job.promise:
+            result |= scope
         if "constraints" in result and method != "exact":
             strict = getattr(job.solver, "strict", False)
-            result["constraints_hold"] = (
-                "in the true MDP" if strict else "only in the sampled model"
-            )
+            proved = scope.get("bounds_hold", "in the true MDP")
+            result["constraints_hold"] = proved if strict else "only in the sampled model"
     view, footer = printing.view(problem), [("time", f"{seconds:.1f} s")]
     try:
         if args.out and status in (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED):

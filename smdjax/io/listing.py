@@ -14,6 +14,7 @@ from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
 from smdjax.problems.labels import UNLABELLED, Fields, Labels, some
+from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import by_state, start_distribution, unavailable_mark
 from smdjax.problems.tabular import TransitionError, from_transitions
 
@@ -37,6 +38,7 @@ class Listing:
     done: np.ndarray | None = None
     labels: Labels = UNLABELLED
     decimals: np.ndarray | None = None  # of the probabilities, for `check_sums`
+    provenance: Provenance = DECLARED
 
     def build(self, **settings: Any) -> MDP:
         """The MDP. A `TransitionError` indexes these arrays, and `settings` are `assemble`'s."""
@@ -58,10 +60,11 @@ class Listing:
         settings.update(states=states, actions=actions, labels=labels)
         decimals = None if self.decimals is None else self.decimals[rows]
         try:
-            return from_transitions(*entries, decimals=decimals, **settings)
+            mdp = from_transitions(*entries, decimals=decimals, **settings)
         except TransitionError as error:
             error.entry = int(np.flatnonzero(kept)[error.entry]) if kept.any() else 0
             raise
+        return mdp.replace(provenance=self.provenance)
 
     def _paying(self, done: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
         """[states], bool: the states where episodes end that have a terminal reward to pay.

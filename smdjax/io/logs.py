@@ -7,6 +7,7 @@ import numpy as np
 
 from smdjax.io.csv.dialect import plain
 from smdjax.io.listing import Listing
+from smdjax.problems.provenance import Provenance
 from smdjax.problems.tabular import TransitionError
 
 # What a log's other columns are often called. They are not its probabilities or counts.
@@ -68,6 +69,7 @@ def observed(log: Listing, column: str | None) -> Listing:
         done=None if log.done is None else log.done[rows],
         labels=labels,
         decimals=None,
+        provenance=Provenance(logged=True),
     )
 
 

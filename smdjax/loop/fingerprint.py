@@ -28,7 +28,7 @@ def digest(problem: Problem) -> str:
                 value = getattr(node, field.name)
                 # Alias tables follow from the rest, and may be laid out otherwise one day. A field
                 # at its default may not have existed yet; `mirrored` always has.
-                skipped = field.name == "labels" or field.name.endswith("sampler")
+                skipped = field.name in ("labels", "provenance") or field.name.endswith("sampler")
                 if not skipped and (value is not field.default or field.name == "mirrored"):
                     absorb(value)
         elif callable(node):

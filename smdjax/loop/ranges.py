@@ -10,6 +10,7 @@ from smdjax._sums import precision
 from smdjax.loop.solver import Answer
 from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import MDP, Problem
+from smdjax.problems.provenance import undeclared
 
 # Steps in units of the range need about this number squared of iterations to tell rewards apart.
 _OUTLIER = 1e4
@@ -43,6 +44,25 @@ def with_range_proof(problem: Problem, answer: Answer) -> Answer:
     least = (sign[:, None] * problem.constraint_cost_range).min(axis=1) * scale
     rounding = precision() * (4 + scale) * jnp.abs(least)
     beyond = least - rounding > sign * problem.constraint_set.threshold
-    proved = beyond.any() & (answer.status != int(Status.NON_FINITE))
+    finite = answer.status != int(Status.NON_FINITE)
     answer = answer.replace(unmet=answer.unmet | beyond)
-    return with_cause(answer, Cause.THRESHOLD_OUT_OF_RANGE, proved)
+    # A state that the search missed may have any cost.
+    provenance, columns = problem.provenance, problem.constraint_set.columns
+    guessed = np.isin(columns, provenance.guessed_costs) | provenance.guessed_states
+    answer = with_cause(
+        answer, Cause.THRESHOLD_OUT_OF_GUESSED_RANGE, finite & (beyond & guessed).any()
+    )
+    return with_cause(answer, Cause.THRESHOLD_OUT_OF_RANGE, finite & (beyond & ~guessed).any())
+
+
+def without_guarantee_if_guessed(mdp: MDP, answer: Answer) -> Answer:
+    """An answer that claims a guarantee, with that claim withdrawn if it rests on a guess.
+
+    Such a run can no longer begin, but a checkpoint of an earlier release may hold one.
+    """
+    if not undeclared(mdp):
+        return answer
+    if answer.loss_bound is not None:
+        answer = answer.replace(loss_bound=jnp.full_like(answer.loss_bound, jnp.inf))
+    answer = answer.replace(level_lower=None, level_upper=None)
+    return with_cause(answer, Cause.GUESSED_MODEL, answer.status != int(Status.NON_FINITE))

@@ -147,6 +147,16 @@ class Cause(enum.IntEnum):
         "the samples ran out before the phases that prove epsilon were done; "
         "draw more, or use a larger epsilon",
     )
+    GUESSED_MODEL = (
+        Status.UNCERTIFIED,
+        "nothing is proved, as the model's states or ranges were guessed from a few keys; "
+        "declare states=, reward_range= and any cost_range= in from_model, and run again",
+    )
+    THRESHOLD_OUT_OF_GUESSED_RANGE = (
+        Status.UNCERTIFIED,
+        "a threshold lies beyond its cost's range, but that is only a guess from a few keys; "
+        "loosen it, or declare states= and cost_range= in from_model to prove it out of reach",
+    )
     SIMULATION_TOO_SHORT = (
         Status.UNCERTIFIED,
         "the simulation was too short for an interval; draw more samples",

@@ -16,6 +16,7 @@ from smdjax.problems.base import Problem
 from smdjax.problems.dynamics import Dynamics, Table, Transition
 from smdjax.problems.endings import Endings, pay_endings, warn_of_objective
 from smdjax.problems.labels import UNLABELLED, Labels
+from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import (
     checked_mixing_time,
     checked_objective,
@@ -82,6 +83,7 @@ class MDP(Problem, OldMDPNames):
     total: bool = static(default=False)
     horizon: int | None = static(default=None)
     minimize: bool = static(default=False)
+    provenance: Provenance = static(default=DECLARED)
 
     @property
     def states(self) -> int:

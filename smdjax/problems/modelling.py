@@ -21,7 +21,7 @@ from smdjax.problems.rounding import check_sums
 from smdjax.problems.settings import settings_among, terminal_mask
 from smdjax.problems.simulator import checked_range, simulated_mdp
 from smdjax.problems.spaces import Items, as_items, field_names, index_of, scalars
-from smdjax.problems.survey import choices, earning_ranges, reachable_states
+from smdjax.problems.survey import choices, earning_ranges, guesses, reachable_states
 from smdjax.sampling.alias import alias_table
 
 
@@ -60,7 +60,8 @@ def from_model(
             policy's rows follow their order. None finds and sorts those that `start` leads to.
         actions: their number A, or a list like `states`.
         events: a list like `states`. None passes a PRNG key as the event; nothing is then exact,
-            and states and ranges that are not given are found by trying some keys.
+            and states and ranges that are not given are guessed by trying some keys. Nothing
+            that was guessed can be certified.
         probabilities: [events], or a function ``(state, action) -> [events]``. By default the
             events are equally likely.
         available: ``(state, action) -> bool``, or a mask [S, A].
@@ -123,6 +124,12 @@ def from_model(
     fields = listed.fields("state", ["action"])
     labels = Labels(fields, choosable.fields("action", fields.columns if fields else ()))
     ranges = _ranges(step, mask, labels, reward_range, cost_range, len(names))
+    provenance = guesses(
+        step,
+        states=states is None,
+        reward_range=reward_range is None,
+        cost_range=cost_range is None,
+    )
     return simulated_mdp(
         functools.partial(Model, step),
         states=len(listed),
@@ -134,7 +141,7 @@ def from_model(
         cost_names=names if cost_names is None else cost_names,
         labels=labels,
         **settings,
-    )
+    ).replace(provenance=provenance)
 
 
 def _start_form(start: Any) -> Any:

@@ -1,5 +1,7 @@
 """Several problems as one pytree with a leading axis, for `jax.vmap`."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdjax._pytree import is_traced
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 
 P = TypeVar("P", bound=Problem)
 
@@ -34,6 +36,9 @@ def stack(problems: Sequence[P]) -> P:
     if not problems:
         raise ValueError("there are no problems to stack")
     members: list[Any] = list(problems)
+    if all(isinstance(problem, MDP) for problem in members):
+        provenance = functools.reduce(operator.or_, (mdp.provenance for mdp in members))
+        members = [mdp.replace(provenance=provenance) for mdp in members]
     if len({jax.tree.structure(problem) for problem in members}) > 1:
         members = [problem.unlabelled() for problem in members]
     for position, problem in enumerate(members):

@@ -11,6 +11,7 @@ from jax import Array
 from smdjax._pytree import is_traced
 from smdjax.problems.labels import Labels
 from smdjax.problems.model import CHUNK, Numbered, Rules, chunks, expand, is_distribution
+from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.simulator import with_margins
 from smdjax.problems.spaces import Items, field_names, scalars
 
@@ -95,6 +96,38 @@ def _refuse_search(what: str, rows: np.ndarray, names: list[str]) -> NoReturn:
         f"the start leads to {what}; {field} has taken {counts[k]:,} values, from "
         f"{rows[:, k].min():g} to {rows[:, k].max():g}. Bound it, or drop it if it only counts "
         "steps; or else list the states, or raise max_states="
+    )
+
+
+def guesses(step: Numbered, *, states: bool, reward_range: bool, cost_range: bool) -> Provenance:
+    """Which of the things that were left out, and so found by trying keys, are only guesses.
+
+    Trying keys finds every value of an output that does not depend on the key.
+    """
+    if step.rules.events is not None:
+        return DECLARED
+    pair, key = (step.states.form, step.rules.actions.form), jax.eval_shape(jax.random.key, 0)
+    keys = jax.ShapeDtypeStruct((2,), key.dtype)
+
+    def is_random(output: Callable[[tuple[Any, ...]], Any]) -> bool:
+        def for_key(state: Any, action: Any, key: Array) -> Any:
+            return output(step.rules.transition(state, action, key))
+
+        try:  # vmap refuses `out_axes=None` for a result that the mapped argument can reach.
+            jax.eval_shape(jax.vmap(for_key, (None, None, 0), None), *pair, keys)
+        except ValueError:
+            return True
+        return False
+
+    costs: list[bool] = []
+    if cost_range:
+        outputs = jax.eval_shape(lambda *args: step.rules.transition(*args), *pair, key)
+        for k, leaf in enumerate(jax.tree.leaves(outputs[2:])):
+            costs += [is_random(lambda out, k=k: jax.tree.leaves(out[2:])[k])] * leaf.size  # type: ignore[misc]
+    return Provenance(
+        guessed_states=states and is_random(lambda out: out[0]),
+        guessed_reward_range=reward_range and is_random(lambda out: out[1]),
+        guessed_costs=tuple(np.flatnonzero(costs).tolist()),
     )
 
 

@@ -1,7 +1,7 @@
 """The best of several runs: the paper's reduction from expectation to high probability."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,9 @@ from smdjax.empirical.store import Store
 from smdjax.loop.solution import State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.loop.status import Status
-from smdjax.problems import MDP
+from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import at_pairs
+from smdjax.problems.provenance import check_provable
 from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver
 
 
@@ -38,6 +39,12 @@ class BestOf(Wrapper):
     """See `best_of`."""
 
     name: ClassVar[str] = "best_of"
+
+    def prepare(self, problem: Problem, samples: int | None) -> Self:
+        prepared = super().prepare(problem, samples)
+        assert isinstance(problem, MDP)
+        check_provable(problem)
+        return prepared
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Contest:
         keys = jax.random.split(key, self.runs)

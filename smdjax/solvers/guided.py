@@ -56,6 +56,7 @@ class Guided(InRounds):
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         prepared = super().prepare(problem, samples)
         if self.epsilon is not None:
+            assert isinstance(problem, MDP)
             self.goal.check_problem(problem)
         elif self.strict or self.max_steps is not None:
             option = "strict" if self.strict else "max_steps"

@@ -44,6 +44,7 @@ class UntilCertified(Wrapper, InRounds):
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         prepared = super().prepare(problem, samples)
+        assert isinstance(problem, MDP)
         self.goal.check_problem(problem)
         return prepared
 

@@ -17,10 +17,12 @@ from smdjax._sums import Tally, empty_tally, tally_of
 from smdjax.baselines.options import check_published
 from smdjax.baselines.units import unit_sample
 from smdjax.baselines.value_based.moments import MAX_COUNT, Moments, whole
+from smdjax.loop.ranges import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer, Solver
 from smdjax.loop.status import Cause, with_cause
-from smdjax.problems import MDP
+from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import greedy
+from smdjax.problems.provenance import check_provable
 from smdjax.saddle.lagrangian import lagrangian
 from smdjax.saddle.steps import too_small
 from smdjax.sampling.access import read
@@ -87,6 +89,13 @@ class Phased(Solver):
                 "by default it fits its phases to the samples"
             )
         return cls(scale, epsilon, delta, published)
+
+    def prepare(self, problem: Problem, samples: int | None) -> Self:
+        prepared = super().prepare(problem, samples)
+        if self.epsilon is not None:
+            assert isinstance(problem, MDP)
+            check_provable(problem)
+        return prepared
 
     def anchored(self, mdp: MDP, phase: Phase) -> Phase:
         """Set the backup, from the anchor's full batch."""
@@ -163,7 +172,8 @@ class Phased(Solver):
         rounded = horizon * (jnp.abs(ends).max() + horizon * jnp.ptp(ends))
         stalled = too_small(jnp.asarray(self.epsilon, float), rounded)
         answer = with_cause(answer, Cause.PHASES_UNFINISHED, ~proved)
-        return with_cause(answer, Cause.EPSILON_TOO_SMALL, stalled)
+        answer = with_cause(answer, Cause.EPSILON_TOO_SMALL, stalled)
+        return without_guarantee_if_guessed(mdp, answer)
 
     def _schedule(self, mdp: MDP, phase: Phase) -> Schedule:
         return (self.published_schedule if self.published else self.fitted_schedule)(mdp, phase)
