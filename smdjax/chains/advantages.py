@@ -84,7 +84,8 @@ def _plainly(chain: Chain, gain: np.ndarray, bias: np.ndarray) -> _Amounts:
     ahead = model.moves @ (discount * bias)
     here = (1 - discount + discount * model.moving) * bias[model.state]
     amount = model.reward + ahead - here
-    size = model.moves @ np.abs(bias) if bias.min() < 0 < bias.max() else np.abs(ahead, out=ahead)
+    mixed_signs = bias.min() < 0 < bias.max()
+    size = model.moves @ np.abs(discount * bias) if mixed_signs else np.abs(ahead, out=ahead)
     size += np.abs(model.reward)
     size += np.abs(here, out=here)
     if gain.any():
@@ -99,8 +100,10 @@ def _by_differences(chain: Chain, gain: np.ndarray, terms: list[np.ndarray]) -> 
     model, bias = chain.model, np.sum(terms[::-1], axis=0)
     change, size = drift(model.moves, terms, model.state)
     here = (gain + (1 - chain.discount) * bias)[model.state]
-    size += np.abs(model.reward) + np.abs(here)
-    amount, doubt = model.reward - here + chain.discount * change, _doubt(chain, terms[-1])
+    # The successors' values, and so their errors, count only as far as the discount lets them.
+    size = np.abs(model.reward) + np.abs(here) + chain.discount * size
+    amount = model.reward - here + chain.discount * change
+    doubt = chain.discount * _doubt(chain, terms[-1])
     return _Amounts(amount, size, _NOISE * size + doubt, doubt, bias)
 
 

@@ -176,7 +176,8 @@ def _advantages(mdp: MDP, store: Store, rewards: Array, parts: Parts) -> tuple[A
     high, low = (stopping * part[mdp.state] for part in parts)
     change = store.mean(lambda entries: _change(mdp, entries, *parts))
     moves = store.mean(lambda entries: jnp.abs(_change(mdp, entries, *parts)))
-    return rewards - high - low + (1 - stopping) * change, jnp.abs(rewards) + jnp.abs(high) + moves
+    sizes = jnp.abs(rewards) + jnp.abs(high) + (1 - stopping) * moves
+    return rewards - high - low + (1 - stopping) * change, sizes
 
 
 def _best(mdp: MDP, advantages: Array, sizes: Array) -> Array:

@@ -98,7 +98,7 @@ def _advantages(entries: Entries, reward: Array, found: Earned) -> tuple[Array, 
     mdp, bias = entries.mdp, found.first + found.correction
     rise = entries.rise(found.first) + entries.rise(found.correction)
     kept = (found.gain + (1 - mdp.discount) * bias)[mdp.state]
-    size = jnp.abs(reward) + jnp.abs(kept) + entries.mean(jnp.abs(rise))
+    size = jnp.abs(reward) + jnp.abs(kept) + mdp.discount * entries.mean(jnp.abs(rise))
     size += _PARTS_NOISE * precision() * jnp.abs(bias)[mdp.state]
     return reward - kept + mdp.discount * entries.mean(rise), _NOISE * precision() * size
 

@@ -38,6 +38,25 @@ def test_a_cycle_is_found_upstream_of_a_penalty():
     assert_allclose(smdjax.optimum(mdp).values, [1.001, 1.001, 1, 1])
 
 
+def short_sighted(discount, horizon=None):
+    """State 0 earns 0 or 1e-6 on its way to a value of 1e9; -1e9 gives the values mixed signs."""
+    P = np.eye(3)[[[1, 1], [1, 1], [2, 2]]]
+    return reference.build(P, [[0, 1e-6], [1e9, 1e9], [-1e9, -1e9]], discount, horizon=horizon)
+
+
+@pytest.mark.parametrize(("discount", "horizon"), [(0, None), (1e-12, None), (0, 3), (1, 1)])
+def test_distant_values_blur_a_choice_only_as_far_as_they_count(discount, horizon, linear_solver):
+    best = smdjax.optimum(short_sighted(discount, horizon))
+    assert_array_equal(best.policy[..., 0, 1], 1)
+    assert_allclose(best.values[0], 1e-6 + (0 if horizon else 1e9 * discount), rtol=1e-6)
+
+
+def test_planners_in_jax_see_such_a_choice_too():
+    mdp = short_sighted(1e-12)
+    assert smdjax.optimum(mdp, on_device=True).policy[0, 1] == 1
+    assert smdjax.solve(jax.random.key(0), mdp, smdjax.method("plugin"), 60).policy[0, 1] == 1
+
+
 def large(discount, huge=None, states=600):
     """A random graph, with a last state that only action 2 leads to, and that pays `huge`."""
     random = np.random.default_rng(0)
