@@ -112,7 +112,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add = (group := parser.add_argument_group("reading a file")).add_argument
     add("--rewards", metavar="FILE", help="a second CSV file, of state,action,reward")
     add("--model", metavar="ID", help="which of the models stacked by idoutcome")
-    add("--layout", help="of an .npz's P: sas, ass, as's, flat or pairs")
+    add("--layout", help="of an .npz's P: sas, ass, as's, ss'a (or ssa), flat or pairs")
     add_dialect(group)
 
 

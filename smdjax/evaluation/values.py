@@ -16,7 +16,7 @@ from smdjax.evaluation.derivatives import differentiable
 from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.problems.mdp import MDP
-from smdjax.problems.policies import in_own_columns
+from smdjax.problems.policies import by_label, in_own_columns
 from smdjax.problems.settings import checked_switch
 
 
@@ -145,7 +145,7 @@ def in_batches(
 
 def checked_policy(mdp: MDP, policy: Any) -> Any:
     """The policy with a valid row at each terminal state, and the leading axes of a stack."""
-    policy = getattr(policy, "policy", policy)
+    policy = by_label(mdp, getattr(policy, "policy", policy))
     traced = is_traced(policy, mdp.is_terminal, mdp.state, mdp.action)
     numpy: Any = jnp if traced else np
     try:

@@ -1,7 +1,5 @@
 """Actions whose ids differ by state, as roads do, so that a column for each id is wasteful."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,14 +55,6 @@ def compact_if_wasteful(mdp: MDP) -> MDP:
 
 def _is_wasteful(states: int, actions: int, pairs: int) -> bool:
     return states * actions > max(_SHARED_CELLS, _CELLS_A_PAIR * pairs)
-
-
-def action_names(mdp: MDP) -> Sequence[str]:
-    """The distinct names of the actions."""
-    labels = mdp.labels
-    if labels.local is not None:
-        return labels.local.names
-    return labels.actions or tuple(map(str, range(mdp.actions)))
 
 
 def other_form(mdp: MDP) -> MDP:

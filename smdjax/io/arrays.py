@@ -1,6 +1,6 @@
 """MDPs from dense, sparse or traced arrays."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,15 +11,15 @@ from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
 from smdjax.io.actions import number_actions
-from smdjax.io.csv.ids import find_ids
-from smdjax.io.layouts import Rows, as_rows
+from smdjax.io.frames import arranged, named_rows, with_names_of
+from smdjax.io.layouts import Rows
 from smdjax.io.listing import settings_by_id
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
-from smdjax.problems.labels import Labels, some
+from smdjax.problems.labels import Labels
 from smdjax.problems.rounding import check_sums
 from smdjax.problems.settings import by_state, settings_among, terminal_mask, unavailable_mark
-from smdjax.problems.tabular import from_rows, from_transitions
+from smdjax.problems.tabular import SumError, from_rows, from_transitions
 
 # A traced row cannot be refused. Its run fails if its sum is further from 1 than three entries
 # rounded to three decimals can be.
@@ -52,6 +52,9 @@ def from_arrays(
     numbers cannot be checked, so a bad one shows as the status ``non-finite``, and only
     `available` and `terminal` can remove actions.
 
+    A pandas object is read by its labels. Those of P name the states and the actions, unless
+    `state_names` and `action_names` do.
+
     Args:
         P: the probabilities: an array, a SciPy sparse array, or a list of matrices.
         R: the rewards: [states, actions] in every layout, [states], or by transition in the
@@ -63,8 +66,9 @@ def from_arrays(
         minimize: R and `terminal_reward` are costs, and so are values. ``+inf`` then removes an
             action.
         layout: "sas" for ``P[state, action, next]``; "ass" for ``P[action, state, next]``;
-            "as's" for ``P[action, next, state]``; "flat" for ``P[state * actions + action,
-            next]``; "pairs" for ``P[pair, next]``. It can be left out where P fits only one.
+            "as's" for ``P[action, next, state]``; "ss'a" for ``P[state, next, action]``; "flat" for
+            ``P[state * actions + action, next]``; "pairs" for ``P[pair, next]``. It can be left
+            out where P fits only one.
         start: a state's index or name, a distribution [states], or ``{name: probability}``;
             uniform by default.
         available: a mask [states, actions]. A reward of ``-inf`` also removes an action, and so,
@@ -93,17 +97,21 @@ def from_arrays(
         [0.86, -1.0, 1.0]
     """
     settings = settings_among(locals())
-    rows = as_rows(P, layout, state_indices, action_indices)
     if costs is not None and not isinstance(costs, Mapping):
         raise ValueError("costs must be {name: array}; smdjax.constrain takes a bare array")
     costs = costs or {}
     labels = Labels(
-        _names("state_names", state_names, rows.states),
-        _names("action_names", action_names, rows.actions),
+        _names("state_names", state_names),
+        _names("action_names", action_names),
         tuple(map(str, costs)) or None,
     )
-    earnings = [rows.arrange(name, values) for name, values in [("R", R), *costs.items()]]
-    ended = _terminal(terminal, labels, rows.states)
+    rows, labels = named_rows(P, layout, state_indices, action_indices, labels)
+    _check_count("state_names", labels.states, rows.states)
+    _check_count("action_names", labels.actions, rows.actions)
+    given = [("R", R), *costs.items()]
+    labels = with_names_of([*given, ("available", available)], rows, labels)
+    earnings = [arranged(name, values, rows, labels) for name, values in given]
+    ended = terminal_mask(terminal, rows.states, labels)
     row, successor = _entries(
         rows, earnings[0], unavailable_mark(settings), available, ended, labels
     )
@@ -123,34 +131,28 @@ def from_arrays(
     if ended.all():
         raise ValueError("every state is terminal, so there is nothing to solve")
     cost_columns = np.stack(priced, axis=1) if priced else None
-    return from_transitions(
-        state, action, successor, probability, reward, cost_columns, states=rows.states, **settings
-    )
+    entries = state, action, successor, probability, reward, cost_columns
+    try:
+        return from_transitions(*entries, states=rows.states, **settings)
+    except SumError as error:
+        raise ValueError(f"{error}{rows.layout_advice()}") from None
 
 
-def _names(what: str, names: Iterable[Any] | None, count: int) -> tuple[str, ...] | None:
+def _names(what: str, names: Iterable[Any] | None) -> tuple[str, ...] | None:
     if names is None:
         return None
     if not isinstance(names, Iterable):
         raise ValueError(f"{what} must be a list of names, not {names!r}")
     texts = tuple(name.decode() if isinstance(name, bytes) else str(name) for name in names)
-    if len(texts) != count:
-        raise ValueError(f"there are {len(texts)} {what}, but the arrays have {count}")
-    if len(set(texts)) < count:
+    if len(set(texts)) < len(texts):
         values, counts = np.unique(texts, return_counts=True)
         raise ValueError(f"{what} has {str(values[counts.argmax()])!r} more than once")
     return texts
 
 
-def _terminal(terminal: Any, labels: Labels, states: int) -> np.ndarray:
-    terminal = list(terminal) if isinstance(terminal, set | frozenset) else terminal
-    if labels.states and np.asarray(terminal).dtype.kind == "U":
-        named = np.atleast_1d(terminal).tolist()
-        terminal = find_ids(labels.states, named)
-        if (terminal < 0).any():
-            unknown = named[terminal.argmin()]
-            raise ValueError(f"terminal state {unknown!r} is not one of {some(labels.states)}")
-    return terminal_mask(terminal, states)
+def _check_count(what: str, names: Sequence[str] | None, count: int) -> None:
+    if names is not None and len(names) != count:
+        raise ValueError(f"there are {len(names)} {what}, but the arrays have {count}")
 
 
 def _entries(
@@ -161,7 +163,8 @@ def _entries(
     if available is not None:
         if is_traced(available):
             raise ValueError("available sets the MDP's shape, so it cannot be traced")
-        kept &= rows.arrange("available", available, by_transition=False) != 0
+        allowed = arranged("available", available, rows, labels, by_transition=False)
+        kept &= np.nan_to_num(allowed) != 0
     if is_traced(rows.matrix):
         row, successor = np.divmod(np.arange(rows.matrix.size), rows.states)
     else:

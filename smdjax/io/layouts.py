@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +11,24 @@ import scipy.sparse
 from smdjax._pytree import is_traced
 from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
 
-LAYOUTS = {
-    "sas": "P[state, action, next]",
-    "ass": "P[action, state, next]",
-    "as's": "P[action, next, state]",
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The layouts of three axes.
+AXES = {
+    "sas": ("state", "action", "next"),
+    "ass": ("action", "state", "next"),
+    "as's": ("action", "next", "state"),
+    "ss'a": ("state", "next", "action"),
+}
+LAYOUTS = {name: f"P[{', '.join(axes)}]" for name, axes in AXES.items()} | {
     "flat": "P[state * actions + action, next]",
     "pairs": "P[pair, next], with state_indices and action_indices",
 }
-_SPELLINGS = {"sas'": "sas", "ass'": "ass"}
+_SPELLINGS = {"sas'": "sas", "ass'": "ass", "ssa": "ss'a"}
+_OTHER_ORDER = "for any other order, first move the axes with numpy.moveaxis"
+# An axis is taken for the next state's if most of the sums along it are this near to 1.
+_NEAR = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +41,7 @@ class Rows:
     state: np.ndarray
     action: np.ndarray
     actions: int
+    index: "pd.Index | None" = None  # the labels of the rows, if they came from pandas
 
     @property
     def states(self) -> int:
@@ -56,6 +67,30 @@ class Rows:
             f"{name} has the shape {shape}, but must be (states, actions) = {grid}{others}{advice}"
         )
 
+    def layout_advice(self) -> str:
+        """For a sum that is wrong: a remedy, if P's sums are 1 along another of its axes."""
+        if (
+            self.layout not in AXES
+            or len(self.shape) != 3
+            or not isinstance(self.matrix, np.ndarray)
+        ):
+            return ""
+        own = [axis for axis in AXES[self.layout] if axis != "next"] + ["next"]
+        cube = self.matrix.reshape(
+            [self.actions if axis == "action" else self.states for axis in own]
+        )
+        for axis, name in enumerate(AXES[self.layout]):
+            sums = cube.sum(axis=own.index(name))
+            if name != "next" and np.mean(np.abs(sums - 1) <= _NEAR) > 0.5 and self.shape[axis] > 1:
+                if np.mean(np.abs(cube.sum(axis=2) - 1) <= _NEAR) > 0.5:
+                    break
+                fitting = [key for key in _fitting(self.shape) if AXES[key][axis] == "next"]
+                remedy = f"try the layout {_describe(*fitting)}" if fitting else _OTHER_ORDER
+                return (
+                    f". P sums to 1 along its axis {axis}, so that may be the next state; {remedy}"
+                )
+        return ""
+
 
 def as_rows(P: Any, layout: str | None, state_indices: Any, action_indices: Any) -> Rows:
     """Read P in a layout. One that is not stated is inferred only where no other fits."""
@@ -63,13 +98,13 @@ def as_rows(P: Any, layout: str | None, state_indices: Any, action_indices: Any)
     shape, indexed = _shape(P), state_indices is not None or action_indices is not None
     if len(shape) not in (2, 3) or 0 in shape:
         raise ValueError(f"P must have 2 or 3 axes, none of them empty, not the shape {shape}")
-    layout = _infer(shape, indexed) if layout is None else _canonical(layout)
+    layout = "pairs" if indexed and layout is None else layout_of(shape, layout)
     if (layout == "pairs") != indexed:
         raise ValueError(
             "state_indices and action_indices go with layout='pairs', which needs both"
         )
-    if len(shape) == 2 and layout in ("ass", "as's") and shape[0] == shape[1]:
-        P = [P]  # one action's matrix
+    if len(shape) == 2 and layout in ("ass", "as's", "ss'a") and shape[0] == shape[1]:
+        P, layout = [P], "as's" if layout == "as's" else "ass"  # one action's matrix
     elif len(shape) == 2 and layout == "sas":
         layout = "flat"
     states, actions = _sizes(_shape(P), layout)
@@ -81,7 +116,7 @@ def as_rows(P: Any, layout: str | None, state_indices: Any, action_indices: Any)
             "action_indices name {} actions", actions, MAX_ACTION_ID, "look for a mistyped id"
         )
     check_mdp_size(states, 1 if layout == "pairs" else actions)
-    if layout in ("sas", "flat"):
+    if layout in ("sas", "ss'a", "flat"):
         state, action = np.divmod(np.arange(states * actions), actions)
     elif layout != "pairs":
         action, state = np.divmod(np.arange(states * actions), states)
@@ -133,7 +168,10 @@ def _dense(values: Any) -> Any:
     return values.toarray() if scipy.sparse.issparse(values) else values
 
 
-def _canonical(layout: Any) -> str:
+def layout_of(shape: tuple[int, ...], layout: str | None) -> str:
+    """The usual name of a stated layout, or else the only layout that fits P's shape."""
+    if layout is None:
+        return _infer(shape)
     name = re.sub(r"[\[\](), ]", "", str(layout).lower())
     name = _SPELLINGS.get(name, name)
     if name not in LAYOUTS:
@@ -145,35 +183,40 @@ def _describe(*layouts: str) -> str:
     return "; ".join(f'"{name}" for {LAYOUTS[name]}' for name in layouts)
 
 
-def _infer(shape: tuple[int, ...], indexed: bool) -> str:
-    if indexed or len(shape) == 2:
-        return "pairs" if indexed else "flat"
-    if shape[1] != shape[2]:
-        return "sas"
+def _fitting(shape: tuple[int, ...]) -> list[str]:
+    """The layouts of three axes in which P has as many next states as states."""
+    return [
+        name
+        for name, axes in AXES.items()
+        if len(shape) == 3 and shape[axes.index("state")] == shape[axes.index("next")]
+    ]
+
+
+def _infer(shape: tuple[int, ...]) -> str:
+    if len(shape) == 2:
+        return "flat"
+    fitting = _fitting(shape)
+    if len(fitting) < 2:
+        return fitting[0] if fitting else "sas"
     if shape[2] == 1:
         return "ass"
-    fitting = ["sas"] * (shape[0] == shape[2]) + ["ass", "as's"]
     raise ValueError(
         f"the shape of P, {shape}, does not show its layout; state it with layout= "
-        f"(--layout): {_describe(*fitting)}"
+        f"(--layout): {_describe(*fitting)}; {_OTHER_ORDER}"
     )
 
 
 def _sizes(shape: tuple[int, ...], layout: str) -> tuple[int, int]:
     """The states and actions; the pair form's actions are not known yet."""
-    states = shape[-1]
-    if layout in ("flat", "pairs"):
-        fits = len(shape) == 2 and (layout == "pairs" or shape[0] % states == 0)
-        actions = shape[0] // states
-    else:
-        here, other = (0, 1) if layout == "sas" else (1, 0)
-        fits, actions = len(shape) == 3 and shape[here] == states, shape[other]
-    if not fits:
-        raise ValueError(
-            f"P has the shape {shape}, which does not fit the layout {_describe(layout)}; "
-            f"the others are {_describe(*(name for name in LAYOUTS if name != layout))}"
-        )
-    return states, actions
+    if layout in _fitting(shape):
+        return shape[AXES[layout].index("state")], shape[AXES[layout].index("action")]
+    if len(shape) == 2 and (layout == "pairs" or (layout == "flat" and shape[0] % shape[1] == 0)):
+        return shape[1], shape[0] // shape[1]
+    others = _fitting(shape) or [name for name in LAYOUTS if name != layout]
+    raise ValueError(
+        f"P has the shape {shape}, which does not fit the layout {_describe(layout)}; "
+        f"try {_describe(*others)}; {_OTHER_ORDER}"
+    )
 
 
 def _pairs(state_ids: Any, action_ids: Any, rows: int, states: int) -> tuple[Any, Any]:
@@ -199,7 +242,7 @@ def _pairs(state_ids: Any, action_ids: Any, rows: int, states: int) -> tuple[Any
 
 def _as_matrix(values: Any, layout: str) -> Any:
     """[rows, states]. A sparse result is a copy in canonical form, so the caller's is unchanged."""
-    flipped = layout == "as's"
+    flipped = layout in ("as's", "ss'a")
     if isinstance(values, list):
         blocks = [block.T if flipped else block for block in values]
         if len(blocks) == 1:

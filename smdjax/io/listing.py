@@ -1,7 +1,7 @@
 """What every reader produces: a list of transitions, with the conventions that they share."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +9,10 @@ import numpy as np
 
 from smdjax._pytree import is_traced
 from smdjax.io.actions import number_actions
-from smdjax.io.csv.ids import find_ids
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
-from smdjax.problems.labels import UNLABELLED, Fields, Labels, some
+from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import by_state, start_distribution, unavailable_mark
 from smdjax.problems.tabular import TransitionError, from_transitions
@@ -132,18 +131,10 @@ def start_by_id(start: Any, labels: Labels, states: int) -> Any:
 def _by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) -> Any:
     """[states]: the numbers in ``{id: number}``, and 0 for the other states."""
     names, values = own_states(labels, states), list(given.values())
-    index = names.find_names(given) if isinstance(names, Fields) else find_ids(names, given)
+    index = find_ids(names, given)
     if (index < 0).any():
         unknown = str(list(given)[int(np.argmin(index))])
         raise ValueError(f"{whose} state {unknown!r} is not one of the states: {some(names)}")
     if is_traced(values):
         return jnp.zeros(states).at[index].add(jnp.asarray(values, float))
     return np.bincount(index, np.array(values, float), states)
-
-
-def own_states(labels: Labels, states: int) -> Sequence[str]:
-    """The names of the user's states: all `states` of them, but for an added sink."""
-    if isinstance(labels.states, Fields):
-        return labels.states
-    count = states - labels.sink
-    return labels.states[:count] if labels.states else tuple(map(str, range(count)))

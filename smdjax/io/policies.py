@@ -9,17 +9,16 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax.io.actions import action_names
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles, read_roles
-from smdjax.io.csv.ids import find_ids, index_ids
+from smdjax.io.csv.ids import index_ids
 from smdjax.io.csv.tables import Sheet, read_table
-from smdjax.io.listing import own_states
 from smdjax.io.output import from_text, write_csv
 from smdjax.io.text import FilePath, is_utf8
 from smdjax.problems import MDP
-from smdjax.problems.labels import Fields, some
-from smdjax.problems.policies import in_own_columns
+from smdjax.problems.alignment import action_axis
+from smdjax.problems.labels import Fields, find_ids, own_states, some
+from smdjax.problems.policies import by_label, in_own_columns
 from smdjax.problems.rounding import check_sums
 
 # A spreadsheet may round a policy to three decimals, and the rows that became 0 may be gone.
@@ -138,12 +137,15 @@ def read_policy(path: FilePath, mdp: MDP, encoding: str | None = None) -> Array:
 
 
 def _names(mdp: MDP) -> dict[str, Sequence[str]]:
-    return {"state": own_states(mdp.labels, mdp.states), "action": action_names(mdp)}
+    return {
+        "state": own_states(mdp.labels, mdp.states),
+        "action": action_axis(mdp.labels, mdp.actions).names,
+    }
 
 
 def _rows(mdp: MDP, policy: ArrayLike) -> tuple[Any, ...]:
     """Each choice's stage, if there are any, its state, its action's code and its probability."""
-    grid = np.asarray(in_own_columns(mdp, np.asarray(policy, float)))
+    grid = np.asarray(in_own_columns(mdp, np.asarray(by_label(mdp, policy), float)))
     if grid.shape not in (mdp.policy_shape, mdp.policy_shape[-2:]):
         raise ValueError(f"the policy must have the shape {mdp.policy_shape}, not {grid.shape}")
     state, action = np.asarray(mdp.state), np.asarray(mdp.action)

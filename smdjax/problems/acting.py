@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
 from smdjax.problems.mdp import MDP
-from smdjax.problems.policies import in_own_columns
+from smdjax.problems.policies import by_label, in_own_columns
 
 
 def act(
@@ -41,7 +41,7 @@ def act(
         >>> int(jax.jit(lambda age: smdjax.act(forest, policy, age))(2))
         1
     """
-    policy = jnp.asarray(in_own_columns(mdp, jnp.asarray(policy, float)))
+    policy = jnp.asarray(in_own_columns(mdp, jnp.asarray(by_label(mdp, policy), float)))
     if (policy.ndim == 3) != (stage is not None):
         raise ValueError("stage= goes with a policy [stages, states, actions], which needs it")
     chex.assert_shape(policy, (..., mdp.states, mdp.actions), exception_type=ValueError)

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from smdjax._pytree import is_traced
 from smdjax._spelling import hint
 from smdjax._warnings import warn
+from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.mdp import MDP, ConstraintSet
-from smdjax.problems.policies import in_own_columns
+from smdjax.problems.policies import grid_by_label, in_own_columns
 
 
 def constrain(
@@ -30,7 +31,7 @@ def constrain(
         mdp: it may have constraints already, which are kept.
         costs: an array [K, states, actions], or [states, actions] for one cost; or the names
             of costs that the MDP's file or simulator has; or None for all of those. Costs have
-            any sign. A terminal state costs nothing.
+            any sign. A terminal state costs nothing. A DataFrame is read by its labels.
         at_most, at_least: one threshold, or K of them, in the units of value: on the expected
             discounted sum from the start distribution, or on the long-run average. They may be
             traced. Give both for a band.
@@ -60,12 +61,12 @@ def constrain(
         raise ValueError(
             "there is no cost to constrain; give costs as an array [K, states, actions]"
         )
-    constraints = mdp.constraint_set
+    constraints, names = mdp.constraint_set, [mdp.labels.cost(column) for column in columns]
     for name, sign, threshold in (("at_most", 1, at_most), ("at_least", -1, at_least)):
         if threshold is not None:
             constraints = ConstraintSet(
                 threshold=jnp.concatenate(
-                    [constraints.threshold, _thresholds(name, threshold, len(columns))]
+                    [constraints.threshold, _thresholds(name, threshold, names)]
                 ),
                 columns=constraints.columns + tuple(columns),
                 signs=constraints.signs + (sign,) * len(columns),
@@ -73,7 +74,15 @@ def constrain(
     return mdp.replace(constraint_set=constraints)
 
 
-def _thresholds(name: str, threshold: Any, count: int) -> Any:
+def _thresholds(name: str, threshold: Any, costs: Sequence[str]) -> Any:
+    count = len(costs)
+    if is_labelled(threshold):
+        threshold = aligned(name, threshold, [Axis("cost", costs)])
+        if np.isnan(threshold).any():
+            raise ValueError(
+                f"{name} has no threshold for the cost {costs[np.isnan(threshold).argmax()]!r}; "
+                "add one, or list in costs= those to constrain"
+            )
     if not is_traced(threshold) and not np.isfinite(np.asarray(threshold, float)).all():
         raise ValueError(f"{name} must be finite, not {threshold}")
     threshold = jnp.asarray(threshold, float)
@@ -93,6 +102,10 @@ def _column(mdp: MDP, name: str) -> int:
 
 
 def _with_costs(mdp: MDP, costs: Any) -> MDP:
+    def unlabelled(cost: Any) -> Any:
+        return grid_by_label(mdp, "costs", cost, fill=np.nan) if is_labelled(cost) else cost
+
+    costs = list(map(unlabelled, costs)) if isinstance(costs, list | tuple) else unlabelled(costs)
     grid = jnp.asarray(costs, float) if is_traced(costs, mdp) else np.asarray(costs, float)
     grid = grid[None] if grid.ndim == 2 else grid
     grid = in_own_columns(mdp, grid)
@@ -115,7 +128,9 @@ def _with_costs(mdp: MDP, costs: Any) -> MDP:
     if not is_traced(by_pair) and not np.isfinite(by_pair).all():
         pair, k = np.argwhere(~np.isfinite(by_pair))[0]
         where = mdp.labels.pair(int(mdp.state[pair]), int(mdp.action[pair]))
-        raise ValueError(f"cost {k} of {where} is {by_pair[pair, k]}; costs must be finite")
+        raise ValueError(
+            f"cost {k} of {where} is {by_pair[pair, k]}; costs must be finite, and none left out"
+        )
     extent = jnp.stack([by_pair.min(axis=0), by_pair.max(axis=0)], axis=1)
     labels = mdp.labels
     if labels.costs is not None:

@@ -1,10 +1,12 @@
 """The names that a user gave to states, actions and costs."""
 
 import dataclasses
+import decimal
 import functools
 import hashlib
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -192,6 +194,41 @@ UNLABELLED = Labels()
 SINK = "(end)"
 _SHOWN = 5
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
+# As pandas, R and numpy.savetxt write whole numbers. With a leading zero, as in 007, it is a name.
+_SPELT = re.compile(r"-?(0|[1-9]\d{0,30})([.,]0+|([.,]\d+)?[eE]\+\d\d?)?", re.ASCII)
+
+
+def own_states(labels: Labels, states: int) -> Sequence[str]:
+    """The names of the user's states: all `states` of them, but for an added sink."""
+    if isinstance(labels.states, Fields):
+        return labels.states
+    count = states - labels.sink
+    return labels.states[:count] if labels.states else tuple(map(str, range(count)))
+
+
+def find_ids(names: Sequence[str], wanted: Iterable[Any]) -> np.ndarray:
+    """The index in `names` of each wanted id, or -1."""
+    texts = [str(name) for name in wanted]
+    if isinstance(names, Fields):
+        return names.find_names(texts)
+    exact = {name: index for index, name in enumerate(names)}
+    if all(text in exact for text in texts):
+        return np.array([exact[text] for text in texts], int)
+    loose = {identity(name.strip()): index for index, name in enumerate(names)}
+    return np.array([exact.get(text, loose.get(identity(text.strip()), -1)) for text in texts])
+
+
+def identity(name: str) -> str:
+    """What two spellings of one id share: ``3.0`` is ``3``, and accents are composed."""
+    return whole_id(name) or unicodedata.normalize("NFC", name)
+
+
+def whole_id(name: str) -> str | None:
+    """The plain digits of an id that is a whole number, or None for any other."""
+    if not _SPELT.fullmatch(name):
+        return None
+    number = decimal.Decimal(name.replace(",", "."))
+    return str(int(number)) if number == int(number) else None
 
 
 def some(names: Sequence[str], most: int = _SHOWN, *, count: int | None = None) -> str:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smdjax._pytree import Record, is_traced
+from smdjax.problems.alignment import is_labelled
 from smdjax.problems.dynamics import Table, Transition
 from smdjax.problems.rounding import SUM_TOLERANCE
 from smdjax.problems.simulator import Simulator
@@ -80,6 +81,7 @@ class Numbered(Record):
         if (
             start is None
             or isinstance(start, str)
+            or is_labelled(start)
             or sum(map(np.size, jax.tree.leaves(start))) in lengths
         ):
             return start

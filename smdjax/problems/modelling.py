@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced
 from smdjax._warnings import warn
+from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MAX_PAIRS, MDP
 from smdjax.problems.model import TRIAL_KEYS, Model, Numbered, Rules
 from smdjax.problems.rounding import check_sums
-from smdjax.problems.settings import settings_among, terminal_mask
+from smdjax.problems.settings import available_mask, settings_among, terminal_mask
 from smdjax.problems.simulator import checked_range, simulated_mdp
 from smdjax.problems.spaces import Items, as_items, field_names, index_of, scalars
 from smdjax.problems.survey import choices, earning_ranges, guesses, reachable_states
@@ -99,6 +100,8 @@ def from_model(
         listed = None if states is None else as_items("states", states)
         choosable = as_items("actions", actions)
         possible = None if events is None else as_items("events", events)
+        if possible is not None and is_labelled(probabilities):
+            probabilities = _by_event(probabilities, events, possible)
     form = _start_form(start) if listed is None else listed.form
     rules, form, names = _rules(
         transition, form, choosable, possible, probabilities, listed is None
@@ -116,13 +119,13 @@ def from_model(
             sizes = f"{len(listed):,} states x {len(choosable):,} actions"
             raise ValueError(f"{sizes} is over {MAX_PAIRS:,} pairs")
         step = Numbered(rules, listed, index_of(listed))
-        mask, ended = _masks(listed, choosable, available, terminal)
+        fields = listed.fields("state", ["action"])
+        labels = Labels(fields, choosable.fields("action", fields.columns if fields else ()))
+        mask, ended = _masks(listed, choosable, available, terminal, labels)
         settings["start"] = step.start(start)
         if callable(terminal_reward):
             paid = jax.vmap(terminal_reward)(listed.every)
             settings["terminal_reward"] = paid if horizon else jnp.where(ended, paid, 0)
-    fields = listed.fields("state", ["action"])
-    labels = Labels(fields, choosable.fields("action", fields.columns if fields else ()))
     ranges = _ranges(step, mask, labels, reward_range, cost_range, len(names))
     provenance = guesses(
         step,
@@ -142,6 +145,15 @@ def from_model(
         labels=labels,
         **settings,
     ).replace(provenance=provenance)
+
+
+def _by_event(probabilities: Any, events: Any, possible: Items) -> np.ndarray:
+    """[events]: a Series that is labelled by event, or is a column of the events' own table."""
+    beside = is_labelled(events) and events.index.equals(probabilities.index)
+    names = None if beside else possible.fields("event")
+    if names is None:
+        return probabilities.to_numpy()
+    return aligned("probabilities", probabilities, [Axis("event", names)], 0)
 
 
 def _start_form(start: Any) -> Any:
@@ -230,7 +242,7 @@ def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
 
 
 def _masks(
-    states: Items, actions: Items, available: Any, terminal: Any
+    states: Items, actions: Items, available: Any, terminal: Any, labels: Labels
 ) -> tuple[np.ndarray, np.ndarray]:
     """[S, A] and [S]: the pairs, without those of terminal states, and the terminal states."""
     mask, ended = np.ones((len(states), len(actions)), bool), np.zeros(len(states), bool)
@@ -246,6 +258,7 @@ def _masks(
             "values; under jit, list the states and the actions in NumPy"
         )
     if given[0] is not None:
+        given[0] = available_mask(given[0], labels, *mask.shape)
         if np.shape(given[0]) != mask.shape:
             raise ValueError(
                 f"available must have the shape {mask.shape}, not {np.shape(given[0])}"
@@ -253,7 +266,7 @@ def _masks(
         mask = np.asarray(given[0], bool)
     if given[1] is not None and np.asarray(given[1]).dtype != bool:
         raise ValueError("terminal must be a function of the state, or a mask over the states")
-    ended = np.asarray(found[1]) | terminal_mask(given[1], len(states))
+    ended = np.asarray(found[1]) | terminal_mask(given[1], len(states), labels)
     return mask & np.asarray(found[0]) & ~ended[:, None], ended
 
 

@@ -1,5 +1,7 @@
 """Between numbers by pair, [N], numbers by state, [S], and policies, [S, actions]."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
+from smdjax.problems.alignment import (
+    Axis,
+    action_axis,
+    is_default,
+    is_labelled,
+    located,
+    state_axis,
+)
 from smdjax.problems.mdp import MDP
 
 Grid = np.ndarray | Array
@@ -71,6 +81,55 @@ def in_own_columns(mdp: MDP, grid: Grid) -> Grid:
         wide[..., state, action] = by_pair
         return wide
     return wide.at[..., state, action].set(jnp.where(fits, by_pair, jnp.nan))
+
+
+def by_label(mdp: MDP, policy: Any) -> Any:
+    """A policy that is a pandas object as an array. Anything else is returned as it is.
+
+    It is a table of states by actions, a Series of probabilities by state and action, a Series of
+    each state's action, or a table like `policy_table`. Under a horizon it may have stages too.
+    """
+    if not is_labelled(policy):
+        return policy
+    states, actions = state_axis(mdp.labels, mdp.states), action_axis(mdp.labels, mdp.actions)
+    keys = [*states.titles, *actions.titles]
+    if policy.ndim == 2 and set(keys) <= {*policy.columns, *policy.index.names}:
+        table = policy.reset_index(drop=policy.index.names == [None])
+        table = table.assign(probability=table.get("probability", 1.0))
+        policy = table.set_index(["stage"] * ("stage" in table) + keys).probability
+    elif policy.ndim == 1 and (policy.index.nlevels == 1 or min(states.find(policy.index)) >= 0):
+        import pandas as pd
+
+        policy = pd.get_dummies(policy).rename_axis(columns="action")
+    levels = policy.index.nlevels + policy.ndim - 1
+    plain = (2, len(states.titles) + 1, len(keys))
+    staged = mdp.horizon is not None and ("stage" in policy.index.names or levels not in plain)
+    grid = grid_by_label(mdp, "the policy", policy, staged=staged)
+    # A pivot leaves NaN where a state lacks an action.
+    grid = np.where(np.isnan(grid) & ~np.isnan(grid).all(axis=-1, keepdims=True), 0, grid)
+    if is_traced(mdp.first_pair) or mdp.stack_shape or grid.shape[-2] != mdp.states:
+        return grid
+    absent = ~grid.any(axis=-1) & ~np.asarray(mdp.is_terminal)
+    if absent.any():
+        missing = mdp.labels.some_states(np.unique(np.nonzero(absent)[-1]))
+        raise ValueError(f"the policy has no action for {missing}; add one")
+    return grid
+
+
+def grid_by_label(
+    mdp: MDP, name: str, values: Any, *, fill: float = 0.0, staged: bool = False
+) -> np.ndarray:
+    """[S, actions], or [stages, S, actions]: a pandas object, with `fill` where it has no entry."""
+    if values.ndim == 2 and all(map(is_default, values.axes)):
+        return values.to_numpy(float)
+    stages = [Axis("stage", tuple(map(str, range(mdp.horizon or 0))))] * staged
+    axes = [*stages, state_axis(mdp.labels, mdp.states), action_axis(mdp.labels, mdp.actions)]
+    (*stage, state, action), numbers = located(name, values, axes)
+    if mdp.labels.local is not None:
+        action = mdp.labels.local.numbers(state, action)
+    grid = np.full(mdp.policy_shape[-2 - staged :], fill)
+    grid[tuple(ids[action >= 0] for ids in (*stage, state, action))] = numbers[action >= 0]
+    return grid
 
 
 def to_policy(mdp: MDP, occupancy: Array) -> Array:

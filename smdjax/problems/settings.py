@@ -1,6 +1,6 @@
 """The settings that every constructor and reader of an MDP takes, and their checks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from smdjax._checks import check_between, whole_number
 from smdjax._pytree import is_traced
 from smdjax._warnings import warn
-from smdjax.problems.labels import Fields, Labels, some
+from smdjax.problems.alignment import action_axis, aligned, is_labelled, state_axis
+from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
 from smdjax.problems.rounding import check_sums
 
 SETTINGS = ("discount", "total", "horizon", "minimize", "start", "mixing_time", "terminal_reward")
@@ -80,11 +81,11 @@ def checked_mixing_time(mixing_time: ArrayLike | None) -> Array:
 
 def start_distribution(start: Any, states: int, labels: Labels) -> Any:
     """[states]: from a distribution, a state's index or name, or None for uniform."""
-    own_states = states - labels.sink
+    own = states - labels.sink
     if start is None:
-        return (np.arange(states) < own_states) / own_states
+        return (np.arange(states) < own) / own
     if isinstance(start, str):
-        names = labels.states or tuple(map(str, range(own_states)))
+        names = labels.states or tuple(map(str, range(own)))
         if isinstance(names, Fields) and (found := names.find_names([start])[0]) >= 0:
             start = int(found)
         elif isinstance(names, Fields) or start not in names:
@@ -112,23 +113,38 @@ def start_distribution(start: Any, states: int, labels: Labels) -> Any:
 
 def by_state(name: str, what: str, values: Any, states: int, labels: Labels) -> Any:
     """[states]: a number for each of the user's states, and 0 for an added sink."""
+    if is_labelled(values):
+        values = aligned(name, values, [state_axis(labels, states)], 0)
     numpy = jnp if is_traced(values) else np
-    own_states = states - labels.sink
+    own = states - labels.sink
     try:
         vector = numpy.asarray(values, float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be an array with one {what} a state") from None
-    if vector.shape not in ((own_states,), (states,)):
-        raise ValueError(
-            f"{name} must have one {what} a state, ({own_states},), not {vector.shape}"
-        )
+    if vector.shape not in ((own,), (states,)):
+        raise ValueError(f"{name} must have one {what} a state, ({own},), not {vector.shape}")
     return numpy.pad(vector, (0, states - len(vector)))
 
 
-def terminal_mask(terminal: Any, states: int) -> np.ndarray:
-    """[states], bool: from a mask, a list of indices, or None."""
+def available_mask(available: Any, labels: Labels, states: int, actions: int) -> Any:
+    """[states, actions], bool, from a pandas object, in which a missing entry is false.
+
+    Anything else is returned as it is.
+    """
+    if not is_labelled(available):
+        return available
+    axes = state_axis(labels, states), action_axis(labels, actions)
+    return np.nan_to_num(aligned("available", available, axes)) != 0
+
+
+def terminal_mask(terminal: Any, states: int, labels: Labels = UNLABELLED) -> np.ndarray:
+    """[states], bool: from a mask, indices, names, or None."""
     terminal = list(terminal) if isinstance(terminal, set | frozenset) else terminal
+    if is_labelled(terminal) and _is_mask(terminal):
+        return aligned("terminal", terminal, [state_axis(labels, states)], 0) > 0
     given = np.atleast_1d([] if terminal is None else terminal)
+    if given.dtype.kind in "OSU" and given.ndim == 1:
+        given = _named_states(given.astype(str).tolist(), own_states(labels, states))
     if given.dtype == bool:
         if given.shape != (states,):
             raise ValueError(f"a terminal mask must have the shape ({states},), not {given.shape}")
@@ -138,6 +154,28 @@ def terminal_mask(terminal: Any, states: int) -> np.ndarray:
         unknown = next(i for i in given.ravel().tolist() if i not in range(states))
         raise ValueError(f"terminal state {unknown!r} is not an index from 0 to {states - 1}")
     return mask
+
+
+def _is_mask(terminal: Any) -> bool:
+    """Whether a pandas object flags each state, rather than listing some."""
+    flags = np.asarray(terminal.dropna().to_numpy().tolist())
+    is_named = terminal.index.dtype.kind not in "iu"
+    return flags.dtype == bool or (
+        is_named and flags.dtype.kind in "iuf" and np.isin(flags, (0, 1)).all()
+    )
+
+
+def _named_states(wanted: list[str], names: Sequence[str]) -> np.ndarray:
+    """The indices of these terminal states. Text that is not one id may list several, by commas."""
+    known = find_ids(names, wanted) >= 0
+    listed = [
+        [text] if whole else text.split(",") for text, whole in zip(wanted, known, strict=True)
+    ]
+    wanted = [text.strip() if len(texts) > 1 else text for texts in listed for text in texts]
+    index = find_ids(names, wanted)
+    if (index < 0).any():
+        raise ValueError(f"terminal state {wanted[index.argmin()]!r} is not one of {some(names)}")
+    return index
 
 
 def _scalar(name: str, value: ArrayLike) -> Array:

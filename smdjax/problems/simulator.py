@@ -17,7 +17,7 @@ from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.mdp import MAX_PAIRS, MDP
-from smdjax.problems.settings import settings_among, terminal_mask
+from smdjax.problems.settings import available_mask, settings_among, terminal_mask
 from smdjax.sampling.access import read
 
 # The most calls that are vectorised at once, which bounds the simulator's own temporaries.
@@ -207,6 +207,7 @@ def simulated_mdp(
     )
     if cost_names is not None and len(cost_names) != len(cost_range):
         raise ValueError(f"there are {len(cost_names)} cost_names for {len(cost_range)} cost_range")
+    available = available_mask(available, labels, states, actions)
     mask = np.ones((states, actions), bool) if available is None else np.array(available, bool)
     if mask.shape != (states, actions):
         raise ValueError(f"available must have the shape {(states, actions)}, not {mask.shape}")

@@ -23,6 +23,10 @@ class TransitionError(ValueError):
         self.entry = entry
 
 
+class SumError(TransitionError):
+    """A pair whose probabilities do not sum to 1. A reader may know of a likely cause."""
+
+
 def from_rows(
     state: np.ndarray,
     action: np.ndarray,
@@ -98,9 +102,16 @@ def from_transitions(
 
     refuse(~(probability >= 0), "probability", probability, "it must be between 0 and 1")
     largest = np.finfo(jnp.result_type(float)).max
-    refuse(~(np.abs(reward) <= largest), "reward", reward, "rewards must be finite")
+    refuse(
+        ~(np.abs(reward) <= largest), "reward", reward, "rewards must be finite, and none left out"
+    )
     for k, column in enumerate(costs.T):
-        refuse(~(np.abs(column) <= largest), labels.cost(k), column, "costs must be finite")
+        refuse(
+            ~(np.abs(column) <= largest),
+            labels.cost(k),
+            column,
+            "costs must be finite, and none left out",
+        )
         warn_if_blurred("costs", column)
     warn_if_blurred("rewards", reward)
 
@@ -126,7 +137,7 @@ def from_transitions(
 
     if wrong.any():
         k = int(np.argmax(wrong))
-        raise TransitionError(f"{sum_of(k)}, not 1", int(np.argmax(pair == pairs[k])))
+        raise SumError(f"{sum_of(k)}, not 1", int(np.argmax(pair == pairs[k])))
     if rounded.any():
         others = f", as were those of {rounded.sum() - 1:,} more" * bool(rounded.sum() > 1)
         labels = labels.noting(

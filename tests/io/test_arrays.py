@@ -85,7 +85,7 @@ def test_named_costs_can_be_limited():
         ({"P": [sparse.eye(2), sparse.eye(3)]}, "must have one shape"),
         ({"P": sparse.coo_array((10**12, 10**12)), "layout": "flat"}, "and the maximum is"),
         ({"layout": "ass"}, "does not fit the layout"),
-        ({"layout": "ssa"}, "unknown layout 'ssa'"),
+        ({"layout": "saa"}, "unknown layout 'saa'"),
         ({"layout": "pairs"}, "state_indices and action_indices"),
         ({"available": np.ones((3, 4))}, "available has the shape"),
         ({"available": np.zeros((4, 3))}, "state 0 has no available action"),
@@ -136,3 +136,18 @@ def test_float32():
         mdp = smdjax.from_arrays(P, R, discount=0.9)
         assert mdp.table.probability.dtype == np.float32
         assert values(mdp) == pytest.approx(optimal_values(P, MEAN), rel=1e-4)
+
+
+def test_the_order_of_r_and_matlab_has_a_layout():
+    expected = smdjax.from_arrays(P, R, discount=0.9)
+    for layout in (None, "ss'a", "ssa"):
+        mdp = smdjax.from_arrays(P.swapaxes(1, 2), R.swapaxes(1, 2), layout=layout, discount=0.9)
+        assert_same_mdp(mdp, expected)
+
+
+def test_a_wrong_layout_says_which_axis_to_move():
+    cube, rewards = random_arrays(0, states=3)
+    with pytest.raises(ValueError, match=r"sums to 1 along its axis 1.*\"ss'a\" for"):
+        smdjax.from_arrays(cube.swapaxes(1, 2), rewards, layout="sas", discount=0.9)
+    with pytest.raises(ValueError, match=r"sums to 1 along its axis 0.*moveaxis"):
+        smdjax.from_arrays(np.moveaxis(P, 2, 0), MEAN, discount=0.9)

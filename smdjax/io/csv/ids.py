@@ -3,7 +3,6 @@
 import decimal
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,9 @@ import pyarrow.compute as pc
 
 from smdjax._warnings import warn
 from smdjax.io.csv.tables import Sheet
+from smdjax.problems.labels import identity, whole_id
 
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
-# As pandas, R and numpy.savetxt write whole numbers. With a leading zero, as in 007, it is a name.
-_SPELT = re.compile(r"-?(0|[1-9]\d{0,30})([.,]0+|([.,]\d+)?[eE]\+\d\d?)?", re.ASCII)
-
-
-def identity(name: str) -> str:
-    """What two spellings of one id share: ``3.0`` is ``3``, and accents are composed."""
-    return _whole(name) or unicodedata.normalize("NFC", name)
 
 
 def index_ids(sheet: Sheet, *columns: str) -> tuple[tuple[str, ...], list[np.ndarray]]:
@@ -44,26 +37,9 @@ def index_ids(sheet: Sheet, *columns: str) -> tuple[tuple[str, ...], list[np.nda
     return tuple(names), np.split(codes, len(columns))
 
 
-def find_ids(names: Sequence[str], wanted: Iterable[Any]) -> np.ndarray:
-    """The index in `names` of each wanted id, or -1."""
-    texts = [str(name) for name in wanted]
-    exact = {name: index for index, name in enumerate(names)}
-    if all(text in exact for text in texts):
-        return np.array([exact[text] for text in texts], int)
-    loose = {identity(name.strip()): index for index, name in enumerate(names)}
-    return np.array([exact.get(text, loose.get(identity(text.strip()), -1)) for text in texts])
-
-
-def _whole(name: str) -> str | None:
-    if not _SPELT.fullmatch(name):
-        return None
-    number = decimal.Decimal(name.replace(",", "."))
-    return str(int(number)) if number == int(number) else None
-
-
 def _merge_spellings(written: list[str], separator: str) -> tuple[list[str], np.ndarray]:
     identities = list(map(identity, written))
-    if all(_whole(name) and separator not in name for name in written):
+    if all(whole_id(name) and separator not in name for name in written):
         shown = {key: key for key in identities}
     else:
         # Beside 1.5 or a word, 1.0 is a name and comes back as written. So is a grid's "1,0".

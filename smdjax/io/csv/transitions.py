@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import read_roles, role_of
-from smdjax.io.csv.ids import find_ids, index_ids
+from smdjax.io.csv.ids import index_ids
 from smdjax.io.csv.tables import Sheet
 from smdjax.io.listing import Listing
 from smdjax.io.logs import observed, refuse_hidden_weights
 from smdjax.io.text import FilePath
 from smdjax.problems import MDP
-from smdjax.problems.labels import Labels, some
+from smdjax.problems.labels import Labels, find_ids, some
 from smdjax.problems.tabular import TransitionError
 
 _MOVES = ("state", "action", "next_state")

@@ -1,0 +1,196 @@
+"""Reading a pandas Series or DataFrame by its labels, as an array in the MDP's own order."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from smdjax._warnings import warn
+from smdjax.problems.labels import SINK, Fields, Labels, find_ids, own_states, some
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    Labelled: TypeAlias = pd.Series | pd.DataFrame
+
+_BY_POSITION = "to go by position, pass .to_numpy()"
+
+
+def is_labelled(values: object) -> bool:
+    """Whether this is a Series or a DataFrame. It does not import pandas, which is slow to load."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
+
+
+def is_default(index: pd.Index) -> bool:
+    """Whether an index is the 0, 1, 2, ... that pandas gives to data that has no labels."""
+    return _is_row_numbers(index) and np.array_equal(index, np.arange(len(index)))
+
+
+def _is_row_numbers(index: pd.Index) -> bool:
+    return index.name is None and index.dtype.kind in "iu"
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """One axis of an array, such as the states, and the name of each place along it."""
+
+    what: str
+    names: Sequence[str]
+    sink: bool = False  # whether a reader added one more place, whose entries are dropped
+
+    @property
+    def titles(self) -> list[str]:
+        """The columns that identify a place in a table. A model has one for each field."""
+        return list(self.names.columns) if isinstance(self.names, Fields) else [self.what]
+
+    def find(self, index: pd.Index) -> np.ndarray:
+        """The place of each label, or -1 for one that is unknown."""
+        if index.nlevels > 1 and set(index.names) == set(self.titles):
+            index = index.reorder_levels(self.titles)
+        codes, distinct = index.factorize(use_na_sentinel=False)
+        labels = distinct.tolist()
+        place = find_ids(self.names, labels)
+        if self.sink and SINK in labels:
+            place[labels.index(SINK)] = len(self.names)
+        return place[codes]
+
+    def place(self, name: str, index: pd.Index) -> np.ndarray:
+        """`find` for a whole index, which is read by position if it only numbers the rows."""
+        place, count = self.find(index), len(self.names)
+        if len(index) not in (count, count + self.sink) or not _is_row_numbers(index):
+            return place
+        if is_default(index):
+            if (place >= 0).all() and (place != index).any():
+                warn(
+                    f"{name} has pandas' default index, so it is read by position, although the "
+                    f"{self.what}s are called {some(self.names)}; to read it by label, give the "
+                    f"index a name, as with rename_axis({self.what!r})"
+                )
+            return np.arange(len(index))
+        # The rows that a filter kept still have their old numbers.
+        filtered = index.is_monotonic_increasing and index.is_unique and (place < 0).all()
+        return np.arange(len(index)) if filtered else place
+
+
+def state_axis(labels: Labels, states: int) -> Axis:
+    """The axis of the user's states, which are all but an added sink."""
+    return Axis("state", own_states(labels, states), labels.sink)
+
+
+def action_axis(labels: Labels, actions: int) -> Axis:
+    """The axis of the actions' distinct names, even if a policy is compact."""
+    if labels.local is not None:
+        return Axis("action", labels.local.names)
+    return Axis("action", labels.actions or tuple(map(str, range(actions))))
+
+
+def aligned(name: str, values: Any, axes: Sequence[Axis], fill: float = np.nan) -> Any:
+    """A pandas object as an array along `axes`, with `fill` where it has no entry.
+
+    Anything else is returned as it is. `name` is the argument, for errors.
+    """
+    if not is_labelled(values):
+        return values
+    places, numbers = located(name, values, axes)
+    array = np.full([len(axis.names) for axis in axes], fill, float)
+    array[tuple(places)] = numbers
+    return array
+
+
+def located(
+    name: str, values: Labelled, axes: Sequence[Axis]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The place of each of a pandas object's entries along each axis, and the entries.
+
+    A DataFrame's columns are one axis, and the levels of the index are the others. They may come
+    in any order, if their labels or their names show which is which.
+    """
+    if values.ndim == 2 and values.shape[1] == len(axes) == 1:
+        values = values.iloc[:, 0]
+    across = list(values.axes[1:])
+    parts = _split(name, values.index, axes[: len(axes) - len(across)], axes) + across
+    for index in values.axes:
+        if not index.is_unique:
+            repeated = index[index.duplicated()].tolist()[0]
+            raise ValueError(f"{name} has the label {repeated!r} more than once; keep one")
+    order, places = _matched(name, parts, axes, whole=[values.index, *across])
+    numbers = as_numbers(name, values)
+    if across:
+        places = [
+            place[None] if k == len(parts) - 1 else place[:, None]
+            for k, place in zip(order, places, strict=True)
+        ]
+    places = list(np.broadcast_arrays(*places))
+    inside = [place < len(axis.names) for place, axis in zip(places, axes, strict=True)]
+    kept = np.logical_and.reduce(inside)
+    return [place[kept] for place in places], numbers[kept]
+
+
+def as_numbers(name: str, values: Labelled) -> np.ndarray:
+    """The entries as floats, with NaN for those that are missing."""
+    try:
+        return values.astype(float).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold only numbers ({error}); move any column of ids into its index, "
+            "with set_index"
+        ) from None
+
+
+def _split(name: str, index: pd.Index, own: Sequence[Axis], axes: Sequence[Axis]) -> list[pd.Index]:
+    """Split an index among its `own` axes. A model's axis may take a level for each field."""
+    if len(own) == 1:
+        return [index]
+    widths = [len(axis.titles) for axis in own]
+    titles = [title for axis in own for title in axis.titles]
+    if own and index.nlevels == len(titles) and set(index.names) == set(titles):
+        index = index.reorder_levels(titles)
+    if index.nlevels == len(own):
+        widths = [1] * len(own)
+    if index.nlevels != sum(widths):
+        wanted = " and ".join(axis.what for axis in axes)
+        raise ValueError(f"{name} must be labelled by {wanted}; {_BY_POSITION}")
+    ends = itertools.pairwise([0, *itertools.accumulate(widths)])
+    levels = range(index.nlevels)
+    return [index.droplevel([k for k in levels if not low <= k < high]) for low, high in ends]
+
+
+def _matched(
+    name: str, parts: list[pd.Index], axes: Sequence[Axis], whole: list[pd.Index]
+) -> tuple[tuple[int, ...], list[np.ndarray]]:
+    """Which of the `parts` belongs to each axis, and the places of its labels there."""
+
+    @functools.cache
+    def place(k: int, along: int) -> np.ndarray:
+        is_whole = any(parts[k] is index for index in whole)
+        return axes[along].place(name, parts[k]) if is_whole else axes[along].find(parts[k])
+
+    def misnamed(order: tuple[int, ...]) -> bool:
+        named = [(parts[k].name, axis.what) for k, axis in zip(order, axes, strict=True)]
+        return any(
+            (given == "action") != (what == "action")
+            for given, what in named
+            if given in ("state", "action")
+        )
+
+    orders = sorted(itertools.permutations(range(len(axes))), key=misnamed)
+    if all(map(_is_row_numbers, parts)):  # Bare numbers would fit another order only by chance.
+        orders = orders[:1]
+    for order in orders:
+        places = [place(k, along) for along, k in enumerate(order)]
+        if all((found >= 0).all() for found in places):
+            return order, places
+    along, k = next((j, k) for j, k in enumerate(orders[0]) if (place(k, j) < 0).any())
+    axis, unknown = axes[along], parts[k].tolist()[int(np.argmin(place(k, along)))]
+    raise ValueError(
+        f"{name} has the label {unknown!r}, which is not one of the {axis.what}s: "
+        f"{some(axis.names)}. Use those ids, or name the {axis.what}s when you build the MDP; "
+        f"{_BY_POSITION}"
+    )
