@@ -51,7 +51,19 @@ class StepRule(Record):
 
     def init(self, x: Array) -> Any:
         """The rule's first memory."""
-        return self.optimizer and self.optimizer.init(x)
+        if self.optimizer is None:
+            return None
+        try:
+            memory = self.optimizer.init(x)
+            jax.eval_shape(lambda *args: self.optimizer.update(*args), x, memory, x)
+        except (AttributeError, TypeError, ValueError) as error:
+            raise ValueError(
+                "step_primal must be an optimiser that steps one array by update(gradient, state, "
+                "params) alone, as optax.sgd and optax.adam do. A saddle problem has no loss to "
+                "give one that needs value= or a line search, such as optax.polyak_sgd or "
+                f"optax.lbfgs. This one raised: {error}"
+            ) from error
+        return memory
 
     def move(
         self, states: int, inner: Iterates, gradient: Array, scale: Array, done: Array

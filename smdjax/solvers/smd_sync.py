@@ -105,7 +105,7 @@ def smd_sync(
     ``[0, 2 / slack]``. By default the steps adapt, as `smdjax.saddle.adaptive` describes.
 
     Args:
-        step_primal: a number, an optax schedule, or any optax `GradientTransformation`.
+        step_primal: a number, an optax schedule, or an optax optimiser that needs only gradients.
         step_dual: a number or an optax schedule.
         scale_primal, scale_dual: factors on the default steps.
         slack: the share of each cost's range that some policy has to spare under every constraint.

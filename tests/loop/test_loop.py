@@ -227,6 +227,12 @@ def test_an_outlier_that_sets_the_steps_is_warned_of():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("optimiser", [optax.lbfgs, optax.polyak_sgd, optax.contrib.momo])
+def test_an_optimiser_that_needs_a_loss_is_refused(optimiser):
+    with pytest.raises(ValueError, match=r"step_primal must be .* no loss .* 'value'"):
+        smdjax.solve(KEY, MDP, smdjax.smd_sync(step_primal=optimiser()), 600)
+
+
 def test_any_optax_optimiser_can_step_the_values():
     solver = smdjax.smd_sync(step_primal=optax.MultiSteps(optax.sgd(0.3), 2))
     assert smdjax.relative_loss(MDP, smdjax.solve(KEY, MDP, solver, 30_000).policy) < 0.1
