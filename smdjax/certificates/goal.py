@@ -31,6 +31,7 @@ class Goal(Record):
     def check_problem(self, mdp: MDP) -> None:
         """Refuse a problem of which these options let nothing be proved."""
         check_provable(mdp)
+        mdp.objective.require_built_in("a certificate")
         if not mdp.objective.episodic:
             if self.max_steps is not None:
                 raise ValueError(f"max_steps is for total reward, not {mdp.objective}; drop it")

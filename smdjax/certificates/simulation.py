@@ -102,6 +102,7 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
     """
     if not isinstance(mdp, MDP) or mdp.stack_shape:
         raise ValueError(f"simulate takes one MDP, not {mdp!r}; use jax.vmap for several")
+    mdp.objective.require_built_in("simulate")
     if not hasattr(key, "dtype"):
         raise ValueError("the first argument must be a JAX key, such as jax.random.key(0)")
     grid = jnp.asarray(checked_policy(mdp, policy), float)

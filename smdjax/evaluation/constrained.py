@@ -51,6 +51,7 @@ class _Policy(NamedTuple):
 
 def constrained_optimum(model: SparseMDP) -> Constrained:
     """The best policy from the start. If none meets the constraints, one that comes nearest."""
+    model.objective.require_built_in("a constrained optimum")
     program, units = _standard(model)
     objective = model.objective
     small = model.states <= _WHOLE_STATES and not objective.episodic and objective.stages is None

@@ -8,6 +8,10 @@ from smdjax._pytree import Record
 from smdjax.chains.chain import Chain, Optimal
 from smdjax.chains.sparse_mdp import SparseMDP
 
+# The kinds whose equations are also written out elsewhere: in JAX, for derivatives and the device,
+# and in certificates and simulation. None is a traced discount, which is one of the first two.
+BUILT_IN = ("discounted", "average-reward", "total-reward", "finite-horizon", None)
+
 
 class Objective(Record):
     """How rewards add up to a value. Its numbers may be JAX arrays, or NumPy ones on the host.
@@ -22,6 +26,19 @@ class Objective(Record):
 
     kind: ClassVar[str | None]
     episodic: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        # With an inherited kind, a new objective would be solved by its parent's equations.
+        cls.kind = vars(cls).get("kind", cls.__name__)
+        super().__init_subclass__()
+
+    def require_built_in(self, task: str, error: type[Exception] = ValueError) -> None:
+        """Refuse a `task` that would take an added objective for one of the `BUILT_IN` ones."""
+        if self.kind not in BUILT_IN:
+            raise error(
+                f"{task} is not implemented for the objective {self.kind}; smdjax.evaluate and "
+                "smdjax.optimum give its exact values without that"
+            )
 
     @property
     def stages(self) -> int | None:

@@ -29,6 +29,7 @@ from smdjax.evaluation.values import (
 )
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
+from smdjax.objectives.base import BUILT_IN
 from smdjax.problems import MDP, Game, Problem
 from smdjax.running import many
 from smdjax.running.child import in_child, time_limit
@@ -87,8 +88,8 @@ class MDPScorer(Scorer):
 
     def traced(self, solution: Solution) -> dict[str, Array]:
         """The measures that compiled code can take."""
-        if self.problem.total or self.problem.horizon:  # These have no saddle function.
-            return {}
+        if self.problem.objective.kind not in ("discounted", "average-reward", None):
+            return {}  # The other objectives have no saddle function.
         multipliers = [solution.multipliers] * self.problem.constraints
         return self.gap(solution, solution.values, solution.occupancy, *multipliers)
 
@@ -191,7 +192,7 @@ def _of_any(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
         checked_policy(mdp, np.where(finite, policies, np.nan)),
         mdp.constraint_set,
     )
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" and mdp.objective.kind in BUILT_IN:
         found = _on_accelerator(mdp, policies)
     elif mdp.constraints:
         found = in_batches(assess, as_sparse(mdp), policies)
