@@ -12,6 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from smdjax._pytree import is_traced
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -50,8 +52,9 @@ def sampling_program(function: Function) -> Function:
 
     @functools.wraps(function)
     def program(static: tuple[Any, ...], *args: Any) -> Any:
+        unmarked = functools.partial(_marked, axes=frozenset())
         bound = precise(functools.partial(function, **dict(static)))
-        flat, leaves, structure = flattened(lambda *a: bound(*jax.tree.map(_unmarked, a)), *args)
+        flat, leaves, structure = flattened(lambda *a: bound(*jax.tree.map(unmarked, a)), *args)
         results = _without_gradient(flat)(*leaves)
         return jax.tree.unflatten(structure, [varying_like(result, *leaves) for result in results])
 
@@ -59,41 +62,111 @@ def sampling_program(function: Function) -> Function:
 
     @functools.wraps(function)
     def entry(*args: Any, **static: Any) -> Any:
-        return _sharded_by_xla(functools.partial(compiled, tuple(static.items())), *args)
+        return sharded_by_xla(functools.partial(compiled, tuple(static.items())))(*args)
 
     return entry  # type: ignore[return-value]
 
 
-def _sharded_by_xla(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)``. Explicit mesh axes would need the sharding of each gather spelt out."""
-    for leaf in jax.tree.leaves(args):
-        if isinstance(leaf, Array) and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
-            with jax.sharding.use_abstract_mesh(mesh):
-                automatic = jax.sharding.auto_axes(
-                    function, axes=mesh.explicit_axes, out_sharding=jax.P()
-                )
-                return automatic(*args)
-    return function(*args)
+def sharded_by_xla(function: Function) -> Function:
+    """Leave explicit mesh axes to XLA, or each gather would need its sharding spelt out.
+
+    Only the arrays on the mesh are touched. Any other argument or result passes as it is.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        given, with_given = _picked((args, options), _is_on_mesh)
+        meshes = [jax.typeof(x).sharding.mesh for x in given]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*args, **options)
+        if jax.sharding.get_abstract_mesh().empty and not is_traced(args, options):
+            # Outside `jit` and `jax.set_mesh`, an abstract mesh would have no devices to run on.
+            args, options = with_given(list(map(_on_automatic_mesh, given)))
+            return function(*args, **options)
+        with_found: Any = None
+
+        def on_arrays(arrays: list[Array]) -> list[Array]:
+            nonlocal with_found
+            args, options = with_given(arrays)
+            result = function(*args, **options)
+            found, with_found = _picked(result, lambda x: is_traced(x) or _is_on_mesh(x))
+            return found
+
+        with jax.sharding.use_abstract_mesh(mesh):
+            found = jax.sharding.auto_axes(
+                on_arrays, axes=mesh.explicit_axes, out_sharding=jax.P()
+            )(given)
+        return with_found(found)
+
+    return wrapped  # type: ignore[return-value]
 
 
-# `shard_map` marks in each array's type the axes along which it differs between devices, and
-# refuses a loop that starts from a constant and then takes such a value. A run never talks to
-# another device, so the marks are taken off its arguments, and all put on its results.
-_unmark = Primitive("unmark_varying")
-_unmark.def_impl(lambda x: x)
-_unmark.def_abstract_eval(
-    lambda x: x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset()))
-)
-mlir.register_lowering(_unmark, lambda _, x: [x])
-batching.defvectorized(_unmark)
+def _is_on_mesh(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and not jax.typeof(leaf).sharding.mesh.empty
+
+
+def _on_automatic_mesh(x: Any) -> Array:
+    mesh = x.sharding.mesh
+    automatic = mesh.update(axis_types=(jax.sharding.AxisType.Auto,) * len(mesh.axis_names))
+    return jax.device_put(x, jax.NamedSharding(automatic, x.sharding.spec))
+
+
+def _picked(tree: Any, wanted: Callable[[Any], bool]) -> tuple[list[Any], Callable[..., Any]]:
+    """The leaves that are `wanted`, and a function that puts others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, leaf in enumerate(leaves) if wanted(leaf)]
+
+    def rebuilt(others: list[Any]) -> Any:
+        changed = dict(zip(places, others, strict=True))
+        return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], rebuilt
+
+
+def device_local(function: Function) -> Function:
+    """Let a function that never talks to another device pass `jax.shard_map`'s checks.
+
+    `shard_map` marks in each array's type the axes along which it differs between devices, and
+    refuses a loop or a linear solve that starts from a constant and then takes such a value. So
+    the marks are taken off the arguments, and all of them put on the results.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        given, with_given = _picked((args, options), is_traced)
+        axes = frozenset().union(*map(_varying, given))
+        if not axes:
+            return function(*args, **options)
+        # Casting a shared argument first makes its gradient the sum over the devices.
+        args, options = with_given([_marked(varying_like(x, *given), frozenset()) for x in given])
+        found, with_found = _picked(function(*args, **options), is_traced)
+        return with_found([_marked(x, axes) for x in found])
+
+    return wrapped  # type: ignore[return-value]
+
+
+def _marked_type(x: Any, before: frozenset[Any], after: frozenset[Any]) -> Any:
+    if x.sharding.mesh.empty:  # The result of a callback has no mesh, and a mark needs one.
+        x = x.update(sharding=jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P()))
+    return x.update(manual_axis_type=x.manual_axis_type.update(varying=after))
+
+
+# The identity, which changes only those marks. Unlike `lax.pcast`, its transpose sums nothing.
+_mark = Primitive("mark_varying")
+_mark.def_impl(lambda x, before, after: x)
+_mark.def_abstract_eval(_marked_type)
+mlir.register_lowering(_mark, lambda _, x, before, after: [x])
+batching.defvectorized(_mark)
+ad.deflinear2(_mark, lambda cotangent, _, before, after: [_marked(cotangent, before)])
 
 
 def _varying(x: Any) -> frozenset[Any]:
     return jax.typeof(x).manual_axis_type.varying
 
 
-def _unmarked(x: Array) -> Array:
-    return _unmark.bind(x) if _varying(x) else x
+def _marked(x: Array, axes: frozenset[Any]) -> Array:
+    return x if _varying(x) == axes else _mark.bind(x, before=_varying(x), after=axes)
 
 
 def varying_like(x: Array, *others: Any) -> Array:

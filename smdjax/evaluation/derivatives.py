@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from smdjax._pytree import Record, is_traced, static
+from smdjax._transforms import device_local
 
 
 class Refused(Record):
@@ -20,6 +21,7 @@ class Refused(Record):
     what: str = static()
 
 
+@device_local
 def differentiable(function: Callable[..., Any], formula: Callable[..., Any], *args: Any) -> Any:
     """``function(*args)``, with the derivative of ``formula(result, *args)`` at a fixed result.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._sums import precision
-from smdjax._transforms import precise
+from smdjax._transforms import device_local, precise
 from smdjax.evaluation.derivatives import jump
 from smdjax.evaluation.systems import DENSE_STATES, Moves, closed_classes, inverses, tolerance
 from smdjax.problems.mdp import MDP
@@ -34,6 +34,8 @@ class Mode(NamedTuple):
 
 def mode_of(mdp: MDP, on_device: bool) -> Mode:
     """The mode for an MDP, whose discount may still be concrete."""
+    if on_device:
+        mdp.objective.require_built_in("on_device=True")
     return Mode(on_device, mdp.objective.kind == "discounted")
 
 
@@ -258,6 +260,7 @@ def over_stack(function: Callable[..., Any], mdp: MDP, *arrays: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="mode")
+@device_local
 @precise
 def evaluated(mdp: MDP, policy: Array, mode: Mode) -> Fields:
     """An `Evaluation`'s fields, for checked policies with any leading axes."""

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._transforms import precise
+from smdjax._transforms import precise, sharded_by_xla
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.policies import in_own_columns
 from smdjax.saddle.lagrangian import lagrangian
 
 
+@sharded_by_xla
 @precise
 def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None) -> Array:
     """``max_y f(x, y) - min_x f(x, y)`` at an answer's point, in the user's units. It is pure JAX.
@@ -45,6 +46,7 @@ def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None
 
 @functools.singledispatch
 def _gap(problem: Any, answer: Any, slack: ArrayLike | None) -> Array:
+    problem.objective.require_built_in("the duality gap")
     if problem.total or problem.horizon is not None:
         raise ValueError(
             f"the paper's saddle function needs a discount or average reward, not "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._sums import precision
-from smdjax._transforms import precise
+from smdjax._transforms import device_local, precise
 from smdjax.evaluation.derivatives import differentiable
 from smdjax.evaluation.equations import (
     Earned,
@@ -37,6 +37,7 @@ _LEAST_WEIGHT = 1e-20
 
 
 @functools.partial(jax.jit, static_argnames="mode")
+@device_local
 @precise
 def optimised(mdp: MDP, temperature: Array | None, mode: Mode) -> Fields:
     """The policy and its evaluation, for an MDP without constraints or a stack of them."""

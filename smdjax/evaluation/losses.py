@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smdjax._transforms import sharded_by_xla
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.derivatives import Refused, differentiable
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
@@ -38,6 +39,7 @@ class Yardstick(NamedTuple):
         return np.where(np.isinf(loss), np.sign(loss), share)[()]
 
 
+@sharded_by_xla
 def relative_loss(mdp: MDP, policy: Any) -> Any:
     """``(optimal - value) / (optimal - uniform policy's value)``.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from smdjax._checks import check_positive
 from smdjax._pytree import is_traced
+from smdjax._transforms import sharded_by_xla
 from smdjax._warnings import warn
 from smdjax.chains.chain import Optimal
 from smdjax.chains.progress import shown
@@ -56,6 +57,7 @@ def optimum(
 ) -> Optimum: ...
 @overload
 def optimum(problem: Game, *, progress: bool | None = None) -> GameOptimum: ...
+@sharded_by_xla
 def optimum(
     problem: MDP | Game,
     *,
@@ -102,7 +104,12 @@ def optimum(
 def _optimum(mdp: Any, progress: bool) -> Any:
     require_table(mdp)
     search = functools.partial(_optimum_on_host, progress)
-    formula = functools.partial(_at_fixed_policy, mode_of(mdp, on_device=False))
+    mode = mode_of(mdp, on_device=False)
+
+    def formula(best: Optimum, moved: MDP) -> Optimum:
+        mdp.objective.require_built_in("a derivative", TypeError)
+        return _at_fixed_policy(mode, best, moved)
+
     return differentiable(search, formula, without_samplers(mdp))
 
 
@@ -134,6 +141,7 @@ def _iterated_optimum(mdp: Any, temperature: Any, on_device: bool) -> Optimum:
         )
     require_table(mdp)
     if temperature is not None:
+        mdp.objective.require_built_in("temperature=")
         if np.ndim(temperature):
             raise ValueError("temperature must be one number; use jax.vmap to try several")
         check_positive(temperature=temperature)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdjax._pytree import Record, is_traced
+from smdjax._transforms import sharded_by_xla
 from smdjax.chains import progress
 from smdjax.chains.chain import Chain, Earnings
 from smdjax.chains.sparse_mdp import SparseMDP
@@ -44,6 +45,7 @@ class Evaluation(Record):
     converged: Any = dataclasses.field(default=None, kw_only=True)
 
 
+@sharded_by_xla
 def evaluate(mdp: MDP, policy: Any, *, on_device: bool = False) -> Evaluation:
     """Evaluate a policy exactly, on an MDP that has a table.
 
@@ -77,8 +79,9 @@ def evaluate(mdp: MDP, policy: Any, *, on_device: bool = False) -> Evaluation:
     if on_device:
         return Evaluation(**evaluated(without_samplers(mdp).unlabelled(), policy, mode))
 
-    def formula(_: Evaluation, mdp: MDP, policy: Any) -> Evaluation:
-        return Evaluation(**evaluated(mdp.unlabelled(), policy, mode)).replace(converged=None)
+    def formula(_: Evaluation, moved: MDP, policy: Any) -> Evaluation:
+        mdp.objective.require_built_in("a derivative", TypeError)
+        return Evaluation(**evaluated(moved.unlabelled(), policy, mode)).replace(converged=None)
 
     return differentiable(_evaluate_on_host, formula, without_samplers(mdp), policy)
 

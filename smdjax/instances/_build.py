@@ -13,6 +13,7 @@ from jax import Array
 from smdjax._checks import check_between
 from smdjax._host import call_host
 from smdjax._pytree import is_traced
+from smdjax._transforms import sharded_by_xla
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP
 from smdjax.problems.tabular import from_rows, from_transitions
@@ -26,6 +27,7 @@ MAX_ENTRIES = 10**8
 def any_objective(build: Callable[..., MDP]) -> Callable[..., MDP]:
     """Let an instance take the ``total``, ``horizon`` and ``minimize`` of `MDP.with_objective`."""
 
+    @sharded_by_xla
     def instance(
         *args: Any,
         total: bool = False,

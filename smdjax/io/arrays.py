@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
+from smdjax._transforms import sharded_by_xla
 from smdjax.io.actions import number_actions
 from smdjax.io.frames import arranged, named_rows, with_names_of
 from smdjax.io.layouts import Rows
@@ -239,12 +240,14 @@ def _note_ignored(
     return labels
 
 
+@sharded_by_xla
 def _gather(values: Any, row: np.ndarray, successor: np.ndarray) -> Any:
     if not len(row):
         return np.zeros(0)
     return (values[row] if values.ndim == 1 else values[row, successor]).astype(float, copy=False)
 
 
+@sharded_by_xla
 def _traced(
     state: np.ndarray,
     action: np.ndarray,

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from smdjax._pytree import is_traced
+from smdjax._transforms import sharded_by_xla
 from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ class Rows:
         """S."""
         return self.matrix.shape[1]
 
+    @sharded_by_xla
     def arrange(self, name: str, values: Any, *, by_transition: bool = True) -> Any:
         """Numbers by pair as a vector [rows], or by transition as a matrix like `matrix`."""
         values = numeric(name, values)

@@ -9,12 +9,14 @@ from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
 from smdjax._spelling import hint
+from smdjax._transforms import sharded_by_xla
 from smdjax._warnings import warn
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.mdp import MDP, ConstraintSet
 from smdjax.problems.policies import grid_by_label, in_own_columns
 
 
+@sharded_by_xla
 def constrain(
     mdp: MDP,
     costs: ArrayLike | str | Sequence[str] | None = None,

@@ -16,6 +16,7 @@ from jax import Array
 from scipy.sparse import csgraph
 
 from smdjax._pytree import Record, is_traced, static
+from smdjax._transforms import sharded_by_xla
 from smdjax._warnings import warn
 from smdjax.problems.rounding import warn_if_blurred
 from smdjax.problems.settings import by_state
@@ -60,11 +61,13 @@ def with_terminal_reward(mdp: MDP, terminal: np.ndarray, given: Any) -> MDP:
     return pay_endings(mdp.replace(endings=endings, terminal=jnp.asarray(terminal & ~paying)))
 
 
+@sharded_by_xla
 def pay_endings(mdp: MDP) -> MDP:
     """Make each paying state's one step worth its reward, under the MDP's present objective."""
     endings = mdp.endings
     if endings is None or endings.to_sink:
         return mdp
+    mdp.objective.require_built_in("terminal_reward=")
     reward, successor = (1 - mdp.discount) * endings.reward, None
     if mdp.total:
         if not endings.has_sink:

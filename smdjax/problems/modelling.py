@@ -212,9 +212,11 @@ def _rules(
         if rounded:
             warn(f"probabilities sum to {total:.7g}, as rounded ones may, and were rescaled")
         given = given if wrong else given / total
+    if is_traced(given):
+        sampler = alias_table(jax.lax.stop_gradient(given))
+        return Rules(function, actions, events, given, sampler), form, names
     with jax.ensure_compile_time_eval():
-        weights = jax.lax.stop_gradient(given) if is_traced(given) else np.nan_to_num(given)
-        sampler = alias_table(weights)
+        sampler = alias_table(np.nan_to_num(given))
         return Rules(function, actions, events, jnp.asarray(given, float), sampler), form, names
 
 
@@ -232,11 +234,15 @@ def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
         ) from error
     if not is_traced(program.consts):
         return function, out
-    jaxpr = program.jaxpr
+    jaxpr, explicit = program.jaxpr, jax.sharding.get_abstract_mesh().explicit_axes
     tree: Any = jax.tree.structure(out)
 
     def traced(constants: list[Any], *args: Any) -> Any:
-        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+        run = functools.partial(jax.core.eval_jaxpr, jaxpr)
+        # A jaxpr keeps the mesh that it was traced on, whose axes a solver then leaves to XLA.
+        if explicit and jax.sharding.get_abstract_mesh().auto_axes:
+            run = jax.sharding.explicit_axes(run, axes=explicit, in_sharding=jax.P())
+        return tree.unflatten(run(constants, *jax.tree.leaves(args)))
 
     return Partial(traced, list(program.consts), jax.tree.leaves(function)), out
 

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax._transforms import sharded_by_xla
 
+
+@sharded_by_xla
 @jax.jit
 def traced_slots(weights: Array, offsets: Array, labels: Array | None) -> Array:
     """`AliasTable.slots`, paired as the host pairs them unless rounding breaks a tie.
