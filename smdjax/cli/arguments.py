@@ -12,7 +12,16 @@ if TYPE_CHECKING:
     from smdjax.problems import Problem
 
 DELTA = 0.05
-_FILE_OPTIONS = ("rewards", "model", "layout", "columns", "encoding", "separator", "decimal")
+_FILE_OPTIONS = (
+    "terminal",
+    "rewards",
+    "model",
+    "layout",
+    "columns",
+    "encoding",
+    "separator",
+    "decimal",
+)
 
 
 def count(text: str, least: int = 1) -> int:
@@ -110,7 +119,13 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
 def add_file_options(parser: argparse.ArgumentParser) -> None:
     """What is needed for a file that is ambiguous, or that does not stand alone."""
     add = (group := parser.add_argument_group("reading a file")).add_argument
-    add("--rewards", metavar="FILE", help="a second CSV file, of state,action,reward")
+    add(
+        "--terminal",
+        action="append",
+        metavar="ID,...",
+        help="states that end the episode although they have rows, as a goal that loops does",
+    )
+    add("--rewards", metavar="FILE", help="a second CSV file, by state, pair or transition")
     add("--model", metavar="ID", help="which of the models stacked by idoutcome")
     add("--layout", help="of an .npz's P: sas, ass, as's, ss'a (or ssa), flat or pairs")
     add_dialect(group)

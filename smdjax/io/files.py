@@ -5,23 +5,26 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from smdjax.io.csv.tables import Source
 from smdjax.io.csv.transitions import read_transitions
 from smdjax.io.npz import is_npz, read_npz
 from smdjax.io.text import FilePath
 from smdjax.problems import MDP
+from smdjax.problems.alignment import is_labelled
 from smdjax.problems.settings import settings_among
 
 
 def read_mdp(
-    path: FilePath,
+    path: Source,
     *,
     discount: ArrayLike | None = None,
     total: bool = False,
     horizon: int | None = None,
     minimize: bool = False,
     start: Any = None,
+    terminal: Any = None,
     terminal_reward: Any = None,
-    rewards: FilePath | None = None,
+    rewards: Source | None = None,
     model: int | str | None = None,
     costs: Sequence[str] | None = None,
     mixing_time: ArrayLike | None = None,
@@ -31,7 +34,7 @@ def read_mdp(
     separator: str | None = None,
     decimal: str | None = None,
 ) -> MDP:
-    """An MDP from a CSV transition list or an ``.npz`` archive.
+    """An MDP from a transition list, in a CSV file or a DataFrame, or from an ``.npz`` archive.
 
     A transition list has the columns state, action, next_state, probability and reward, under
     any usual names. Ids are names, or numbers with gaps; ``mdp.labels`` holds them in the order
@@ -44,8 +47,11 @@ def read_mdp(
         discount, total, horizon, minimize: as in `from_arrays`; an archive can hold its own. A
             ``cost`` column is minimised if there is no column of rewards.
         start: a state's id as the file writes it, ``{id: probability}``, or a distribution.
+        terminal: the ids of more terminal states, such as a goal that loops to itself. Their rows
+            are not used.
         terminal_reward: ``{id: reward}``, or [states]: paid once, on arrival at a terminal state.
-        rewards: a second file, of state, action and reward, for a list that has no rewards.
+        rewards: a second table, for a list that has no rewards. It goes by state, by state and
+            action, or by transition.
         model: which to load, where an ``idoutcome`` column stacks several.
         costs: the columns or arrays to keep for `constrain`. By default, a list's other numeric
             columns.
@@ -70,13 +76,17 @@ def read_mdp(
     settings = settings_among(locals())
     dialect = {"columns": columns, "encoding": encoding, "separator": separator, "decimal": decimal}
     settings["costs"] = [costs] if isinstance(costs, str) else costs
-    if is_npz(path):
-        _refuse_options(path, "CSV", rewards=rewards, model=model, **dialect)
-        return read_npz(path, layout=layout, **settings)
-    _refuse_options(path, ".npz", layout=layout)
+    settings["terminal"] = terminal
+    name = "the DataFrame" if is_labelled(path) else path
+    if is_npz(name):
+        _refuse_options(name, "CSV", rewards=rewards, model=model, **dialect)
+        return read_npz(name, layout=layout, **settings)
+    _refuse_options(name, ".npz", layout=layout)
+    if is_labelled(path) and (rewards is None or is_labelled(rewards)):
+        _refuse_options(name, "CSV", encoding=encoding, separator=separator, decimal=decimal)
     if discount is None and horizon is None and not total:
         raise ValueError(
-            f"{path} needs a discount: give --discount G or --average (discount=1), "
+            f"{name} needs a discount: give --discount G or --average (discount=1), "
             "or else --total or --horizon T"
         )
     return read_transitions(path, rewards=rewards, model=model, dialect=dialect, **settings)

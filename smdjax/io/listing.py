@@ -14,7 +14,7 @@ from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
 from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
 from smdjax.problems.provenance import DECLARED, Provenance
-from smdjax.problems.settings import by_state, start_distribution, unavailable_mark
+from smdjax.problems.settings import by_state, start_distribution, terminal_mask, unavailable_mark
 from smdjax.problems.tabular import TransitionError, from_transitions
 
 
@@ -39,14 +39,26 @@ class Listing:
     decimals: np.ndarray | None = None  # of the probabilities, for `check_sums`
     provenance: Provenance = DECLARED
 
-    def build(self, **settings: Any) -> MDP:
-        """The MDP. A `TransitionError` indexes these arrays, and `settings` are `assemble`'s."""
+    def build(self, terminal: Any = None, **settings: Any) -> MDP:
+        """The MDP. A `TransitionError` indexes these arrays.
+
+        `terminal` has the ids of states whose rows are dropped, and `settings` are `assemble`'s.
+        """
         check_mdp_size(self.states, 1, len(self.state))
         settings = settings_by_id(settings, self.labels, self.states)
         labels = self.labels.replace(costs=tuple(self.costs) or None)
-        successor, kept = self.successor, self._available(unavailable_mark(settings))
+        acting = ~self.terminal_states(terminal)[self.state]
+        if not acting.any():
+            raise ValueError("every state is terminal, so there is nothing to solve")
+        ignored = ~acting & (self.reward != 0) & np.isfinite(self.reward)
+        if ignored.any():
+            labels = labels.noting(
+                f"the reward of terminal {labels.some_states(np.unique(self.state[ignored]))} is "
+                "ignored; to pay it once, on arrival, give it in terminal_reward="
+            )
+        successor, kept = self.successor, self._available(unavailable_mark(settings), acting)
         if self.done is not None and self.done.any():
-            paying = self._paying(self.done, settings)
+            paying = self._paying(self.done, acting, settings)
             successor = np.where(self.done & ~paying[successor], self.states, successor)
             labels, kept = labels.with_sink(), kept & ~paying[self.state]
         rows = slice(None) if kept.all() else kept
@@ -65,7 +77,13 @@ class Listing:
             raise
         return mdp.replace(provenance=self.provenance)
 
-    def _paying(self, done: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
+    def terminal_states(self, terminal: Any) -> np.ndarray:
+        """[states], bool: from ids, a mask or None. A number is an id here, and not an index."""
+        if terminal is None:
+            return np.zeros(self.states, bool)
+        return terminal_mask(terminal, self.states, self.labels, by_id=True)
+
+    def _paying(self, done: np.ndarray, acting: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
         """[states], bool: the states where episodes end that have a terminal reward to pay.
 
         They become terminal, and are not skipped on the way to the sink.
@@ -77,9 +95,9 @@ class Listing:
         reward = by_state("terminal_reward", "reward", given, *padded)[:-1]
         paying = np.bincount(self.successor[done], minlength=self.states) > 0
         paying &= True if is_traced(reward) else reward != 0
-        acts = (self.successor != self.state) | (self.reward != 0)
+        acts = acting & ((self.successor != self.state) | (self.reward != 0))
         first = start_distribution(None if is_traced(start) else start, *padded)[:-1] > 0
-        live = reachable(self.state[~done], self.successor[~done], first)
+        live = reachable(self.state[acting & ~done], self.successor[acting & ~done], first)
         mixed = paying & live & (np.bincount(self.state[acts], minlength=self.states) > 0)
         if mixed.any():
             raise ValueError(
@@ -89,14 +107,14 @@ class Listing:
             )
         return paying
 
-    def _available(self, mark: float) -> np.ndarray:
-        """Whether each entry's pair is available."""
+    def _available(self, mark: float, acting: np.ndarray) -> np.ndarray:
+        """Whether each entry's pair is available. Only those that are `acting` can be."""
         barred = self.reward == mark
         if not barred.any():
-            return ~barred
+            return acting
         pair = self.state.astype(np.int64) * self.actions + self.action
         barred = np.isin(pair, pair[barred & (self.probability != 0)]) | barred
-        stuck = ~np.isin(self.state, self.state[~barred])
+        stuck = acting & ~np.isin(self.state, self.state[~barred])
         if stuck.any():
             entry = int(np.argmax(stuck))
             raise TransitionError(
@@ -104,7 +122,7 @@ class Listing:
                 f"{mark}, so none is available; if the state is terminal, leave its rows out",
                 entry,
             )
-        return ~barred
+        return acting & ~barred
 
 
 def settings_by_id(settings: dict[str, Any], labels: Labels, states: int) -> dict[str, Any]:

@@ -1,19 +1,12 @@
 """Logs of observations and tables of counts, as the MDP of their observed shares."""
 
 import dataclasses
-from collections.abc import Mapping
 
 import numpy as np
 
-from smdjax.io.csv.dialect import plain
 from smdjax.io.listing import Listing
 from smdjax.problems.provenance import Provenance
 from smdjax.problems.tabular import TransitionError
-
-# What a log's other columns are often called. They are not its probabilities or counts.
-_BOOKKEEPING = "episode step t time timestep timestamp date day id run trial seed truncated"
-# A column looks like probabilities if most pairs' entries sum to within this of 1, or of 100%.
-_NEAR = 0.05
 
 
 def observed(log: Listing, column: str | None) -> Listing:
@@ -22,7 +15,7 @@ def observed(log: Listing, column: str | None) -> Listing:
     `column` is where the counts came from, or None if each row is one observation.
     """
     count, labels = np.asarray(log.probability, float), log.labels
-    pair, transition = _groups(log)
+    pair, transition = groups(log)
     bad = ~((count >= 0) & np.isfinite(count))
     if bad.any():
         entry = int(np.argmax(bad))
@@ -73,29 +66,7 @@ def observed(log: Listing, column: str | None) -> Listing:
     )
 
 
-def refuse_hidden_weights(log: Listing, others: Mapping[str, np.ndarray], remedy: str) -> None:
-    """Refuse to take rows for observations if another column may be their probability or count.
-
-    A column of NaN stands for one that has fractions, but could not be read as numbers.
-    """
-    pair, transition = _groups(log)
-    # Observations repeat, and a table's rows do not. With one row a pair, the two agree.
-    tabular = pair.max() < transition.max() == len(transition) - 1
-    for name, values in others.items():
-        routine = plain(name) in _BOOKKEEPING.split()
-        if np.any(values < 0) or (routine and not np.any(values % 1 > 0)):
-            continue
-        sums = np.bincount(pair, values)
-        shares = max(np.mean(np.abs(sums / whole - 1) <= _NEAR) for whole in (1, 100)) > 0.5
-        if shares or (tabular and not routine and np.all(sums != 0)):
-            raise TransitionError(
-                f"there is no column for probability, but {name!r} may hold probabilities or "
-                f"counts; if so, {remedy}. If each row is one observation, remove it, or name it "
-                "in costs="
-            )
-
-
-def _groups(log: Listing) -> tuple[np.ndarray, np.ndarray]:
+def groups(log: Listing) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the number of its pair and of its transition, from 0."""
     pair = np.unique(log.state.astype(np.int64) * log.actions + log.action, return_inverse=True)[1]
     return pair, np.unique(pair * log.states + log.successor, return_inverse=True)[1]

@@ -1,5 +1,6 @@
 """MDPs from NumPy's ``.npz`` archives. Nothing in one is ever unpickled."""
 
+import functools
 import math
 import tokenize
 import zipfile
@@ -15,7 +16,7 @@ from smdjax.io.arrays import from_arrays
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles, role_of
 from smdjax.io.listing import Listing
-from smdjax.io.logs import observed, refuse_hidden_weights
+from smdjax.io.meanings import Others, build_table
 from smdjax.io.sizes import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.io.text import FilePath, check_file
 from smdjax.problems import MDP
@@ -44,6 +45,8 @@ _SYNONYMS = {
 }
 # What an argument overrides in an archive, beside its own name.
 _RIVALS = {"discount": ["total"], "total": ["discount", "horizon"], "horizon": ["total"]}
+# Archives of the first release may use these names for anything, as they were not yet settings.
+_LATER = ("total", "horizon", "minimize", "terminal_reward")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError)
 _LISTED = ("state", "action", "next_state", "reward")
 
@@ -61,25 +64,81 @@ def read_npz(path: FilePath, *, costs: Sequence[str] | None, **given: Any) -> MD
     }
     try:
         arrays = _load(path)
+        priced = {name: _cost_member(arrays, name) for name in costs or ()}
         found = {role: name for role in _SYNONYMS if (name := _member(arrays, role))}
         if "R" not in found and (cost := _cost_objective(arrays)):
             found["R"], given["minimize"] = cost, True
-        held = {role: _value(arrays[name]) for role, name in found.items()}
-        for role in given:
-            held = {
-                name: value for name, value in held.items() if name not in _RIVALS.get(role, ())
-            }
-        settings = held | given
+        overridden = {rival for role in given for rival in _RIVALS.get(role, ())}
+        found = {role: name for role, name in found.items() if role not in overridden}
+        notes = _drop_strays(arrays, found, given, set(priced.values()))
+        settings = {role: _value(arrays[name]) for role, name in found.items()} | given
         if not ({"discount", "horizon"} & set(settings) or settings.get("total")):
             raise ValueError(
                 "it holds no discount; give --discount G or --average, or --total or --horizon T"
             )
-        priced = {name: arrays[_cost_member(arrays, name)] for name in costs or ()}
-        if "P" in found and np.ndim(settings["P"]) != 1 and "R" in found:
-            return from_arrays(**settings, costs=priced)
-        return _from_list(arrays, priced, settings, found)
+        columns = {name: arrays[member] for name, member in priced.items()}
+        if _has_matrices(arrays, found):
+            mdp = from_arrays(**settings, costs=columns)
+        else:
+            settings["terminal"] = given.get("terminal")  # An array of that name flags rows.
+            mdp = _from_list(arrays, columns, settings, found)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    return mdp.replace(labels=functools.reduce(Labels.noting, notes, mdp.labels))
+
+
+def _has_matrices(arrays: dict[str, Any], found: dict[str, str]) -> bool:
+    return "P" in found and np.ndim(arrays[found["P"]]) != 1 and "R" in found
+
+
+def _drop_strays(
+    arrays: dict[str, Any], found: dict[str, str], given: dict[str, Any], costs: set[str]
+) -> list[str]:
+    """Take out of `found` the arrays that have a setting's name and cannot be that setting.
+
+    Returns a note on each of those, and on each that may be a stray and is used all the same.
+    """
+    has_discount = "discount" in found or "discount" in given
+    notes = []
+    for role in (role for role in _LATER if role in found and role not in given):
+        name, value = found[role], _value(arrays[found[role]])
+        if name in costs:
+            del found[role]
+        elif has_discount and (need := _unmet_need(role, value, arrays, found, given)):
+            del found[role]
+            notes.append(f"the array {name!r} is not used, as the setting {role} needs {need}")
+        elif role == "terminal_reward" and "terminal" in found:
+            continue  # Beside the terminal states, it can mean nothing else.
+        elif has_discount and np.any(value):
+            setting = f"{role}={value}" if np.ndim(value) == 0 else f"{role}="
+            notes.append(
+                f"the array {name!r} is used as the setting {setting}, which changes the optimum; "
+                f"rename it if that is not meant, or give {role}= yourself to confirm it"
+            )
+    return notes
+
+
+def _unmet_need(
+    role: str, value: Any, arrays: dict[str, Any], found: dict[str, str], given: dict[str, Any]
+) -> str | None:
+    """What a value lacks to be that setting, or None if it can be."""
+    numeric = np.asarray(value).dtype.kind in "biuf"
+    if role == "terminal_reward":
+        if _has_matrices(arrays, found):
+            sizes = np.shape(arrays[found["P"]])
+        else:
+            ids = [arrays[name] for name in arrays if role_of(name) in ("state", "next_state")]
+            sizes = (len(functools.reduce(np.union1d, ids[1:], np.unique(ids[:1]))),)
+        fits = numeric and np.ndim(value) == 1 and len(value) in sizes
+        return None if fits else "a number for each state"
+    if role == "horizon":
+        fits = type(value) in (int, float) and value >= 1 and value % 1 == 0
+        return None if fits else "a whole number of stages"
+    if not numeric or np.ndim(value) or value not in (0, 1):
+        return "True or False"
+    if role == "total" and value and ("horizon" in found or np.any(arrays[found["discount"]] != 1)):
+        return "no horizon, and no discount but 1"
+    return None
 
 
 def _load(path: FilePath) -> dict[str, Any]:
@@ -180,7 +239,14 @@ def _from_list(
         )
     state, action, successor, reward = (arrays[roles[role]] for role in _LISTED)
     done = arrays[roles["done"]] if "done" in roles else np.zeros(state.shape, bool)
-    column = roles.get("probability") or roles.get("count") or found.get("P")
+    # In a log, t is the time and not the matrix T.
+    spare = found.get("P")
+    times = arrays[spare] if spare and plain(spare) == "t" else np.ones(1)
+    is_time = times.dtype.kind != "f" or np.any(times > 1) or np.isin(times, (0, 1)).all()
+    is_time = is_time and np.any(times != 1)
+    count = roles.get("count")
+    probability = roles.get("probability") or (None if count or is_time else spare)
+    column = probability or count
     weight = arrays[column] if column else np.ones(state.shape)
     numbers = [weight, reward, done, *costs.values()]
     if {v.shape for v in (state, action, successor, *numbers)} != {(state.size,)} or not state.size:
@@ -188,7 +254,7 @@ def _from_list(
     if any(values.dtype.kind not in "biuf" for values in numbers):
         raise ValueError("probabilities, rewards and costs must be real numbers")
     used = {column, *roles.values(), *(found.get(name) for name in SETTINGS)}
-    if ignored := [name for name in found.values() if name not in used]:
+    if ignored := [name for name in found.values() if name not in {*used, spare}]:
         warn(f"{some(ignored)} can only go with the arrays P and R, and so had no effect")
     states, codes = _index("states", np.concatenate([state, successor]))
     actions, action = _index("actions", action)
@@ -197,19 +263,14 @@ def _from_list(
     listing = Listing(
         len(states), len(actions), *entries, costs, done != 0, Labels(states, actions)
     )
+    others = Others({}, {})
+    for name, values in arrays.items():
+        if name not in used | set(costs) and values.shape == state.shape:
+            kind = others.numbers if values.dtype.kind in "iuf" else others.texts
+            kind[name] = values
     try:
-        if column is None:
-            others = {
-                name: values
-                for name, values in arrays.items()
-                if name not in used | set(costs)
-                and values.shape == state.shape
-                and values.dtype.kind in "iuf"
-            }
-            refuse_hidden_weights(listing, others, "name it probability or count")
-        if column in (None, roles.get("count")):
-            listing = observed(listing, column)
-        return listing.build(**settings_among(settings))
+        chosen = settings_among(settings) | {"terminal": settings["terminal"]}
+        return build_table(listing, probability, count, lambda: others, "", **chosen)
     except TransitionError as error:
         raise ValueError(f"at entry {error.entry}, {error}") from None
 

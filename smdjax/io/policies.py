@@ -172,7 +172,7 @@ def _read(path: FilePath, mdp: MDP, encoding: str | None) -> tuple[Sheet, dict[s
         path, is_header=lambda cells: bool(fields & set(map(plain, cells))), encoding=encoding
     )
     return sheet, assign_roles(
-        [name for name in sheet.names if plain(name) not in fields], str(path)
+        [name for name in sheet.names if plain(name) not in fields], str(path), counts=False
     )
 
 

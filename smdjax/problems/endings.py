@@ -106,7 +106,8 @@ def warn_of_objective(mdp: MDP) -> None:
         if len(unpaid):
             warn(
                 f"terminal_reward= is ignored at {mdp.labels.some_states(unpaid)}: without a "
-                "horizon, it is paid only at a terminal state"
+                "horizon, it is paid only at a terminal state; declare one with terminal= "
+                "(--terminal)"
             )
     if mdp.objective.kind != "average-reward":
         return

@@ -137,13 +137,15 @@ def available_mask(available: Any, labels: Labels, states: int, actions: int) ->
     return np.nan_to_num(aligned("available", available, axes)) != 0
 
 
-def terminal_mask(terminal: Any, states: int, labels: Labels = UNLABELLED) -> np.ndarray:
-    """[states], bool: from a mask, indices, names, or None."""
+def terminal_mask(
+    terminal: Any, states: int, labels: Labels = UNLABELLED, *, by_id: bool = False
+) -> np.ndarray:
+    """[states], bool: from a mask, indices, names, or None. `by_id` takes numbers for names."""
     terminal = list(terminal) if isinstance(terminal, set | frozenset) else terminal
     if is_labelled(terminal) and _is_mask(terminal):
         return aligned("terminal", terminal, [state_axis(labels, states)], 0) > 0
     given = np.atleast_1d([] if terminal is None else terminal)
-    if given.dtype.kind in "OSU" and given.ndim == 1:
+    if given.ndim == 1 and given.dtype.kind in ("OSUiuf" if by_id else "OSU"):
         given = _named_states(given.astype(str).tolist(), own_states(labels, states))
     if given.dtype == bool:
         if given.shape != (states,):

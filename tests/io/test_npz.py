@@ -99,3 +99,31 @@ def test_the_limit_is_on_the_unpacked_size(saved, monkeypatch):
     monkeypatch.setattr(npz, "MAX_FILE_BYTES", 10_000)
     with pytest.raises(ValueError, match="its arrays take 80,000 bytes"):
         smdjax.read_mdp(saved(archive(P=np.zeros((100, 100))), "m.npz"), discount=0.9)
+
+
+@pytest.mark.parametrize("name", ["total", "horizon", "minimise", "final_reward"])
+def test_a_cost_may_have_the_name_of_a_setting(saved, name):
+    for form, cost in (("dense", R), ("list", R[STATE, ACTION])):
+        path = saved(archive(**FORMS[form], discount=0.9, **{name: cost}), "m.npz")
+        mdp = smdjax.read_mdp(path, costs=name)
+        assert_same_mdp(mdp, smdjax.from_arrays(P, R, discount=0.9, costs={name: R}))
+        with pytest.warns(smdjax.InputWarning, match=f"'{name}' is not used"):
+            mdp = smdjax.read_mdp(path)
+        assert_same_mdp(mdp, smdjax.from_arrays(P, R, discount=0.9))
+
+
+@pytest.mark.parametrize("stray", [{"total": 1}, {"total": 17.5}, {"horizon": np.inf}])
+def test_a_stray_number_that_cannot_be_a_setting_is_left_out(saved, stray):
+    with pytest.warns(smdjax.InputWarning, match="is not used"):
+        mdp = smdjax.read_mdp(saved(archive(P=P, R=R, gamma=0.9, **stray), "m.npz"))
+    assert_same_mdp(mdp, smdjax.from_arrays(P, R, discount=0.9))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "value"), [("horizon", 5), ("minimize", True)])
+def test_a_setting_that_may_be_a_stray_is_warned_of(saved, name, value):
+    path = saved(archive(P=P, R=R, **{name: value}), "m.npz")
+    with pytest.warns(smdjax.InputWarning, match=f"{name}={value}, which changes the optimum"):
+        assert getattr(smdjax.read_mdp(path, discount=0.9), name) == value
+    assert getattr(smdjax.read_mdp(path, discount=0.9, **{name: value}), name) == value
+    assert smdjax.read_mdp(saved(archive(P=P, R=R, horizon=3), "m.npz")).horizon == 3

@@ -14,6 +14,8 @@ from smdjax.io.sizes import MAX_COLUMNS, check_size
 from smdjax.io.text import FilePath
 
 HeaderTest = Callable[[list[str]], bool]
+# From the cells of a table's first row: the columns' names, and whether that row is data.
+Naming = Callable[[list[str]], tuple[list[str], bool]]
 
 PADDING = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff\x1a"
 # On a tie the earlier wins: commas and spaces also turn up inside numbers and names.
@@ -39,6 +41,7 @@ class Dialect:
     names: tuple[str, ...]
     skip: int
     width: int
+    has_header: bool = True
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row of data, blank ones too, with the line on which it begins."""
@@ -75,6 +78,7 @@ def sniff(
     separator: str | None,
     is_header: HeaderTest | None,
     columns: Sequence[str] | None,
+    naming: Naming | None = None,
 ) -> Dialect:
     """Work out the dialect. The arguments are those of `read_table`."""
     with open(path, encoding=encoding, newline="") as file:
@@ -98,11 +102,14 @@ def sniff(
     header, data = rows[at], rows[at + 1 :]
     names, skip = list(header.cells), header.end
     names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes a header
+    is_data = False
     if columns is not None:
-        names = list(columns)
-        if any(map(_is_number, header.cells)):
-            data, skip = rows[at:], header.begin
-    elif all(map(_is_number, filter(None, names))):
+        names, is_data = list(columns), any(map(_is_number, header.cells))
+    elif naming is not None:
+        names, is_data = naming(names)
+    if is_data:
+        data, skip = rows[at:], header.begin
+    elif columns is None and all(map(_is_number, filter(None, names))):
         raise ValueError(
             f"{path}, line {skip}: the table begins with numbers, and has no header; "
             "add one, or name all the columns in turn with --columns"
@@ -114,7 +121,7 @@ def sniff(
         "" if re.fullmatch(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+", name) else name for name in names
     ]
     width = _commonest(len(row.cells) for row in data) if data else len(names)
-    return Dialect(path, encoding, separator, tuple(names), skip, width)
+    return Dialect(path, encoding, separator, tuple(names), skip, width, not is_data)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.tables import Sheet, read_table
-from smdjax.io.text import FilePath
+from smdjax.io.csv.tables import Sheet, Source, read_table
 
 # For each role: its clear names, and then those that count only when no clear one is present.
 _SYNONYMS = {
@@ -44,35 +43,37 @@ _ROLES = {
 
 
 def read_roles(
-    path: FilePath, required: Sequence[str], **dialect: Any
+    path: Source, required: Sequence[str], **dialect: Any
 ) -> tuple[Sheet, dict[str, str]]:
     """Read a table, and find the column for each role that it has. `dialect` is `read_table`'s."""
-
-    def is_header(cells: list[str]) -> bool:
-        return len({role for role, _ in filter(None, map(_role, cells))} - {"count"}) >= 2
-
-    sheet = read_table(path, is_header=is_header, **dialect)
-    found = assign_roles(sheet.names, f"{path}, line {sheet.dialect.skip}")
+    sheet = read_table(path, is_header=has_roles, **dialect)
+    found = assign_roles(sheet.names, sheet.heading, counts="next_state" in required)
     missing = [role for role in required if role not in found]
     if missing:
         raise ValueError(
-            f"{path}, line {max(sheet.dialect.skip, 1)}: there is no column for "
+            f"{sheet.heading}: there is no column for "
             f"{' or '.join(missing)} among {sheet.listing()}; write a header such as "
             f"{','.join(required)}, or name all the columns in turn with --columns"
         )
     return sheet, found
 
 
-def assign_roles(names: Iterable[str], where: str) -> dict[str, str]:
+def has_roles(cells: list[str]) -> bool:
+    """Whether a row names at least two roles, as a header does."""
+    return len(set(map(role_of, cells)) - {None, "count"}) >= 2
+
+
+def assign_roles(names: Iterable[str], where: str, *, counts: bool = True) -> dict[str, str]:
     """The name that fills each role. `where` begins the error if two have an equal claim.
 
-    If the rewards are really costs, their name fills the role "cost" too.
+    If the rewards are really costs, their name fills the role "cost" too. `counts` is false for
+    a table whose rows cannot be counted observations, such as one of rewards.
     """
     claims: dict[tuple[str, int], list[str]] = {}
     for name in names:
         if claim := _role(name):
             claims.setdefault(claim, []).append(name)
-    if ("probability", 0) in claims or ("probability", 1) in claims:
+    if not counts or ("probability", 0) in claims or ("probability", 1) in claims:
         # Beside probabilities, a count is one more cost.
         claims = {claim: rivals for claim, rivals in claims.items() if claim[0] != "count"}
     # So is a column of costs beside one of rewards. On its own, it is what to minimise.

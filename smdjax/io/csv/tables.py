@@ -6,17 +6,22 @@ import functools
 import itertools
 import re
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from smdjax._spelling import hint
-from smdjax.io.csv.dialect import PADDING, Dialect, HeaderTest, is_remark, plain, sniff
+from smdjax.io.csv.dialect import PADDING, Dialect, HeaderTest, Naming, is_remark, plain, sniff
 from smdjax.io.csv.numbers import NumberError, decimal_marks, padded_decimals, parse_numbers
 from smdjax.io.sizes import MAX_FILE_BYTES
 from smdjax.io.text import FilePath, check_file, detect_encoding
+from smdjax.problems.alignment import is_labelled
+
+Source: TypeAlias = FilePath | pd.DataFrame | pd.Series
 
 # The options of `read_table` that a user can state.
 DIALECT_OPTIONS = ("columns", "encoding", "separator", "decimal")
@@ -44,6 +49,11 @@ class Sheet:
     def names(self) -> list[str]:
         """The columns' names, as written."""
         return list(self.columns)
+
+    @property
+    def heading(self) -> str:
+        """Where the columns' names are, to begin a message."""
+        return f"{self.dialect.path}, line {max(self.dialect.skip, 1)}"
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self.kept))
@@ -115,24 +125,38 @@ class Sheet:
 
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
-        rows = max(100, 50_000 // len(self.columns))
+        rows = max(100, 50_000 // max(len(self.columns), 1))
         chunks = [chunk for cells in self.columns.values() for chunk in cells[:rows].chunks]
         return decimal_marks(pa.chunked_array(chunks, pa.string()))
 
 
+class FrameSheet(Sheet):
+    """A DataFrame's cells. Its errors name a row's position, as there are no lines."""
+
+    @property
+    def heading(self) -> str:
+        return str(self.dialect.path)
+
+    def error(self, row: int, message: str) -> ValueError:
+        position = np.flatnonzero(self.kept)[row]
+        return ValueError(f"{self.dialect.path}, at iloc[{position}]: {message}")
+
+
 def read_table(
-    path: FilePath,
+    path: Source,
     *,
     is_header: HeaderTest | None = None,
+    naming: Naming | None = None,
     columns: Sequence[str] | str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
 ) -> Sheet:
-    """Read a CSV file. What is not stated is worked out from the file.
+    """Read a CSV file or a DataFrame. What is not stated is worked out from the file.
 
     Args:
         is_header: tells the header's cells from those of a title above it.
+        naming: chooses the columns' names from the first row, unless `columns` gives them.
         columns: a name for each column in turn, for a file with no header or in place of it.
         encoding, separator, decimal: such as "cp1251", ";" and ",".
     """
@@ -140,8 +164,10 @@ def read_table(
         raise ValueError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     if isinstance(columns, str):
         columns = [name.strip() for name in columns.split(",")]
+    if is_labelled(path):
+        return _frame_sheet(path, columns)
     check_file(path, MAX_FILE_BYTES)
-    dialect = sniff(path, detect_encoding(path, encoding), separator, is_header, columns)
+    dialect = sniff(path, detect_encoding(path, encoding), separator, is_header, columns, naming)
     fields = _regular_fields(dialect) or _irregular_fields(dialect)
     repeats = collections.Counter(dialect.names)
     named = {
@@ -160,6 +186,31 @@ def read_table(
             f"{path} has a header but no rows; see whether it was cut short, or has an open quote"
         )
     return sheet
+
+
+def _frame_sheet(frame: pd.DataFrame | pd.Series, columns: Sequence[str] | None) -> Sheet:
+    """The sheet that the DataFrame's CSV file would give. A named index counts as columns."""
+    if frame.ndim == 1:
+        frame = frame.to_frame()
+    if columns is not None:
+        if len(columns) != frame.shape[1]:
+            raise ValueError(f"columns= has {len(columns)} names for {frame.shape[1]} columns")
+        frame = frame.set_axis(columns, axis=1)
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = frame.reset_index(levels) if levels else frame
+    names = [str(name).strip() for name in frame.columns]
+    if len(set(names)) < len(names) or frame.empty:
+        raise ValueError("the DataFrame needs at least one row, and no two columns of one name")
+    cells = {}
+    for name, (_, column) in zip(names, frame.items(), strict=True):
+        # Arrow writes the shortest text that gives a number back exactly.
+        values = column if column.dtype.kind in "iuf" else column.astype(str).where(column.notna())
+        text = pa.chunked_array([pa.array(values, from_pandas=True)]).cast(pa.string())
+        if name and not name.startswith("Unnamed: ") and not _is_row_index(name, text):
+            cells[name] = pc.utf8_trim(text.fill_null(""), PADDING)
+    dialect = Dialect("the DataFrame", "utf-8", ",", tuple(cells), 0, len(cells))
+    sheet = FrameSheet(dialect, cells, np.ones(len(frame), bool), decimal=".")
+    return sheet.select(frame.notna().any(axis=1).to_numpy())
 
 
 def _regular_fields(dialect: Dialect) -> list[pa.ChunkedArray] | None:

@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import read_roles, role_of
 from smdjax.io.csv.ids import index_ids
-from smdjax.io.csv.tables import Sheet
+from smdjax.io.csv.rewards import Rewards, read_rewards
+from smdjax.io.csv.tables import Sheet, Source
 from smdjax.io.listing import Listing
-from smdjax.io.logs import observed, refuse_hidden_weights
+from smdjax.io.meanings import Others, build_table
 from smdjax.io.text import FilePath
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels, find_ids, some
@@ -30,20 +31,31 @@ _FLAGS = {
 
 
 def read_transitions(
-    path: FilePath,
+    path: Source,
     *,
-    rewards: FilePath | None,
+    rewards: Source | None,
     model: Any,
     costs: Sequence[str] | None,
     dialect: dict[str, Any],
     **settings: Any,
 ) -> MDP:
-    """`read_mdp` for a CSV file. `settings` are those of `assemble`."""
+    """`read_mdp` for a CSV file or a DataFrame. `settings` are those of `Listing.build`."""
     sheet, roles = read_roles(path, _MOVES, **dialect)
     sheet = _one_model(sheet, roles, model)
     if rewards is not None and "cost" in roles:
         del roles["cost"], roles["reward"]
-    listing, in_costs = _listing(sheet, roles, rewards, costs, dialect)
+    listing = _listing(sheet, roles, has_rewards=rewards is None)
+    in_costs = "cost" in roles
+    if rewards is None:
+        listing.costs = _costs(sheet, roles, costs)
+    else:
+        ended = listing.terminal_states(settings["terminal"])
+        ended |= np.bincount(listing.state, minlength=listing.states) == 0
+        found = read_rewards(rewards, sheet, listing, ended, **{**dialect, "columns": None})
+        in_costs = "cost" in found.roles
+        _add_rewards(listing, found, sheet, roles, costs, settings)
+    if costs is None:
+        listing.labels = _note_unused(sheet, [*roles.values(), *listing.costs], listing.labels)
     unused = [name for name in sheet.names if role_of(name) == "cost"]
     if in_costs:
         settings["minimize"] = True
@@ -52,18 +64,16 @@ def read_transitions(
             f"it is the column of rewards that is minimised, and not {unused[0]!r}; to minimise "
             "that, remove the other"
         )
+    # The text is larger than the table that it describes, so drop all that has been read.
+    for name in {*roles.values(), *(sheet.find(name) for name in costs or () if sheet.has(name))}:
+        del sheet.columns[name]
+    pa.default_memory_pool().release_unused()
+    weights = roles.get("probability"), roles.get("count")
+    rename = ", in the file or with --columns"
     try:
-        if "probability" not in roles:
-            if "count" not in roles:
-                _refuse_hidden_weights(sheet, roles, listing, costs)
-            listing = observed(listing, roles.get("count"))
-        # The text is larger than the table that it describes, and only line numbers are needed.
-        sheet.columns.clear()
-        pa.default_memory_pool().release_unused()
-        return listing.build(**settings)
+        return build_table(listing, *weights, lambda: _others(sheet), rename, **settings)
     except TransitionError as error:
-        advice = "; look for a row that is wrong, missing or repeated" * ("sum to" in str(error))
-        raise sheet.error(error.entry, f"{error}{advice}") from None
+        raise sheet.error(error.entry, str(error)) from None
 
 
 def models_in(path: FilePath, **dialect: Any) -> list[str]:
@@ -90,50 +100,52 @@ def _one_model(sheet: Sheet, roles: dict[str, str], model: Any) -> Sheet:
     return sheet.select(codes == chosen)
 
 
-def _listing(
-    sheet: Sheet,
-    roles: dict[str, str],
-    rewards: FilePath | None,
-    costs: Sequence[str] | None,
-    dialect: dict[str, Any],
-) -> tuple[Listing, bool]:
-    """The transitions, and whether their rewards come from a column of costs."""
-    in_costs = "cost" in roles
-    path = sheet.dialect.path
-    if rewards is None and "reward" not in roles:
+def _listing(sheet: Sheet, roles: dict[str, str], *, has_rewards: bool) -> Listing:
+    """The transitions without their costs. Unless the table `has_rewards`, they earn 0 for now."""
+    if has_rewards and "reward" not in roles:
         raise ValueError(
-            f"{path}, line {sheet.dialect.skip}: there is no column for reward among "
-            f"{sheet.listing()}; add one, or a column called cost to minimise; name it with "
-            "--columns; or give a file of state,action,reward with --rewards"
+            f"{sheet.heading}: there is no column for reward among {sheet.listing()}; add one, or "
+            "a column called cost to minimise; name it with --columns; or give a file of rewards "
+            "with --rewards"
         )
-    if rewards is not None and "reward" in roles:
-        raise ValueError(f"{path} has rewards already, in {roles['reward']!r}; drop --rewards")
+    if not has_rewards and "reward" in roles:
+        raise ValueError(
+            f"{sheet.dialect.path} has rewards already, in {roles['reward']!r}; drop --rewards"
+        )
     column = roles.get("probability") or roles.get("count")
     weight, decimals = sheet.probabilities(column) if column else (np.ones(len(sheet)), None)
     states, (state, successor) = index_ids(sheet, roles["state"], roles["next_state"])
     actions, (action,) = index_ids(sheet, roles["action"])
-    labels = Labels(states, actions, notes=sheet.notes)
-    if rewards is None:
-        reward = sheet.numbers(roles["reward"], infinite=True)
-        columns = _costs(sheet, roles, costs)
-    else:
-        prices, priced = read_roles(
-            rewards, ("state", "action", "reward"), **{**dialect, "columns": None}
-        )
-        in_costs = "cost" in priced
-        row = _price_rows(sheet, prices, priced, labels, state, action)
-        reward = prices.numbers(priced["reward"], infinite=True)[row]
-        here = costs and [name for name in costs if sheet.has(name)]
-        there = costs and [name for name in costs if not sheet.has(name)]
-        columns = {name: cost[row] for name, cost in _costs(prices, priced, there).items()}
-        columns.update(_costs(sheet, roles, here))
-        labels = Labels(states, actions, notes=sheet.notes + prices.notes)
+    reward = sheet.numbers(roles["reward"], infinite=True) if has_rewards else np.zeros(len(sheet))
     done = _flags(sheet, roles["done"]) if "done" in roles else None
-    sizes = len(states), len(actions)
-    if costs is None:
-        labels = _note_unused(sheet, [*roles.values(), *columns], labels)
     entries = state, action, successor, weight, reward
-    return Listing(*sizes, *entries, columns, done, labels, decimals), in_costs
+    labels = Labels(states, actions, notes=sheet.notes)
+    return Listing(len(states), len(actions), *entries, {}, done, labels, decimals)
+
+
+def _add_rewards(
+    listing: Listing,
+    found: Rewards,
+    sheet: Sheet,
+    roles: dict[str, str],
+    costs: Sequence[str] | None,
+    settings: dict[str, Any],
+) -> None:
+    """Put a second table's rewards and costs in the listing, and terminal ones in the settings."""
+    here = costs and [name for name in costs if sheet.has(name)]
+    there = costs and [name for name in costs if not sheet.has(name)]
+    for name, cost in _costs(found.sheet, found.roles, there).items():
+        listing.costs[name] = np.where(found.row >= 0, cost[found.row], 0)
+    listing.costs.update(_costs(sheet, roles, here))
+    listing.reward, notes = found.reward, found.sheet.notes
+    if found.terminal is not None and found.terminal.any():
+        ends = listing.labels.some_states(np.flatnonzero(found.terminal))
+        if settings["terminal_reward"] is None:
+            settings["terminal_reward"] = found.terminal
+            notes += (f"the reward of terminal {ends} is paid once, on arrival",)
+        else:
+            notes += (f"terminal_reward= replaces the reward of terminal {ends}",)
+    listing.labels = listing.labels.replace(notes=listing.labels.notes + notes)
 
 
 def _note_unused(sheet: Sheet, used: list[str], labels: Labels) -> Labels:
@@ -155,19 +167,17 @@ def _share_like(sheet: Sheet, name: str, pattern: str) -> float:
     return pc.mean(pc.match_substring_regex(sheet.columns[name][:_GLANCE], pattern)).as_py()
 
 
-def _refuse_hidden_weights(
-    sheet: Sheet, roles: dict[str, str], listing: Listing, costs: Sequence[str] | None
-) -> None:
-    """Refuse to read a file as a log if one of its other columns may hold its probabilities."""
-    taken = [*roles.values(), *(sheet.find(name) for name in costs or () if sheet.has(name))]
-    others = {}
-    for name in sheet.names:
-        if name not in taken and sheet.is_numeric(name):
-            others[name] = sheet.numbers(name)
-        elif name not in taken and _share_like(sheet, name, _FRACTION) > 0:
-            others[name] = np.full(len(sheet), np.nan)
-    remedy = "name it probability or count, in the file or with --columns"
-    refuse_hidden_weights(listing, others, remedy)
+def _others(sheet: Sheet) -> Others:
+    """The columns that are left in the sheet."""
+    others = Others({}, {})
+    for name, cells in sheet.columns.items():
+        if sheet.is_numeric(name):
+            others.numbers[name] = sheet.numbers(name)
+        elif _share_like(sheet, name, _FRACTION) > 0:
+            others.numbers[name] = np.full(len(sheet), np.nan)
+        else:
+            others.texts[name] = pc.index_in(cells, cells.unique()).to_numpy()
+    return others
 
 
 def _costs(sheet: Sheet, roles: dict[str, str], wanted: Sequence[str] | None) -> dict[str, Any]:
@@ -186,48 +196,3 @@ def _flags(sheet: Sheet, column: str) -> np.ndarray:
             f"{column} says whether the episode ends, so must be true or false, or 1 or 0",
         )
     return true
-
-
-def _price_rows(
-    sheet: Sheet,
-    prices: Sheet,
-    roles: dict[str, str],
-    labels: Labels,
-    state: np.ndarray,
-    action: np.ndarray,
-) -> np.ndarray:
-    """For each transition, the row of the file of rewards that holds its pair."""
-    if "next_state" in roles:
-        raise ValueError(
-            f"{prices.dialect.path} must have one reward a state and action; "
-            "rewards by transition go in the transition list's own reward column"
-        )
-    shape = len(labels.states or ()), len(labels.actions or ())
-    indices = []
-    for role, known in (("state", labels.states), ("action", labels.actions)):
-        names, (codes,) = index_ids(prices, roles[role])
-        indices.append(find_ids(known or (), names)[codes])
-    priced = np.where(np.minimum(*indices) >= 0, indices[0] * shape[1] + indices[1], -1)
-    pair = np.ravel_multi_index((state, action), shape)
-    # A full grid of rewards may mark the pairs that do not exist with 0 or an infinity.
-    reward = prices.numbers(roles["reward"], infinite=True)
-    unused = ~np.isin(priced, pair) & (reward != 0) & np.isfinite(reward)
-    if unused.any():
-        raise prices.error(
-            int(np.argmax(unused)),
-            f"this state and action have no transitions in {sheet.dialect.path}; "
-            "add them, see whether that file was cut short, or, if the state is terminal, give "
-            "its reward in terminal_reward=",
-        )
-    order = np.argsort(priced, kind="stable")
-    repeated = (np.diff(priced[order]) == 0) & (priced[order[1:]] >= 0)
-    if repeated.any():
-        row = int(order[1:][repeated].min())
-        where = labels.pair(*divmod(int(priced[row]), shape[1]))
-        raise prices.error(row, f"{where} has a reward already; keep one")
-    rows = order[np.minimum(np.searchsorted(priced[order], pair), len(order) - 1)]
-    if (priced[rows] != pair).any():
-        row = int(np.argmax(priced[rows] != pair))
-        where = labels.pair(state[row], action[row])
-        raise sheet.error(row, f"{where} has no reward in {prices.dialect.path}; add one")
-    return rows

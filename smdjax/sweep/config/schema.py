@@ -131,6 +131,9 @@ def _problem_block(block: Block, catalogue: Catalogue) -> Block:
             block |= {f"{name}.{entry}": value for entry, value in block.pop(name).items()}
         elif name in block and name in RELATIONS:
             raise ValueError(f"problem.{name} must name a cost, as in {name}.fuel = [4, 5]")
+    ends = block.get("terminal")
+    if isinstance(ends, list | tuple) and not any(isinstance(end, list | tuple) for end in ends):
+        block["terminal"] = [ends]  # These are the states of one problem, and not an axis.
     block = _axes("problem", block)
     known = ["source", "zip", *RELATIONS]
     for source in block["source"]:
