@@ -18,6 +18,7 @@ from smdjax.problems import MDP
 from smdjax.problems.labels import Labels
 from smdjax.problems.settings import settings_among
 
+UNSEEDED = "cannot be seeded"
 _SWITCHES = dict.fromkeys(["true", "yes", "on", "t", "y", "1", "1.0"], True)
 _SWITCHES |= dict.fromkeys(["false", "no", "off", "f", "n", "0", "0.0"], False)
 
@@ -88,6 +89,12 @@ def _from_name(name: str, options: dict[str, Any], seed: int, settings: dict[str
     }
     if options.get("max_episode_steps") is not None:
         warn("max_episode_steps sets a wrapper, which is ignored; horizon= ends after a set time")
+    for setting in ("total", "horizon", "minimize", "terminal_reward"):
+        if setting in declared and settings[setting] is not None and settings[setting] is not False:
+            warn(
+                f"{setting}= is a setting of the MDP, and is not passed to {name}, which has an "
+                "option of that name; to set that, make the environment yourself, and pass it"
+            )
     if "seed" in declared:
         options["seed"] = seed
     module = inspect.getmodule(maker)
@@ -101,8 +108,8 @@ def _from_name(name: str, options: dict[str, Any], seed: int, settings: dict[str
 
     env = made()
     if not maker.__module__.startswith("gymnasium.") and not _same_table(env, made()):
-        raise ValueError(
-            f"{name} has other transitions each time it is made, and cannot be seeded; "
+        warn(
+            f"{name} has other transitions each time it is made, and {UNSEEDED}; "
             "make it yourself, and pass the environment"
         )
     return from_gymnasium(env, **settings)
@@ -115,9 +122,7 @@ def _converted(option: str, value: Any, default: Any) -> Any:
         if text not in _SWITCHES:
             raise ValueError(f"{option} must be true or false, not {value!r}")
         return _SWITCHES[text]
-    if isinstance(default, numbers.Real) and value is not None:
-        if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            return value
+    if isinstance(default, numbers.Real) and isinstance(value, str | bool):
         try:
             number = fractions.Fraction(text)
         except (ValueError, ZeroDivisionError):

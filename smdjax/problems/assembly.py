@@ -10,7 +10,12 @@ from smdjax.problems.dynamics import Dynamics
 from smdjax.problems.endings import warn_of_objective, with_terminal_reward
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.mdp import MDP, ConstraintSet
-from smdjax.problems.settings import checked_mixing_time, checked_objective, start_distribution
+from smdjax.problems.settings import (
+    checked_mixing_time,
+    checked_objective,
+    checked_switch,
+    start_distribution,
+)
 from smdjax.sampling.alias import alias_table
 
 
@@ -57,5 +62,7 @@ def assemble(
     )
     if terminal_reward is not None:
         mdp = with_terminal_reward(mdp, terminal, terminal_reward)
+    if checked_switch("minimize", minimize):
+        return mdp.with_objective(minimize=True)  # This gives the warnings, in the right sign.
     warn_of_objective(mdp)
-    return mdp.with_objective(minimize=minimize)
+    return mdp

@@ -26,6 +26,12 @@ if TYPE_CHECKING:
     from smdjax.problems.mdp import MDP
 
 _USE_TOTAL = "total reward (total=True, --total) is probably meant"
+# A warning must not slow a large problem's loading, so its search reads this many entries at most.
+_MAX_WORK = 2 * 10**7
+# Nor does it make more sweeps than this, which take some milliseconds on a small problem.
+_MAX_SWEEPS = 500
+# The relative change at which values have converged. Those that grow for ever change by more.
+_CONVERGED = 1e-5
 
 
 class Endings(Record):
@@ -99,7 +105,7 @@ def _with_sink(mdp: MDP, endings: Endings) -> MDP:
 
 def warn_of_objective(mdp: MDP) -> None:
     """Warn of a terminal reward that is never paid, and of an average reward that is always 0."""
-    if is_traced(mdp):
+    if is_traced(mdp) or mdp.stack_shape:
         return
     if mdp.endings is not None and mdp.horizon is None:
         unpaid = np.flatnonzero(np.where(mdp.endings.paying, 0, mdp.endings.reward))
@@ -119,11 +125,8 @@ def warn_of_objective(mdp: MDP) -> None:
                 "a policy that comes to a terminal state has an average reward of 0, whatever it "
                 f"earned on the way; if every policy ends, {_USE_TOTAL}"
             )
-    elif _stops_earning(mdp, ends):
-        warn(
-            "every policy ends or stops earning, so its average reward (discount 1) is 0, "
-            f"whatever it earned on the way; {_USE_TOTAL}"
-        )
+    elif reason := _why_average_is_zero(mdp, ends):
+        warn(f"{reason}, whatever it earned on the way; {_USE_TOTAL}")
 
 
 def reachable(source: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -136,14 +139,14 @@ def reachable(source: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.n
     return found[:root]
 
 
-def _stops_earning(mdp: MDP, ends: np.ndarray) -> bool:
-    """Whether there is an end, and no reward on any pair that a policy can take for ever."""
+def _why_average_is_zero(mdp: MDP, ends: np.ndarray) -> str | None:
+    """Why the best average reward says nothing of an episodic problem; None if it is meaningful."""
     table, state, states = mdp.table, np.asarray(mdp.state), mdp.states
     offsets, successor = np.asarray(table.offsets), np.asarray(table.successor)
     possible = np.asarray(table.probability) > 0
     earns = np.logical_or.reduceat(possible & (np.asarray(table.reward) != 0), offsets[:-1])
     if not (earns.any() or mdp.endings is not None):
-        return False
+        return None
     pair = np.repeat(np.arange(mdp.pairs, dtype=np.int32), np.diff(offsets))[possible]
     successor = successor[possible]
     active = earns | np.logical_or.reduceat(
@@ -151,8 +154,9 @@ def _stops_earning(mdp: MDP, ends: np.ndarray) -> bool:
     )
     ends = ends | (np.bincount(state[active], minlength=states) == 0)
     if not ends.any():
-        return False
-    lasting = reachable(state[pair], successor, np.asarray(mdp.start) > 0)[state] & ~ends[state]
+        return None
+    reached = reachable(state[pair], successor, np.asarray(mdp.start) > 0)
+    lasting = reached[state] & ~ends[state]
     # Drop each pair that may lead to an end, and count a state that has none left as an end.
     into = scipy.sparse.csr_array(
         (np.ones(len(pair), bool), (successor, pair)), (states, len(state))
@@ -164,4 +168,31 @@ def _stops_earning(mdp: MDP, ends: np.ndarray) -> bool:
         lasting[hit] = False
         np.subtract.at(left, state[hit], 1)
         fallen = np.unique(state[hit][left[state[hit]] == 0])
-    return not (lasting & earns).any()
+    if not (lasting & earns).any():
+        return "every policy ends or stops earning, so its average reward (discount 1) is 0"
+    if (reached & ends).any() and _never_gains(mdp, lasting):
+        return (
+            "no policy gains by putting off the end, and one that ends has an average reward "
+            "(discount 1) of 0"
+        )
+    return None
+
+
+def _never_gains(mdp: MDP, lasting: np.ndarray) -> bool:
+    """Whether no policy that keeps to the `lasting` pairs [N] has a positive average reward.
+
+    That is so if value iteration converges, given the option to stop at any time for 0.
+    """
+    table, first = mdp.table, np.asarray(mdp.first_pair)[:-1]
+    offsets = np.asarray(table.offsets)
+    chance = np.asarray(table.probability, float)[: offsets[-1]]
+    successor = np.asarray(table.successor)[: offsets[-1]]
+    earned = np.where(chance > 0, np.asarray(table.reward)[: offsets[-1]], 0)
+    values = np.zeros(mdp.states)
+    for _ in range(np.clip(_MAX_WORK // len(chance), 1, _MAX_SWEEPS)):
+        ahead = np.add.reduceat(chance * (earned + values[successor]), offsets[:-1])
+        better = np.maximum.reduceat(np.where(lasting, ahead, 0), first).clip(min=0)
+        if np.allclose(better, values, rtol=_CONVERGED, atol=0):
+            return True
+        values = better
+    return False

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._compat import OldConstraintNames, OldMDPNames
-from smdjax._pytree import Record, static
+from smdjax._pytree import Record, is_traced, static
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
 from smdjax.problems.dynamics import Dynamics, Table, Transition
@@ -176,11 +176,13 @@ class MDP(Problem, OldMDPNames):
 
     def state_at(self, number: ArrayLike) -> Any:
         """The model's state that has this number, or a pytree of them for an array of numbers."""
+        _check_indices("state", number, self.states, least=-self.states)
         listed = self.dynamics.listed_states(self.states)
         return jax.tree.map(lambda leaf: jnp.take(leaf, jnp.asarray(number), axis=0), listed)
 
     def state_of(self, pair: Array) -> Array:
         """``state[pair]``, without a memory access where arithmetic gives it."""
+        _check_indices("pair", pair, self.pairs)
         if self.is_full:
             return lax.div(jnp.asarray(pair, jnp.int32), jnp.int32(self.actions))
         return read(self.state, pair)
@@ -189,18 +191,36 @@ class MDP(Problem, OldMDPNames):
         """One sample from a pair, or from each of a vector of pairs, given fresh keys.
 
         One key may serve all the pairs, which gives a model's pairs the same event. The result's
-        ``costs[..., k]`` belongs to constraint k.
+        ``costs[..., k]`` belongs to constraint k. This is for solvers' inner loops, so unlike
+        `sample` it does not check a traced pair.
         """
+        state = self.state_of(pair)
         action = pair % self.actions if self.is_full else read(self.action, pair)
-        drawn = self.dynamics.draw(keys, pair, self.state_of(pair), action)
+        drawn = self.dynamics.draw(keys, pair, state, action)
         costs = [drawn.costs[..., column] for column in self.constraint_set.columns]
         return drawn.replace(costs=jnp.stack(costs, -1) if costs else drawn.costs[..., :0])
 
     def sample(self, key: Array, pairs: Array | None = None) -> Transition:
-        """One sample from each of a vector of pairs, by default all N, given any key."""
-        pairs = jnp.arange(self.pairs, dtype=jnp.int32) if pairs is None else pairs
-        chex.assert_rank(pairs, {0, 1}, exception_type=ValueError)
-        return self.draw(fresh_keys(key, pairs.shape), pairs)
+        """One sample from each of a vector of pairs, by default all N, given any key.
+
+        A pair that is out of range raises an error. If it is traced, its reward and costs are NaN.
+        """
+        if pairs is None:
+            return self.draw(
+                fresh_keys(key, (self.pairs,)), jnp.arange(self.pairs, dtype=jnp.int32)
+            )
+        _check_indices("pair", pairs, self.pairs)
+        chosen = jnp.asarray(pairs)
+        chex.assert_rank(chosen, {0, 1}, exception_type=ValueError)
+        keys = fresh_keys(key, chosen.shape)
+        if not is_traced(pairs):
+            return self.draw(keys, chosen)
+        known = (chosen >= 0) & (chosen < self.pairs)
+        drawn = self.draw(keys, jnp.where(known, chosen, 0))
+        return drawn.replace(
+            reward=jnp.where(known, drawn.reward, jnp.nan),
+            costs=jnp.where(known[..., None], drawn.costs, jnp.nan),
+        )
 
     def with_discount(self, discount: ArrayLike) -> "MDP":
         """The same MDP, and any horizon, under another discount, which may be traced."""
@@ -235,8 +255,8 @@ class MDP(Problem, OldMDPNames):
             )
         if discount is not None or horizon is not None or total not in (None, self.total):
             mdp = pay_endings(mdp.replace(**checked_objective(discount, total, horizon)))
-            if mdp.objective.kind != self.objective.kind:
-                warn_of_objective(mdp)
+        if mdp is not self and (mdp.objective.kind, mdp.sign) != (self.objective.kind, self.sign):
+            warn_of_objective(mdp)
         return mdp
 
     def with_mixing_time(self, mixing_time: ArrayLike | None) -> "MDP":
@@ -299,4 +319,17 @@ class MDP(Problem, OldMDPNames):
         return (
             f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, {chosen}"
             f"constraints={self.constraints}, dynamics={type(self.dynamics).__name__})"
+        )
+
+
+def _check_indices(what: str, indices: ArrayLike, count: int, *, least: int = 0) -> None:
+    """Refuse an index out of range, which JAX would clamp in silence. A traced one passes."""
+    if is_traced(indices):
+        return
+    given = np.asarray(indices)
+    wrong = (given < least) | (given >= count) | (given.dtype.kind not in "iu")
+    if wrong.any():
+        raise ValueError(
+            f"{what} {given[wrong][0]} is not an integer from 0 to {count - 1}, as the MDP has "
+            f"{count:,} {what}s"
         )

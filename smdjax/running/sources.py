@@ -16,11 +16,12 @@ import jax.numpy as jnp
 
 from smdjax import instances
 from smdjax._spelling import nearest
+from smdjax._warnings import InputWarning
 from smdjax.io.actions import compact_if_wasteful
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.transitions import models_in
 from smdjax.io.files import read_mdp
-from smdjax.io.gym import environment_class, from_gymnasium
+from smdjax.io.gym import UNSEEDED, environment_class, from_gymnasium
 from smdjax.io.listing import start_by_id
 from smdjax.io.npz import is_npz
 from smdjax.io.text import FilePath
@@ -91,7 +92,12 @@ class Source:
         with warnings.catch_warnings():
             if episodic:  # The source's own objective is about to be replaced.
                 warnings.filterwarnings("ignore", ".*--total. is probably meant")
-            problem, passed = self._build(options, common, episodic=episodic)
+            if self.kind == "gym":  # Text must name the same problem every time.
+                warnings.filterwarnings("error", f".*{UNSEEDED}")
+            try:
+                problem, passed = self._build(options, common, episodic=episodic)
+            except InputWarning as warning:
+                raise ValueError(str(warning)) from None
         if not isinstance(problem, MDP):
             if constraints or objective or set(common) - set(passed):
                 raise ValueError(

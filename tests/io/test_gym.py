@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import smdjax
+from smdjax.running.sources import load_source
 from tests.io.dense import assert_same_mdp
 
 
@@ -42,5 +43,26 @@ def test_another_random_environment_is_seeded_or_refused(monkeypatch):
     spec = gymnasium.envs.registration.EnvSpec("Lottery-v0", Lottery)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     assert_same_mdp(*(smdjax.from_gymnasium(spec.id, discount=0.9) for _ in range(2)))
-    with pytest.raises(ValueError, match="cannot be seeded"):
+    with pytest.warns(smdjax.InputWarning, match="cannot be seeded"):
         smdjax.from_gymnasium(spec.id, discount=0.9, own_generator="yes")
+    with pytest.raises(ValueError, match="cannot be seeded"):
+        load_source("gym:Lottery-v0:own_generator=yes", discount=0.9)
+
+
+class Prizes(Lottery):
+    def __init__(self, prize=1.0, horizon=10):
+        self.P = [[[(1.0, 0, np.sum(prize), False)]]]
+
+
+def test_an_environments_own_options_are_passed_or_warned_of(monkeypatch):
+    spec = gymnasium.envs.registration.EnvSpec("Prizes-v0", Prizes)
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    with pytest.warns(smdjax.InputWarning, match="horizon= is a setting of the MDP"):
+        mdp = smdjax.from_gymnasium(spec.id, discount=0.9, horizon=3, prize=(2, 5))
+    assert mdp.table.reward.tolist() == [7]
+
+
+@pytest.mark.parametrize("name", ["Taxi-v4", "CliffWalking-v1"])
+def test_average_reward_is_warned_of_where_putting_off_the_end_only_costs(name):
+    with pytest.warns(smdjax.InputWarning, match="putting off the end.*total=True"):
+        smdjax.from_gymnasium(name, discount=1)

@@ -91,6 +91,17 @@ def test_average_reward_is_warned_of_only_where_it_is_always_zero(saved):
     smdjax.read_mdp(saved(rows + "home,go,park,1,0\npark,back,home,1,1\n"), discount=1)
 
 
+def test_average_reward_is_warned_of_where_no_loop_gains(saved):
+    rows = f"{HEADER}\nhome,bus,work,1,9\nhome,go,park,1,{{}}\npark,back,home,1,{{}}\n"
+    for rewards, minimize in (((-1, 0), False), ((2, -3), False), ((2, -1), True)):
+        path = saved(rows.format(*rewards))
+        with pytest.warns(InputWarning, match="putting off the end.*total=True"):
+            smdjax.read_mdp(path, discount=1, minimize=minimize)
+        gaining = smdjax.read_mdp(path, discount=1, minimize=not minimize)
+        with pytest.warns(InputWarning, match="putting off the end"):
+            gaining.with_objective(minimize=minimize)
+
+
 def test_float32_warns_when_it_blurs_rewards():
     with pytest.warns(InputWarning, match="1000000000.0 and 1000000001.0.*x64"):
         exits([[1e9, 1e9 + 1], [0, 0], [0, 0]])

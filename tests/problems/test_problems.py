@@ -97,3 +97,15 @@ def test_bad_games_name_their_cause(arguments, message):
 def test_only_problems_of_one_shape_stack():
     with pytest.raises(ValueError, match="problem 1"):
         smdjax.stack([smdjax.instances.forest(states=n) for n in (3, 4)])
+
+
+def test_a_pair_out_of_range_is_refused_or_is_nan_when_traced():
+    mdp, key = smdjax.instances.forest(discount=0.9), jax.random.key(0)
+    for pairs in (6, -1, np.array([0, 6]), np.array([0.5]), np.array([2**32])):
+        for call in (mdp.sample, mdp.draw, lambda _, pairs: mdp.state_of(pairs)):
+            with pytest.raises(ValueError, match="is not an integer from 0 to 5"):
+                call(key, pairs)
+    with pytest.raises(ValueError, match="state 3 is not"):
+        mdp.state_at(3)
+    drawn = jax.jit(mdp.sample)(key, np.array([4, 6, -1]))
+    np.testing.assert_array_equal(drawn.reward, [4, np.nan, np.nan])
