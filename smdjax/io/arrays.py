@@ -17,6 +17,7 @@ from smdjax.io.layouts import Rows
 from smdjax.io.listing import settings_by_id
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
+from smdjax.problems.alignment import joined
 from smdjax.problems.labels import Labels
 from smdjax.problems.rounding import check_sums
 from smdjax.problems.settings import by_state, settings_among, terminal_mask, unavailable_mark
@@ -109,7 +110,8 @@ def from_arrays(
     rows, labels = named_rows(P, layout, state_indices, action_indices, labels)
     _check_count("state_names", labels.states, rows.states)
     _check_count("action_names", labels.actions, rows.actions)
-    given = [("R", R), *costs.items()]
+    given = [(name, joined(values)) for name, values in [("R", R), *costs.items()]]
+    available = joined(available)
     labels = with_names_of([*given, ("available", available)], rows, labels)
     earnings = [arranged(name, values, rows, labels) for name, values in given]
     ended = terminal_mask(terminal, rows.states, labels)

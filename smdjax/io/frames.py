@@ -17,6 +17,7 @@ from smdjax.problems.alignment import (
     as_numbers,
     is_default,
     is_labelled,
+    joined,
     state_axis,
 )
 from smdjax.problems.labels import Labels, find_ids, some
@@ -31,6 +32,7 @@ def named_rows(
     P: Any, layout: str | None, state_indices: Any, action_indices: Any, labels: Labels
 ) -> tuple[Rows, Labels]:
     """`as_rows`, and the `labels`, in which those of P stand in for names that were not given."""
+    P = joined(P)
     indexed = state_indices is not None or action_indices is not None
     if is_labelled(P) and P.ndim == 1:
         raise ValueError("P is a Series; smdjax.read_mdp reads a table with a row a transition")

@@ -71,7 +71,7 @@ def build_table(
             return rows.build(**settings)
         except SumError as error:
             rows = _as_log(rows, probability, others(), rename, error)
-    elif count is not None and _is_counter(rows, count, rename):
+    elif count is not None and _is_counter(rows, count, rows.probability, rename):
         rows, count = _unweighted(rows, f"the column {count!r} only numbers the rows"), None
     rest = others()
     rows = _check_stages(rows, rest, counted=count is not None)
@@ -108,7 +108,8 @@ def _as_log(rows: Listing, column: str, others: Others, rename: str, error: SumE
     mostly_wrong = np.mean(np.abs(sums - 1) > _NEAR) >= 0.5
     # In a table that was pasted twice, every row repeats equally often.
     is_log = mostly_wrong and repeats.max() > repeats.min()
-    if is_log and is_policy and "count" not in map(role_of, others.numbers):
+    counts = {name: values for name, values in others.numbers.items() if role_of(name) == "count"}
+    if is_log and is_policy and all(_is_counter(rows, *named, rename) for named in counts.items()):
         reason = f"the column {column!r} is the probability of the action, not of the next state"
         return _unweighted(rows, reason)
     advice = "; look for a row that is wrong, missing or repeated"
@@ -120,9 +121,9 @@ def _as_log(rows: Listing, column: str, others: Others, rename: str, error: SumE
     raise TransitionError(f"{error}{advice}", error.entry)
 
 
-def _is_counter(rows: Listing, column: str, rename: str) -> bool:
+def _is_counter(rows: Listing, column: str, values: np.ndarray, rename: str) -> bool:
     """Whether supposed counts only number the rows: of the table, an episode or a pair."""
-    values, (pair, transition) = rows.probability, groups(rows)
+    pair, transition = groups(rows)
     repeated = transition.max() < len(values) - 1
 
     def runs_up(ordered: np.ndarray) -> bool:
@@ -148,15 +149,23 @@ def _check_stages(rows: Listing, others: Others, *, counted: bool) -> Listing:
     """Refuse a table that has a row for each stage and pair, and note a log's pooled stages."""
     columns = others.numbers | others.texts
     has_episodes = any(plain(name) in _EPISODES.split() for name in columns)
-    for name in (name for name in columns if plain(name) in _STAGES.split()):
-        pair, stage = groups(rows)[0], np.unique(columns[name], return_inverse=True)[1]
+    pair = groups(rows)[0]
+    for name, values in columns.items():
+        stage = np.unique(values, return_inverse=True)[1]
+        is_named = plain(name) in _STAGES.split()
+        # Under any other name, stages show by each having exactly one row for every pair.
+        is_grid = pair.max() > 0 and (stage.max() + 1) * (pair.max() + 1) == len(pair)
+        if not (is_named or (is_grid and plain(name) not in _EPISODES.split())):
+            continue
         layer = _combined(pair, stage)
         if stage.max() == len(stage) - 1 or layer.max() == pair.max():
             continue  # It numbers the rows, or else no pair occurs at two stages.
+        if not is_named and layer.max() < len(layer) - 1:
+            continue
         onward = np.diff(stage) > 0
         is_path = onward.mean() >= 0.5 and (rows.successor[:-1] == rows.state[1:])[onward].all()
         lists_choices = _combined(rows.state, stage).max() < layer.max() == len(layer) - 1
-        if lists_choices and not (counted or has_episodes or is_path):
+        if is_named and lists_choices and not (counted or has_episodes or is_path):
             raise TransitionError(
                 f"the table has a row for each {name!r}, state and action, and they would be "
                 f"pooled; {_fold(name)}. To pool them, remove the column, or name it in costs="

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -26,6 +26,23 @@ def is_labelled(values: object) -> bool:
     """Whether this is a Series or a DataFrame. It does not import pandas, which is slow to load."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
+
+
+def joined(values: Any) -> Any:
+    """A list or a dict of labelled Series as a DataFrame, with a row for each, at any depth."""
+    if not isinstance(values, Mapping | list | tuple) or not values:
+        return values
+    is_dict = isinstance(values, Mapping)
+    items = list(values.values() if isinstance(values, Mapping) else values)
+    if isinstance(items[0], Mapping | list | tuple):
+        items = list(map(joined, items))
+        return dict(zip(values, items, strict=True)) if is_dict else items
+    if not all(is_labelled(item) and item.ndim == 1 for item in items):
+        return values
+    if not is_dict and all(is_default(item.index) for item in items):
+        return values
+    table = sys.modules["pandas"].DataFrame(items, index=list(values) if is_dict else None)
+    return table if table.index.is_unique else table.reset_index(drop=True)
 
 
 def is_default(index: pd.Index) -> bool:
@@ -112,8 +129,9 @@ def located(
     A DataFrame's columns are one axis, and the levels of the index are the others. They may come
     in any order, if their labels or their names show which is which.
     """
-    if values.ndim == 2 and values.shape[1] == len(axes) == 1:
-        values = values.iloc[:, 0]
+    if values.ndim == 2 and values.shape[1] == 1 and values.index.nlevels >= len(axes):
+        is_title = len(axes) == 1 or axes[-1].find(values.columns)[0] < 0
+        values = values.iloc[:, 0] if is_title else values
     across = list(values.axes[1:])
     parts = _split(name, values.index, axes[: len(axes) - len(across)], axes) + across
     for index in values.axes:

@@ -14,6 +14,7 @@ from smdjax.problems.alignment import (
     action_axis,
     is_default,
     is_labelled,
+    joined,
     located,
     state_axis,
 )
@@ -89,9 +90,16 @@ def by_label(mdp: MDP, policy: Any) -> Any:
     It is a table of states by actions, a Series of probabilities by state and action, a Series of
     each state's action, or a table like `policy_table`. Under a horizon it may have stages too.
     """
-    if not is_labelled(policy):
+    is_list = isinstance(policy, list | tuple) and any(map(is_labelled, policy))
+    if not (is_list or is_labelled(policy)):
         return policy
     states, actions = state_axis(mdp.labels, mdp.states), action_axis(mdp.labels, mdp.actions)
+    if is_list:  # It holds one policy's rows, or else a policy for each stage or run.
+        first = next(filter(is_labelled, policy))
+        if first.ndim == 2 or (actions.place("the policy", first.index) < 0).any():
+            return [by_label(mdp, one) for one in policy]
+        if not is_labelled(policy := joined(policy)):
+            return policy
     keys = [*states.titles, *actions.titles]
     if policy.ndim == 2 and set(keys) <= {*policy.columns, *policy.index.names}:
         table = policy.reset_index(drop=policy.index.names == [None])

@@ -162,9 +162,8 @@ def _is_mask(terminal: Any) -> bool:
     """Whether a pandas object flags each state, rather than listing some."""
     flags = np.asarray(terminal.dropna().to_numpy().tolist())
     is_named = terminal.index.dtype.kind not in "iu"
-    return flags.dtype == bool or (
-        is_named and flags.dtype.kind in "iuf" and np.isin(flags, (0, 1)).all()
-    )
+    is_binary = flags.dtype.kind in "iuf" and np.isin(flags, (0, 1)).all()
+    return bool(flags.dtype == bool or (is_named and is_binary))
 
 
 def _named_states(wanted: list[str], names: Sequence[str]) -> np.ndarray:

@@ -68,6 +68,8 @@ def test_stages_are_never_pooled_in_silence(read, name):
     certain = pd.DataFrame(rows, columns=[name, *LOG])
     with pytest.raises(ValueError, match=f"a row for each '{name}'.*part of the state"):
         read(certain)
+    with pytest.warns(InputWarning, match="every 'Monat' are pooled"):
+        read(certain.drop(columns=name).assign(Monat=np.repeat([3, 4], 4)))
     with pytest.warns(InputWarning, match=f"every '{name}' are pooled"):
         pooled = read(LOG.assign(**{name: stages * 6}))
     assert values(pooled) == pytest.approx(values(read(LOG)))
@@ -81,6 +83,7 @@ def test_stages_are_never_pooled_in_silence(read, name):
         {"n": np.arange(12) ** 2},
         {"num": np.random.default_rng(0).permutation(12)},
         {"prob": np.where(LOG.state, 1, np.where(LOG.action, 0.3, 0.7))},
+        {"p": np.where(LOG.state, 1, 0.5), "n": range(12)},
         {"action_prob": np.linspace(0.1, 0.2, 12)},
     ],
 )
@@ -139,7 +142,7 @@ def test_rewards_come_by_state_by_pair_or_by_transition(saved, table, keys):
         forms += [saved(rewards.rename_axis(None).rename(None).to_csv(), "c.csv")]
     if keys == COLUMNS[:2]:
         grid = rewards.unstack().rename_axis(None)
-        forms += [grid, saved(grid.to_csv(), "c.csv")]
+        forms += [grid, grid.assign(state=grid.index), saved(grid.to_csv(), "c.csv")]
     if keys == COLUMNS[:3]:
         forms += [saved(table.reward.to_csv(index=False, header=False), "c.csv")]
     expected = smdjax.read_mdp(table, discount=0.9)

@@ -55,6 +55,8 @@ def test_a_start_and_terminal_rewards_go_by_label(saved):
         (shuffled(GRID).unstack(), R),
         (shuffled(GRID).stack().to_frame("reward"), R),
         (shuffled(GRID["wait"]), R[:, 0]),
+        ([shuffled(GRID.loc[state]) for state in STATES], R),
+        (dict(shuffled(GRID).items()), R),
         (pd.DataFrame(R), R),
         (pd.Series(R[:, 0], [3, 5, 8, 9]), R[:, 0]),
         (shuffled(flat(BY_TRANSITION)), BY_TRANSITION),
@@ -113,7 +115,7 @@ def test_constraints_go_by_label():
     mdp = build(costs={"fuel": R, "wear": -R}, **NAMES)
     bounded = smdjax.constrain(mdp, at_most=pd.Series({"wear": 2, "fuel": 1}))
     assert [bounded.describe_constraint(k) for k in (0, 1)] == ["fuel <= 1", "wear <= 2"]
-    for costs in (shuffled(GRID), [shuffled(GRID).stack()]):
+    for costs in (shuffled(GRID), [shuffled(GRID).stack()], GRID.stack().to_frame("toll")):
         assert_same_mdp(*(smdjax.constrain(mdp, c, at_most=1) for c in (costs, R)))
     with pytest.raises(ValueError, match="no threshold for the cost 'wear'"):
         smdjax.constrain(mdp, at_most=pd.Series({"fuel": 1}))
@@ -126,6 +128,7 @@ def test_policies_go_by_label():
     for given in (
         shuffled(pd.DataFrame(policy, STATES, ACTIONS)),
         shuffled(table),
+        [shuffled(pd.Series(row, ACTIONS)) for row in policy],
         taken[["state", "action"]],
         taken.pivot(index="state", columns="action", values="probability"),
         shuffled(taken.set_index("state").action),
@@ -137,6 +140,7 @@ def test_policies_go_by_label():
     assert smdjax.evaluate(mdp, shuffled(table)).value == smdjax.evaluate(mdp, policy).value
     with pytest.raises(ValueError, match="no action for state quiet"):
         smdjax.act(mdp, taken.iloc[1:], 1)
+    np.testing.assert_array_equal(checked_policy(mdp, [shuffled(table)] * 2), [policy] * 2)
     staged, plan = mdp.with_objective(horizon=2), np.stack([policy, policy[::-1]])
     np.testing.assert_array_equal(
         checked_policy(staged, shuffled(smdjax.policy_table(staged, plan))), plan

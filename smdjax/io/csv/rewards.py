@@ -50,14 +50,15 @@ def read_rewards(
             source, is_header=has_roles, naming=lambda cells: _naming(cells, labels), **dialect
         )
     ids = dict(zip(_KEYS, (moves.state, moves.action, moves.successor), strict=True))
-    if _is_grid(sheet.names[1:], labels) and role_of(sheet.names[0]) == "state":
-        found, keys = _from_grid(sheet, listed, moves), ["state", "action"]
+    states = next((name for name in sheet.names if role_of(name) == "state"), None)
+    if states and _is_grid([name for name in sheet.names if name != states], labels):
+        found, keys = _from_grid(sheet, states, listed, moves), ["state", "action"]
     else:
         roles = assign_roles(sheet.names, sheet.heading, counts=False)
         if "reward" not in roles:
             raise ValueError(
                 f"{sheet.heading}: there is no column for reward among {sheet.listing()}; write a "
-                f"header such as {_FORMS}"
+                f"header such as {_FORMS}, or one of state and then each action's id"
             )
         given = _given_ids(sheet, roles, moves)
         values, keys = sheet.numbers(roles["reward"], infinite=True), list(given)
@@ -104,16 +105,16 @@ def _naming(cells: list[str], labels: Labels) -> tuple[list[str], bool]:
 
 
 def _is_grid(names: list[str], labels: Labels) -> bool:
-    """Whether these columns, which follow that of the states, are one for each action."""
+    """Whether these columns, which are all but that of the states, are one for each action."""
     actions = labels.actions or ()
     is_list = any(role_of(name) in _KEYS for name in names) and role_of(names[-1]) == "reward"
     enough = len(names) >= min(len(actions), 2)
     return enough and not is_list and bool((find_ids(actions, names) >= 0).all())
 
 
-def _from_grid(sheet: Sheet, listed: Sheet, moves: Listing) -> Rewards:
+def _from_grid(sheet: Sheet, states: str, listed: Sheet, moves: Listing) -> Rewards:
     """From a row for each state and a column for each action, which is empty where unavailable."""
-    states, *names = sheet.names
+    names = [name for name in sheet.names if name != states]
     reward, row = np.full(len(moves.state), np.nan), np.zeros(len(moves.state), int)
     for name, action in zip(names, find_ids(moves.labels.actions or (), names), strict=True):
         part = sheet.select(pc.not_equal(sheet.columns[name], "").to_numpy())
@@ -175,9 +176,9 @@ def _matching_rows(
     if unused.any():
         raise sheet.error(
             int(np.argmax(unused)),
-            f"this {' and '.join(given)} {'have' if len(given) > 1 else 'has'} no transitions in "
-            f"{listed.dialect.path}; add them, see whether that file was cut short, or, if the "
-            "state is terminal, give its reward in terminal_reward=",
+            f"this row's ids ({', '.join(given)}) have no transitions in "
+            f"{listed.dialect.path}; check the spelling, see whether that file was cut short, or, "
+            "if the state is terminal, give its reward in terminal_reward=",
         )
     order = np.argsort(priced, kind="stable")
     repeated = (np.diff(priced[order]) == 0) & (priced[order[1:]] >= 0)
