@@ -1,6 +1,5 @@
 """Settings and fixtures for the tests, and for the examples in the docstrings."""
 
-import gc
 import importlib.metadata
 import itertools
 import os
@@ -29,6 +28,8 @@ os.environ.pop("JAX_ENABLE_X64", None)
 
 import jax  # noqa: E402
 
+from smdjax.sweep.execution.programs import make_room  # noqa: E402
+
 # A plugin may have imported JAX already.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -47,12 +48,10 @@ def _float32_unless_marked(request):
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Each compiled kernel takes memory maps, and Linux allows a process 65,530 by default."""
+    """The tests compile more programs than one process can hold."""
     yield
-    maps = Path("/proc/self/maps")
-    if next(_tests_run) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
-        gc.collect()
+    if next(_tests_run) % 5 == 0:
+        make_room()
 
 
 @pytest.fixture(autouse=True)

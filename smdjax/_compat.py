@@ -90,7 +90,7 @@ _MODULES = {
     "sweep.feeder": "sweep.execution.dispatcher",
     "sweep.figures": "sweep.report.figures",
     "sweep.findings": "sweep.report.series",
-    "sweep.fingerprints": "sweep.config.fingerprints",
+    "sweep.fingerprints": "sweep.config.shapes",
     "sweep.load": "sweep.storage.load",
     "sweep.options": "sweep.config.report_options",
     "sweep.plan": "sweep.execution.plan",

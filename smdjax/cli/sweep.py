@@ -46,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out is None and not args.dry_run:
         raise ValueError("give --out DIR, the folder for the results")
     from smdjax.sweep.execution.run import Execution, Sweep
+    from smdjax.sweep.storage.load import Results
 
     given = {name: getattr(args, name) for name in _EXECUTION if getattr(args, name) is not None}
     sweep = Sweep(args.config, args.out, Execution(progress=not args.quiet, **given), args.encoding)
@@ -72,6 +73,8 @@ def run(args: argparse.Namespace) -> int:
         print(f"When all the shards' results are in one folder, run: smdjax report {args.out}")
     if reports:
         report.write(args.out)
+    elif (sweep.folder.path / "inputs").is_dir():  # A report would tell of runs set aside.
+        Results(args.out).warn()
     return 0
 
 

@@ -16,14 +16,22 @@ import numpy as np
 
 from smdjax._compat import current_fields, current_name
 from smdjax._pytree import Record, is_traced
+from smdjax.identity.fingerprint import Fingerprint
+from smdjax.identity.history import identify
+from smdjax.identity.ownership import is_users
 from smdjax.io.actions import other_form, with_columns_of
+from smdjax.io.old_digest import old_digest
 from smdjax.io.output import atomic_write
-from smdjax.loop.fingerprint import digest, fingerprint
+from smdjax.loop.fingerprint import marker, stored_fingerprint
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import MDP, Problem
 
 FORMAT = 3
 _KIND = "smdjax state"
+_WAYS = (
+    "Use another file to start again; or if the change affects no sample, load it in Python with "
+    "force=True"
+)
 
 
 def save_state(path: str | os.PathLike[str], problem: Problem, state: State | Solution) -> None:
@@ -50,21 +58,23 @@ def save_state(path: str | os.PathLike[str], problem: Problem, state: State | So
         "kind": _KIND,
         "format": FORMAT,
         "float": jnp.result_type(float).name,
-        "problem": digest(problem),
+        "problem": stored_fingerprint(problem).encoded(),
+        "solver": _code_of(running.solver).encoded(),
         "state": _describe(running.replace(fingerprint=None), arrays),
     }
     with atomic_write(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
 
 
-def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
+def load_state(path: str | os.PathLike[str], problem: Problem, *, force: bool = False) -> State:
     """Read a state that `save_state` wrote for this same problem. Nothing is unpickled.
 
-    A simulator is recognised by its function's name and what was declared of it, not its code.
+    A simulator, and a solver of your own, are known by their code and the values that it reads.
 
     Args:
         path: the file, from this release or any earlier one.
         problem: the problem that the run was on; another is refused.
+        force: skip those checks, after an edit that you know to change no sample.
 
     Returns:
         The state, for `smdjax.resume`.
@@ -77,17 +87,23 @@ def load_state(path: str | os.PathLike[str], problem: Problem) -> State:
         >>> print(smdjax.resume(mdp, smdjax.load_state("run.npz", mdp), 600).samples)
         30600
     """
+    fingerprint = marker(problem, afresh=True)
     with _opened(path) as (header, arrays):
-        saved_for = problem
-        if isinstance(problem, MDP) and _refusal(header, problem):
-            saved_for = other_form(problem)
-        refusal = _refusal(header, saved_for)
+        saved_for, refusal = problem, _unreadable(header)
+        if not refusal and (change := _other_problem(header, problem)):
+            other = other_form(problem) if isinstance(problem, MDP) else problem
+            if other is not problem and not _other_problem(header, other):
+                saved_for = other
+            elif not force:
+                refusal = change
         state = None if refusal else _rebuild(header["state"], arrays, header["format"])
-    if not isinstance(state, State):
+        if isinstance(state, State) and not force:
+            refusal = _other_solver(header, state.solver)
+    if refusal or not isinstance(state, State):
         raise ValueError(f"{path} {refusal or 'does not hold the state of a run'}")
     if isinstance(problem, MDP) and isinstance(saved_for, MDP) and saved_for is not problem:
         state = with_columns_of(problem, state, saved_for)
-    return state.replace(fingerprint=fingerprint(problem))
+    return state.replace(fingerprint=fingerprint)
 
 
 _MALFORMED = (AttributeError, LookupError, NotImplementedError, TypeError, ValueError)
@@ -113,18 +129,47 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Any]
         raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
 
 
-def _refusal(header: dict[str, Any], problem: Problem) -> str | None:
+def _unreadable(header: dict[str, Any]) -> str | None:
     if header["format"] not in range(1, FORMAT + 1):
         return f"has format {header['format']}, and this reads up to {FORMAT}; upgrade smdjax"
     if header["float"] != jnp.result_type(float).name:
         setting = "on" if header["float"] == "float64" else "off"
         return f"was saved in {header['float']}; turn jax_enable_x64 {setting} to load it"
-    if header["problem"] != digest(problem):
-        return (
-            "was saved for a different problem: the transitions, the discount, the start and the "
-            "constraints must all be the same. Use another file to start again"
-        )
     return None
+
+
+def _other_problem(header: dict[str, Any], problem: Problem) -> str | None:
+    if header["format"] >= 3:
+        part = stored_fingerprint(problem).difference(Fingerprint.decoded(header["problem"]))
+        return (
+            part and f"was saved for a different problem, as there is a change in {part}. {_WAYS}"
+        )
+    if header["problem"] == old_digest(problem):
+        return None
+    return (
+        "was saved for a different problem: the transitions, the discount, the start and the "
+        "constraints must all be the same. A file of an earlier release needs them to the last "
+        f"bit, which may depend on the processor. {_WAYS}"
+    )
+
+
+def _other_solver(header: dict[str, Any], solver: object) -> str | None:
+    if header["format"] < 3:
+        return None
+    part = _code_of(solver).difference(Fingerprint.decoded(header["solver"]))
+    return part and f"was saved for a different solver, as there is a change in {part}. {_WAYS}"
+
+
+def _code_of(solver: object) -> Fingerprint:
+    """The fingerprint of the user's own classes in a solver. Its numbers are in the file."""
+
+    def classes(node: object) -> Iterator[type]:
+        if isinstance(node, Record):
+            yield from filter(is_users, [type(node)])
+            for value in _fields(node).values():
+                yield from classes(value)
+
+    return identify({kind.__name__: kind for kind in classes(solver)}) or Fingerprint({})
 
 
 def _fields(record: Any) -> dict[str, Any]:

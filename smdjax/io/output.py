@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 # Apostrophes already there are matched too, so that adding one can always be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[-=+@])")
 _NUMBER = re.compile(r"-\d+(\.\d+)?([eE][-+]?\d+)?")
+# The seconds to wait after each refusal to replace or delete a file: about five in all.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0, 2.0)
 
 
 @contextlib.contextmanager
@@ -41,9 +45,38 @@ def atomic_write(path: FilePath) -> Iterator[Path]:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, temporary)
-            os.replace(temporary, target)
+            replace(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(PermissionError):  # It must not hide the error that came first.
+            remove(temporary)
+
+
+def replace(source: Path, target: Path) -> None:
+    """`os.replace`, which waits a little for a file that another program has open."""
+    _patiently(lambda: os.replace(source, target), target)
+
+
+def remove(path: Path) -> None:
+    """Delete a file if it is there, and wait a little if another program has it open."""
+    _patiently(lambda: path.unlink(missing_ok=True), path)
+
+
+def _patiently(action: Callable[[], None], path: Path) -> None:
+    """Windows refuses to replace or delete a file that a reader or a virus scanner has open."""
+    for pause in (*_PAUSES, None):
+        try:
+            return action()
+        except OSError as error:
+            if not isinstance(error, PermissionError) and error.errno != errno.EBUSY:
+                raise
+            if pause is None:
+                cause = (
+                    f"{error.strerror or error}; it may be open in another program, or read-only"
+                )
+                raise PermissionError(
+                    error.errno or errno.EACCES, cause, os.fspath(path)
+                ) from error
+            time.sleep(pause)
 
 
 @contextlib.contextmanager

@@ -1,97 +1,185 @@
-"""Telling one problem from another, so that a run is never continued on the wrong one."""
+"""Telling one problem from another, so that a run is never continued on the wrong one.
 
+A problem is described part by part, under the names that its author knows. No name of smdjax's own
+classes, fields or functions enters a fingerprint, so those can change freely.
+"""
+
+import contextlib
 import dataclasses
 import functools
-import hashlib
-import re
 import weakref
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from smdjax._pytree import Record, is_traced
+from smdjax._pytree import is_traced
+from smdjax.identity.fingerprint import Fingerprint, Summary
+from smdjax.identity.history import excuse_changes, identify
+from smdjax.identity.ownership import release_of
+from smdjax.identity.sketch import Computed, sketch
+from smdjax.identity.values import contents
 from smdjax.loop.solution import State
-from smdjax.problems import MDP, Problem
+from smdjax.problems import MDP, Game, Problem
+from smdjax.problems.dynamics import Table
+from smdjax.problems.model import Model
+from smdjax.problems.provenance import undeclared
+from smdjax.problems.simulator import Simulator
 
-# A problem cannot change, and a long run asks about it at every step.
-_known: weakref.WeakKeyDictionary[Problem, Any] = weakref.WeakKeyDictionary()
+# How many pairs a JAX simulator is tried on, each with a key of its own.
+_PROBES = 32
 
-
-def digest(problem: Problem) -> str:
-    """A digest of the problem's numbers and its functions' names, the same in every release."""
-    hashed = hashlib.sha256()
-
-    def absorb(node: Any) -> None:
-        if isinstance(node, Record):
-            for field in dataclasses.fields(node):  # type: ignore[arg-type]
-                value = getattr(node, field.name)
-                # Alias tables follow from the rest, and may be laid out otherwise one day. A field
-                # at its default may not have existed yet; `mirrored` always has.
-                skipped = field.name in ("labels", "provenance") or field.name.endswith("sampler")
-                if not skipped and (value is not field.default or field.name == "mirrored"):
-                    absorb(value)
-        elif callable(node):
-            function = _unwrapped(node)
-            hashed.update(getattr(function, "__name__", type(function).__name__).encode())
-            for leaf in jax.tree.leaves(node):
-                if leaf is not node:
-                    absorb(leaf)
-        elif not isinstance(node, tuple) and not jax.tree_util.all_leaves([node]):
-            for leaf in jax.tree.leaves(node):
-                absorb(leaf)
-        elif (array := np.ascontiguousarray(node)).dtype != object:
-            hashed.update(str(np.shape(node)).encode())
-            hashed.update(array.ravel().view(np.uint8).data)
-
-    absorb(problem)
-    return hashed.hexdigest()
+Probe = Callable[[object, np.ndarray, np.ndarray], tuple[Array, ...] | None]
 
 
-def fingerprint(problem: Problem) -> Any:
-    """[2], uint32: `digest`, and what a simulator computes too; None if anything is traced."""
+@contents.register
+def _parts_of_mdp(mdp: MDP) -> dict[str, object]:
+    constraints, dynamics = mdp.constraint_set, mdp.dynamics
+    parts: dict[str, object] = {
+        "the available actions": (mdp.state, mdp.action, mdp.actions),
+        "the objective": (mdp.discount, mdp.total, mdp.horizon, mdp.minimize),
+        "the start": mdp.start,
+        "the terminal states": (mdp.terminal, mdp.endings and mdp.endings.reward),
+        "the constraints": (constraints.threshold, constraints.columns, constraints.signs),
+        "the mixing time": mdp.mixing_time,
+        "the ranges": (Computed(mdp.reward_range), Computed(mdp.cost_range)),
+    }
+    if isinstance(dynamics, Table):
+        parts["the transitions"] = dynamics.offsets, dynamics.successor, dynamics.probability
+        return parts | {"the rewards": dynamics.reward, "the costs": dynamics.costs}
+    if not isinstance(dynamics, Simulator):
+        return parts | {"the dynamics": dynamics}
+    parts |= {"the costs": dynamics.pair_costs, "version": dynamics.version}
+    if not isinstance(dynamics, Model):
+        is_batched = mdp.calls_python and dynamics.step.func.batched  # type: ignore[attr-defined]
+        return parts | {"step": dynamics.step, "batched": is_batched}
+    rules = dynamics.step.rules
+    return parts | {
+        "transition": rules.transition,
+        "states": dynamics.step.states.every,
+        "actions": rules.actions.every,
+        "events": None if rules.events is None else rules.events.every,
+        "probabilities": rules.probabilities,
+        "the undeclared arguments": undeclared(mdp),
+    }
+
+
+@contents.register
+def _parts_of_game(game: Game) -> dict[str, object]:
+    stored = game.stored
+    matrix = stored and (stored.entries, stored.offsets, stored.column, game.mirrored)
+    return {"the matrix": matrix, "b": game.b, "c": game.c, "the radius": game.radius}
+
+
+def parts_of(problem: Problem) -> dict[str, object]:
+    """All that defines a problem, by name."""
+    parts = contents(problem)
+    return parts if isinstance(parts, dict) else {"the problem": parts}
+
+
+@dataclasses.dataclass
+class _Known:
+    """A problem's latest fingerprint, and its `probed` one once that has been asked for."""
+
+    fingerprint: Fingerprint | None
+    probed: Fingerprint | None = None
+    may_keep_state: bool = False  # until a run has left its variables as they were
+
+
+# A long run asks about its problem at every step.
+_known: weakref.WeakKeyDictionary[Problem, _Known] = weakref.WeakKeyDictionary()
+
+
+def fingerprint(problem: Problem, *, afresh: bool = False) -> Fingerprint | None:
+    """A problem's fingerprint, or None if anything is traced.
+
+    A table cannot change, but what a function reads can. `afresh` looks at that again.
+    """
     if is_traced(problem):
         return None
-    if problem not in _known:
-        code, constants = _program(problem)
-        if is_traced(constants):
-            return None
-        hashed = hashlib.sha256((digest(problem) + code).encode())
-        for constant in constants:
-            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-            hashed.update(
-                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-            )
-        _known[problem] = np.frombuffer(hashed.digest()[:8], np.uint32)
-    return _known[problem]
+    known = _known.get(problem)
+    if known is None or (afresh and not problem.has_table):
+        found = identify(parts_of(problem), compiled=not problem.calls_python)
+        if known is None or found != known.fingerprint:
+            known = _known[problem] = _Known(found, may_keep_state=not problem.has_table)
+    return known.fingerprint
 
 
-def check_same_problem(problem: Problem, state: State) -> None:
+def marker(problem: Problem, *, afresh: bool = False) -> np.ndarray | None:
+    """[2], uint32: the tag of the fingerprint, which a run's state carries within a process."""
+    found = fingerprint(problem, afresh=afresh)
+    return None if found is None else np.frombuffer(bytes.fromhex(found.tag), np.uint32)
+
+
+def check_same_problem(problem: Problem, state: State, *, afresh: bool = False) -> None:
     """Refuse a problem other than the run's own, where neither is traced."""
     if state.fingerprint is None or is_traced(state.fingerprint):
         return
-    present = fingerprint(problem)
+    present = marker(problem, afresh=afresh)
     if present is not None and not (np.asarray(state.fingerprint) == present).all():
         raise ValueError(
             "this run began on a different problem: the transitions, the rewards, the objective, "
-            "the start and the constraints must all be the same. Start again with smdjax.solve"
+            "the start and the constraints must all be the same, and so must a simulator's code "
+            "and the values that it reads. Start again with smdjax.solve"
         )
 
 
-def _program(problem: Problem) -> tuple[str, list[Any]]:
-    """A simulator's code, and the arrays that it closes over. Tracing it draws no sample."""
-    if problem.has_table or not isinstance(problem, MDP):
-        return "", []
-    if problem.calls_python:  # What Python code closes over may be its own changing state.
-        code = getattr(_unwrapped(problem.dynamics.step), "__code__", None)  # type: ignore[attr-defined]
-        text, constants = repr(code and (code.co_code, code.co_consts, code.co_names)), []
-    else:
-        traced = jax.make_jaxpr(lambda: problem.sample(jax.random.key(0), np.int32(0)))()  # type: ignore[arg-type]
-        text, constants = str(traced), list(traced.consts)
-    return re.sub(r" at 0x[^>]*>", "", text), constants
+@contextlib.contextmanager
+def running(problem: Problem, state: State) -> Iterator[None]:
+    """Check a problem before a run, and excuse what the run itself does to its variables."""
+    known = _known.get(problem)
+    is_watched = not problem.has_table and (known is None or known.may_keep_state)
+    check_same_problem(problem, state, afresh=is_watched)
+    known = _known.get(problem)
+    try:
+        yield
+    finally:
+        if is_watched and known and not is_traced(state):
+            known.may_keep_state = excuse_own_changes(problem)
 
 
-def _unwrapped(function: Any) -> Any:
-    while isinstance(function, functools.partial) or hasattr(function, "__wrapped__"):
-        function = getattr(function, "__wrapped__", None) or function.func
-    return function
+def excuse_own_changes(problem: Problem) -> bool:
+    """`excuse_changes`, for a problem that has just been sampled."""
+    return excuse_changes(parts_of(problem), compiled=not problem.calls_python)
+
+
+def stored_fingerprint(problem: Problem, probe: Probe | None = None) -> Fingerprint:
+    """The fingerprint for a file, with a few of a JAX simulator's outputs added.
+
+    They catch what reading the user's code cannot, such as a changed data file or library. JAX's
+    samplers change between its versions, so they count only within one. `probe` is a `new_probe`
+    that problems of one shape may share.
+    """
+    found = fingerprint(problem)
+    if found is None:
+        raise ValueError("a traced problem cannot be saved or loaded; do that outside jit and vmap")
+    dynamics, known = getattr(problem, "dynamics", None), _known[problem]
+    if not isinstance(problem, MDP) or not isinstance(dynamics, Simulator) or problem.calls_python:
+        return found
+    if known.probed is None:
+        pairs = np.linspace(0, problem.pairs - 1, _PROBES).astype(int)
+        state, action = np.asarray(problem.state)[pairs], np.asarray(problem.action)[pairs]
+        known.probed = found
+        # Any error here is one that the runs will meet and report.
+        with contextlib.suppress(Exception):
+            if outputs := (probe or new_probe())(dynamics.step, state, action):
+                sketches = tuple(sketch(np.asarray(each), computed=True) for each in outputs)
+                evidence = {release_of("jax"): Summary("", sketches)}
+                known.probed = Fingerprint({**found.parts, "the simulator's outputs": evidence})
+    return known.probed
+
+
+def new_probe() -> Probe:
+    """A function that tries a simulator on some pairs. Its programs go when it is deleted."""
+    return jax.jit(functools.partial(_probe))
+
+
+def _probe(step: Callable[..., object], state: Array, action: Array) -> tuple[Array, ...] | None:
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PROBES)
+    each = jax.vmap(lambda *arguments: step(*arguments))
+    # Python behind a callback may be costly, and its calls are the user's samples.
+    if "callback" in str(jax.make_jaxpr(each)(keys, state, action)):
+        return None
+    return tuple(jnp.asarray(leaf, float) for leaf in jax.tree.leaves(each(keys, state, action)))

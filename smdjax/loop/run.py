@@ -17,8 +17,10 @@ from jax import Array, lax
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced
 from smdjax._transforms import sampling_program
+from smdjax.identity.history import notice_edits
+from smdjax.identity.ownership import is_users
 from smdjax.loop.batching import in_turn
-from smdjax.loop.fingerprint import check_same_problem, fingerprint
+from smdjax.loop.fingerprint import check_same_problem, marker, running
 from smdjax.loop.ranges import warn_of_outliers, with_range_proof
 from smdjax.loop.solution import Clock, Curve, Solution, State
 from smdjax.loop.solver import Answer, Solver
@@ -65,12 +67,13 @@ def solve(
             raise ValueError(
                 "a metric is recorded along a curve; give curve=, its number of points"
             )
-        return resume(problem, state, samples)
+        return result(problem, step(problem, state, _iterations(samples, state.clock.cost)))
     points = log_spaced(_iterations(samples, state.clock.cost), whole_number("curve", curve))
     record = functools.partial(_record, metric=metric)
-    state, recorded = with_simulator_errors(
-        problem, record, problem.unlabelled(), state, state.clock.at(points)
-    )
+    with running(problem, state):
+        state, recorded = with_simulator_errors(
+            problem, record, problem.unlabelled(), state, state.clock.at(points)
+        )
     return result(problem, state).replace(curve=recorded)
 
 
@@ -92,6 +95,10 @@ def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
         0
     """
     _check_arguments(key, problem, solver)
+    # These come before anything is traced, as they make JAX forget a function that was edited.
+    fingerprint = marker(problem, afresh=True)
+    if is_users(type(solver)):
+        notice_edits(solver)
     budget = None if is_traced(samples) else whole_number("samples", samples)
     solver = solver.prepare(problem, budget)
     cost = solver.cost(problem)
@@ -104,7 +111,7 @@ def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
     if solver.scaled_by_range:
         warn_of_outliers(problem, solver.name)
     state = init_prepared(key, problem.unlabelled(), solver, planned)
-    return state.replace(fingerprint=fingerprint(problem))
+    return state.replace(fingerprint=fingerprint)
 
 
 def step(problem: Problem, state: State, iterations: Any = 1) -> State:
@@ -125,10 +132,14 @@ def step(problem: Problem, state: State, iterations: Any = 1) -> State:
         >>> print(smdjax.step(mdp, state, iterations=10).samples)
         60
     """
-    check_same_problem(problem, state)
     if not is_traced(iterations):
         iterations = whole_number("iterations", iterations, least=0)
-    problem, target = problem.unlabelled(), _later(state.clock, state.clock.at(iterations))
+    target = _later(state.clock, state.clock.at(iterations))
+    with running(problem, state):
+        return _step_to(problem.unlabelled(), state, target)
+
+
+def _step_to(problem: Problem, state: State, target: Clock) -> State:
     while True:
         later = with_simulator_errors(problem, advance_to, problem, _bare(state), target)
         state = later.replace(fingerprint=state.fingerprint)
@@ -176,8 +187,9 @@ def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
         >>> print(smdjax.resume(mdp, solution, samples=600).samples)
         30600
     """
-    running = state.state if isinstance(state, Solution) else state
-    return result(problem, step(problem, running, _iterations(samples, running.clock.cost)))
+    state = state.state if isinstance(state, Solution) else state
+    check_same_problem(problem, state, afresh=True)
+    return result(problem, step(problem, state, _iterations(samples, state.clock.cost)))
 
 
 def log_spaced(iterations: Any, points: int) -> Any:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced
 from smdjax._warnings import warn
+from smdjax.identity.history import notice_edits
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MAX_PAIRS, MDP
@@ -46,6 +47,7 @@ def from_model(
     cost_names: Sequence[str] | None = None,
     mixing_time: ArrayLike | None = None,
     max_states: int = 2_000_000,
+    version: str | float | None = None,
 ) -> MDP:
     """An MDP from a JAX function of a structured state, an action and a random event.
 
@@ -74,6 +76,7 @@ def from_model(
         cost_names: a name for each cost, if they are not in a dict.
         discount, total, horizon, minimize, mixing_time: as in `from_arrays`.
         max_states: the most states to search for.
+        version: as in `from_simulator`.
 
     Returns:
         An `MDP`. `act` runs a policy on its states, and `MDP.state_number` finds their rows.
@@ -95,6 +98,7 @@ def from_model(
         raise ValueError(f"transition must be a function of (state, action, event): {transition!r}")
     if states is None and (start is None or is_traced(start)):
         raise ValueError("give states=, or a start= that is not traced to search from")
+    notice_edits(transition, *filter(callable, (probabilities, available, terminal)))
     # Under jit, whatever does not depend on a traced value is still worked out now.
     with jax.ensure_compile_time_eval():
         listed = None if states is None else as_items("states", states)
@@ -143,6 +147,7 @@ def from_model(
         terminal=ended,
         cost_names=names if cost_names is None else cost_names,
         labels=labels,
+        version=version,
         **settings,
     ).replace(provenance=provenance)
 

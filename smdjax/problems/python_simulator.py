@@ -183,6 +183,7 @@ def from_python_simulator(
     cost_range: Sequence[tuple[ArrayLike, ArrayLike]] = (),
     cost_names: Sequence[str] | None = None,
     mixing_time: ArrayLike | None = None,
+    version: str | float | None = None,
 ) -> MDP:
     """An MDP whose transitions come from a plain Python or NumPy function.
 
@@ -195,7 +196,7 @@ def from_python_simulator(
             ``(next_state, reward, costs)``.
         batched: give `step` integer arrays of states and actions. It then returns arrays, with
             the costs as [samples, costs].
-        states, actions, reward_range, available, terminal, cost_range, cost_names: as in
+        states, actions, reward_range, available, terminal, cost_range, cost_names, version: as in
             `from_simulator`.
         discount, total, horizon, minimize, start, terminal_reward, mixing_time: as in
             `from_arrays`.
@@ -224,5 +225,6 @@ def from_python_simulator(
         terminal=terminal,
         cost_range=cost_range,
         cost_names=cost_names,
+        version=version,
         **settings_among(locals()),
     )

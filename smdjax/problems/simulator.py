@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced, static
+from smdjax.identity.history import notice_edits
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
 from smdjax.problems.labels import UNLABELLED, Labels
@@ -50,6 +51,7 @@ class Simulator(Dynamics):
     ending_reward: Array | None = None  # [states]: what a terminal state earns at each step
     ending_successor: Array | None = None  # [states]: where it leads, if it does not stay put
     negated: bool = static(default=False)  # whether `step` and `bounds` are in costs
+    version: str | None = static(default=None)  # as the user gave it, in text
 
     def outcomes(self, keys: Array, state: Array, action: Array) -> tuple[Array, Array]:
         """The successors [...], and the rewards followed by the costs [..., 1 + step's costs]."""
@@ -131,6 +133,7 @@ def from_simulator(
     cost_range: Sequence[tuple[ArrayLike, ArrayLike]] = (),
     cost_names: Sequence[str] | None = None,
     mixing_time: ArrayLike | None = None,
+    version: str | float | None = None,
 ) -> MDP:
     """An MDP whose transitions come from a JAX function.
 
@@ -147,6 +150,8 @@ def from_simulator(
         cost_range, cost_names: (lowest, highest), and a name, for each cost that `step` returns.
         discount, total, horizon, minimize, start, terminal_reward, mixing_time: as in
             `from_arrays`.
+        version: any text or number. Change it after a change that smdjax cannot see, as in a data
+            file or an installed package, so that stored runs are not taken for this problem's.
 
     Returns:
         An `MDP` with no table, in memory that grows with its pairs.
@@ -164,6 +169,7 @@ def from_simulator(
     """
     if not callable(step):
         raise ValueError(f"step must be a function of (key, state, action), not {step!r}")
+    notice_edits(step)
     build = functools.partial(Simulator, step if isinstance(step, Partial) else Partial(step))
     mdp = simulated_mdp(
         build,
@@ -174,6 +180,7 @@ def from_simulator(
         terminal=terminal,
         cost_range=cost_range,
         cost_names=cost_names,
+        version=version,
         **settings_among(locals()),
     )
     _check_outputs(step, len(mdp.cost_range))
@@ -191,6 +198,7 @@ def simulated_mdp(
     cost_range: Any = (),
     cost_names: Sequence[str] | None = None,
     labels: Labels = UNLABELLED,
+    version: str | float | None = None,
     **settings: Any,
 ) -> MDP:
     """Check what was declared of a simulator. `build` takes `Simulator`'s fields after `step`."""
@@ -227,6 +235,7 @@ def simulated_mdp(
         pair_costs=jnp.zeros((len(state), 0)),
         terminal=jnp.asarray(ended) if ended.any() else None,
         states=states,
+        version=None if version is None else str(version),
     )
     return assemble(
         dynamics,

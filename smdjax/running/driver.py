@@ -1,7 +1,7 @@
 """Running a solver in short pieces, so that it shows progress and can be stopped and resumed."""
 
 import dataclasses
-import re
+import json
 import sys
 import time
 from pathlib import Path
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from smdjax._pytree import Record
+from smdjax.identity.fingerprint import Fingerprint
 from smdjax.io.checkpoint import load_state, save_state, saved_solver
 from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
@@ -18,6 +19,7 @@ from smdjax.problems import Problem
 from smdjax.running.jobs import Job
 from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.running.progress import COUNT, OF_TOTAL, Meter
+from smdjax.running.solvers import solver_fingerprint
 
 # A compiled piece cannot be interrupted, so it grows, by at most this factor, to last this long.
 _PIECE_SECONDS, _PIECE_GROWTH = 0.25, 8
@@ -30,11 +32,13 @@ def drive(
 ) -> tuple[Solution, float]:
     """What ``smdjax.solve(key, problem, job.solver, job.samples)`` returns, and the seconds."""
     began = time.perf_counter()
+    # A user's solver is saved as its fingerprint, which is taken before the solver has run.
+    own = solver_fingerprint(job.solver) if job.origin and checkpoint else None
     state = init(key, problem, job.solver, job.samples)
     if checkpoint and Path(checkpoint).exists() and not _supersedes(checkpoint, problem, job):
-        state = _resumed(checkpoint, problem, job, state)
+        state = _resumed(checkpoint, problem, job, own, state)
     elif checkpoint:
-        _save(checkpoint, problem, job, state)  # A state that cannot be saved fails now.
+        _save(checkpoint, problem, own, state)  # A state that cannot be saved fails now.
     cost = state.clock.cost
     target = job.samples // cost if cost else 1
     progress = Meter(label, target * cost, COUNT if job.stops_early else OF_TOTAL, shown=cost > 0)
@@ -51,14 +55,14 @@ def drive(
             )
             progress.show(int(state.samples))
             if checkpoint and now > due:
-                _save(checkpoint, problem, job, saved := state)
+                _save(checkpoint, problem, own, saved := state)
                 due = time.perf_counter() + max(
                     _SAVE_SECONDS, (time.perf_counter() - now) / _SAVE_SHARE
                 )
     finally:
         progress.close(int(state.samples))
         if checkpoint and state is not saved:
-            _save(checkpoint, problem, job, state)
+            _save(checkpoint, problem, own, state)
     return jax.block_until_ready(result(problem, state)), time.perf_counter() - began
 
 
@@ -66,25 +70,30 @@ def _iterations(state: State) -> int:
     return int(state.clock.block) * state.clock.length + int(state.clock.position)
 
 
-def _save(path: str, problem: Problem, job: Job, state: State) -> None:
+def _save(path: str, problem: Problem, own: Fingerprint | None, state: State) -> None:
     """A user's solver may hold functions and any pytree, so only its arrays are saved."""
-    if job.origin:
+    if own:
         leaves = plain_leaves((state.solver, state.inner))
-        state = state.replace(solver=_outline(job, state), inner=leaves)
+        state = state.replace(solver=json.dumps(own.encoded()), inner=leaves)
     save_state(path, problem, state)
 
 
-def _outline(job: Job, state: State) -> str:
-    """All of a user's solver and its state but the arrays, in words that any process repeats."""
-    structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure((state.solver, state.inner))))
-    return f"{job.origin} {structure}"
+def _is_saved(saved: object, job: Job, own: Fingerprint | None) -> bool:
+    """Whether what `_save` kept in place of a user's solver stands for this one."""
+    if own is None or not isinstance(saved, str):
+        return False
+    if saved.startswith("{"):
+        return not own.difference(Fingerprint.decoded(json.loads(saved)))
+    # Format 2 has the digest of the solver's file, its options, and then the state's structure.
+    return saved.startswith(f"{job.origin} PyTreeDef")
 
 
-def _own_state(path: str, job: Job, saved: State, fresh: State) -> State:
+def _own_state(path: str, job: Job, own: Fingerprint | None, saved: State, fresh: State) -> State:
     """A user's solver and its state, from the arrays that `_save` kept."""
-    if saved.solver != _outline(job, fresh):
+    leaves = jax.tree.leaves((fresh.solver, fresh.inner))
+    if not _is_saved(saved.solver, job, own) or len(saved.inner) != len(leaves):
         raise ValueError(
-            f"{path} holds a run of another method, of other options, or of the solver's file "
+            f"{path} holds a run of another method, of other options, or of the solver's code "
             "before an edit; repeat that run, or use another file to start again"
         )
     solver, inner = refilled((fresh.solver, fresh.inner), saved.inner)
@@ -101,10 +110,10 @@ def _supersedes(path: str, problem: Problem, job: Job) -> bool:
     return True
 
 
-def _resumed(path: str, problem: Problem, job: Job, fresh: State) -> State:
+def _resumed(path: str, problem: Problem, job: Job, own: Fingerprint | None, fresh: State) -> State:
     saved = load_state(path, problem)
     if job.origin or isinstance(saved.solver, str):
-        saved = _own_state(path, job, saved, fresh)
+        saved = _own_state(path, job, own, saved, fresh)
     if not (
         np.array_equal(saved.seed, fresh.seed) and _same(job.solver, fresh.solver, saved.solver)
     ):

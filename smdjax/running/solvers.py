@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import inspect
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,9 @@ import numpy as np
 
 from smdjax import methods
 from smdjax._spelling import hint
+from smdjax.identity.fingerprint import Fingerprint
+from smdjax.identity.history import identify
+from smdjax.identity.values import contents
 from smdjax.loop.solver import Solver
 from smdjax.running.options import Options
 from smdjax.running.scripts import call_script, load_object, script_of
@@ -92,6 +96,30 @@ def _from_script(name: str, base: Path) -> Method:
     file = script_of(address) or getattr(sys.modules[address.rpartition(":")[0]], "__file__", None)
     code = hashlib.sha256(Path(file).read_bytes() if file else b"").hexdigest()[:16]
     return Method(name, maker, is_own=True, address=address, code=code)
+
+
+@contents.register
+def _settings_of(solver: Solver) -> object:
+    """One of smdjax's solvers, as its name and the options that are not at their defaults."""
+    if solver.name not in methods.METHODS:
+        return solver.name, contents.dispatch(object)(solver)
+    build = methods.factory(solver.name)
+    options, usual = inspect.signature(build).parameters, vars(build())
+    given = {
+        name: value
+        for name, value in vars(solver).items()
+        if not (isinstance(value, int | float | None) and value == usual.get(name))
+    }
+    named = {name: given[name] for name in sorted(given) if name in options}
+    return solver.name, named, [value for name, value in given.items() if name not in options]
+
+
+def solver_fingerprint(solver: Solver) -> Fingerprint:
+    """What identifies a solver that has not yet met its problem."""
+    found = identify({"solver": solver})
+    if found is None:
+        raise ValueError("the solver holds a traced value; build it outside jit and vmap")
+    return found
 
 
 def _check_own(solver: Solver) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import smdjax
+from smdjax.loop.fingerprint import fingerprint
 from smdjax.running import scoring
 from smdjax.running.sources import load_source
-from smdjax.sweep.config import fingerprints
 from tests.cli.running import smdjax_command
 
 # The bus costs 9. The bike costs 2 a try, and four tries in five arrive: 2.5 in all.
@@ -99,7 +99,7 @@ def test_a_function_keeps_an_option_of_its_own_and_a_built_in_its_costs():
 def test_fingerprints_tell_objectives_apart():
     mdp = smdjax.instances.forest(discount=1)
     others = {}, {"total": True}, {"horizon": 2}, {"horizon": 3}, {"minimize": True}
-    assert len({fingerprints.of_problem(mdp.replace(**other), None) for other in others}) == 5
+    assert len({fingerprint(mdp.replace(**other)).tag for other in others}) == 5
 
 
 def test_a_large_models_exact_figures_have_a_time_limit(monkeypatch):

@@ -3,31 +3,36 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from smdjax.identity.fingerprint import ALWAYS, Fingerprint, Summary
+from smdjax.identity.history import excuse_changes
+from smdjax.io.text import check_file
+from smdjax.loop.fingerprint import excuse_own_changes, new_probe, stored_fingerprint
 from smdjax.loop.ranges import warn_of_outliers
 from smdjax.loop.solver import Solver
-from smdjax.problems import MDP, Problem
+from smdjax.problems import Problem
 from smdjax.running import jobs, sources
 from smdjax.running.options import FALSE_WORDS
-from smdjax.running.solvers import Method, find_method
-from smdjax.sweep.config import fingerprints
-from smdjax.sweep.config.cell import Cell, digest, listed
+from smdjax.running.solvers import Method, find_method, solver_fingerprint
+from smdjax.sweep.config.cell import Cell, canonical, digest, listed
+from smdjax.sweep.config.shapes import dtype_of
 
 RELATIONS = ("at_most", "at_least")
 # The keys of [problem] that hold a table by name, each of whose entries is an axis.
 TABLES = (*RELATIONS, "terminal_reward")
 # Past this, a problem is built again when its batch is due.
 _KEPT_BYTES = 2**29
-# The budget that a user's solver is prepared with for its digest, if the cell has none.
-_DIGEST_BUDGET = 10**9
+# A folder of format 1 may hold such a run as a plain one.
+OFF_THEOREM = "not the theorem's plain run"
 # An environment is random if one of these changes its table. A small one may repeat by chance.
 _PROBING_SEEDS = (0, 1, 2)
 
@@ -46,9 +51,11 @@ class Catalogue:
         self.solvers = _named("solvers", solvers, Solver)
         self._kept: dict[str, Problem] = {}
         self._kept_bytes = 0
-        self._shared: dict[str, dict[str, Any]] = {}
         self._methods: dict[tuple[str, bool], Method] = {}
-        self._digests: dict[Any, str] = {}
+        self._digests: dict[Path | str, str] = {}
+        self._fingerprints: dict[tuple[str, str], Fingerprint] = {}
+        self._own_solvers: dict[str, Solver] = {}
+        self._probe = new_probe()
         self.source = functools.cache(self._source)
 
     def method(self, name: str) -> Method:
@@ -56,7 +63,7 @@ class Catalogue:
         key = name, jax.config.read("jax_enable_x64")
         if key not in self._methods:
             found = find_method(name, self.solvers, self.base)
-            if self._digests.setdefault(("code", name), found.code) != found.code:
+            if self._digests.setdefault(name, found.code) != found.code:
                 raise ValueError(f"{name} changed during the sweep; run the same command again")
             self._methods[key] = found
         return self._methods[key]
@@ -73,41 +80,78 @@ class Catalogue:
         """The default precision: float64, but a problem that the user built keeps its own."""
         own = self.problems.get(source)
         leaves = jax.tree.leaves(own) if isinstance(own, Problem) else ()
-        floats = {fingerprints.dtype_of(leaf).name for leaf in leaves} & {"float32", "float64"}
+        floats = {dtype_of(leaf).name for leaf in leaves} & {"float32", "float64"}
         return max(floats, default="float64")
 
     def identified(self, cell: Cell) -> Cell:
-        """The cell with the digest of its inputs."""
+        """The cell with the fingerprints of its inputs, and a label for them."""
         source = self.source(cell.problem["source"])
-        parts = [self._once(p, fingerprints.of_file, p) for p in self._files(cell)]
-        varies = source.kind in ("py", "given")
+        is_open = source.kind in ("py", "given")
         if source.kind == "gym":
-            cell, varies = self._seeded(cell, source)
+            cell, is_open = self._seeded(cell, source)
+        is_own = self.method(cell.solver["method"]).is_own
+        roles = ["problem"] * (is_open or source.kind == "file") + ["solver"] * is_own
+        found = {role: self.fingerprint(cell, role) for role in roles}
+        notes = []
         with jax.enable_x64(cell.dtype == "float64"):
-            if varies:
-                parts.append(self._problem_digest(cell))
-            if (method := self.method(cell.solver["method"])).is_own:
-                parts.append(self._solver_digest(cell))
-            elif self._departs_from_theorem(cell):
-                parts.append("not the theorem's plain run")
+            if not is_own and self._departs_from_theorem(cell):
+                notes.append(OFF_THEOREM)
             # The same runs, with the same keys, are done again for other estimates.
             if cell.evaluation and not self.problem(cell).is_known:
-                parts.append(f"{cell.evaluation} evaluation samples")
-        # The file's own digest stays legible, so that `load_sweep` can leave out all its old runs.
-        inputs = digest(" ".join(parts)) + method.code
-        return dataclasses.replace(cell, inputs=inputs) if parts else cell
+                notes.append(f"{cell.evaluation} evaluation samples")
+        if not found and not notes:
+            return cell
+        rest = ", ".join([*roles, *notes])
+        label = self.plain_label(cell, notes)
+        if is_open or is_own:
+            label = digest(" ".join([rest, *(each.tag for each in found.values())]))
+        return dataclasses.replace(cell, inputs=label, fingerprints=found, rest=rest)
+
+    def plain_label(self, cell: Cell, notes: list[str]) -> str:
+        """The label of a cell that runs none of the user's code, the same in every release."""
+        return digest(" ".join([*map(self._file_digest, self._files(cell)), *notes]))
+
+    def fingerprint(self, cell: Cell, role: str) -> Fingerprint:
+        """That of a cell's problem or solver. A file of transitions is known by its bytes."""
+        key = role, canonical([getattr(cell, role), cell.dtype])
+        if key not in self._fingerprints:
+            with jax.enable_x64(cell.dtype == "float64"):
+                if role == "solver":
+                    solver = self._own_solvers[cell.solver["method"]] = self.solver(cell)
+                    found = solver_fingerprint(solver)
+                elif self.source(cell.problem["source"]).kind == "file":
+                    files = Summary(self.plain_label(cell, []))
+                    found = Fingerprint({"its file": {ALWAYS: files}})
+                else:
+                    found = stored_fingerprint(self.problem(cell), self._probe)
+            self._fingerprints[key] = found
+        return self._fingerprints[key]
+
+    def problem_tag(self, cell: Cell) -> str:
+        """A name that only this problem has, for the figures that are worked out once."""
+        found = self._fingerprints.get(("problem", cell.problem_name))
+        return digest(f"{cell.problem_name} {found and found.tag}")
+
+    def finish_identifying(self) -> None:
+        """Free the programs that were compiled to identify the problems."""
+        self._probe = new_probe()
+
+    def excuse_runs(self) -> None:
+        """Keep what the runs did to the user's variables from looking like an edit next time."""
+        for name, problem in self._kept.items():
+            if not problem.has_table and ("problem", name) in self._fingerprints:
+                excuse_own_changes(problem)
+        for solver in self._own_solvers.values():
+            excuse_changes({"solver": solver})
 
     def problem(self, cell: Cell) -> Problem:
         """A cell's problem, without its names."""
         if cell.problem_name in self._kept:
             return self._kept[cell.problem_name]
-        problem = self._built(cell)
-        if isinstance(problem, MDP) and problem.labels.local:
-            shared = problem.with_shared_actions()
-            self._shared[cell.problem_name] = {"action": shared.action, "actions": shared.actions}
-        problem = problem.unlabelled()
-        for path in self._files(cell):
-            if self._digests[path] != fingerprints.of_file(path):
+        digests = {path: self._file_digest(path) for path in self._files(cell)}
+        problem = self._built(cell).unlabelled()
+        for path, before in digests.items():
+            if before != _digest_of_file(path):
                 raise ValueError(f"{path} changed during the sweep; run the same command again")
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
         if self._kept_bytes + size <= _KEPT_BYTES or not self._kept:
@@ -160,10 +204,10 @@ class Catalogue:
         with _in_block("problem", cell.problem), jax.enable_x64(cell.dtype == "float64"):
             return self.source(options.pop("source")).load(constraints, **options)
 
-    def _once(self, key: Any, compute: Callable[..., str], *args: Any) -> str:
-        if key not in self._digests:
-            self._digests[key] = compute(*args)
-        return self._digests[key]
+    def _file_digest(self, path: Path) -> str:
+        if path not in self._digests:
+            self._digests[path] = _digest_of_file(path)
+        return self._digests[path]
 
     def _seeded(self, cell: Cell, source: sources.Source) -> tuple[Cell, bool]:
         """An environment's cell, with no idle seed, and whether its settings leave its table open.
@@ -175,10 +219,9 @@ class Catalogue:
         def table(seed: int) -> str:
             other = dataclasses.replace(cell, problem=cell.problem | {"seed": seed})
             with warnings.catch_warnings(action="ignore"):  # The cell's own problem gives them.
-                return self._once(
-                    ("table", other.problem_name),
-                    lambda: fingerprints.of_numbers(self._built(other)),
-                )
+                if other.problem_name not in self._digests:
+                    self._digests[other.problem_name] = stored_fingerprint(self._built(other)).tag
+            return self._digests[other.problem_name]
 
         given = source.written | cell.problem
         seed = given.get("seed", 0)
@@ -190,7 +233,7 @@ class Catalogue:
         return cell, is_random or any(word in FALSE_WORDS for word in words)
 
     def _departs_from_theorem(self, cell: Cell) -> bool:
-        """Whether `smd` is cut short or has a delta. A folder may hold it as a plain run."""
+        """Whether `smd` is cut short or has a delta."""
         if cell.solver["method"] != "smd" or "epsilon" not in cell.run:
             return False
         solver, problem = self.solver(cell), self.problem(cell)
@@ -198,24 +241,11 @@ class Catalogue:
             return "delta" in cell.run or bool(self.job(cell, solver, problem).shortfall)
         return False
 
-    def _as_digested(self, cell: Cell) -> Problem:
-        """The problem with a column for each action's name, as stored digests have it."""
-        problem = self.problem(cell)
-        shared = self._shared.get(cell.problem_name)
-        return problem.replace(**shared) if shared else problem
 
-    def _problem_digest(self, cell: Cell) -> str:
-        return self._once(
-            cell.problem_name, lambda: fingerprints.of_problem(self._as_digested(cell), self._once)
-        )
-
-    def _solver_digest(self, cell: Cell) -> str:
-        problem, solver = self._as_digested(cell), self.solver(cell)
-        try:
-            solver = solver.prepare(problem, cell.run.get("samples", _DIGEST_BUDGET))
-        except ValueError as error:
-            return str(error)
-        return fingerprints.of_solver(problem, solver, self._once)
+def _digest_of_file(path: Path) -> str:
+    check_file(path, 2**63)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 @contextlib.contextmanager

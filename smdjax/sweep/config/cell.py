@@ -2,12 +2,17 @@
 
 import dataclasses
 import functools
-import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+from smdjax.identity.fingerprint import Fingerprint
+from smdjax.identity.fingerprint import digest as digest
+
+# The blocks of settings that may only name something of the user's.
+ROLES = ("problem", "solver")
 
 
 def canonical(value: Any) -> str:
@@ -21,11 +26,6 @@ def _whole(value: Any) -> Any:
     if isinstance(value, list):
         return [_whole(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def digest(data: str | bytes) -> str:
-    """Sixteen hexadecimal digits that stand for some text or bytes."""
-    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 
 
 def distinct(items: Iterable[Any]) -> tuple[list[Any], np.ndarray]:
@@ -51,8 +51,10 @@ class Cell:
             given. On a rung of halving, the run stops at ``samples``, on its way to ``planned``.
         dtype: "float32" or "float64".
         curve: the points of each learning curve.
-        inputs: a digest of what the settings only name: a file, or a Python problem or solver.
+        inputs: a label for what the settings only name: a file, or a Python problem or solver.
         evaluation: the samples that estimate a value where there is no exact one, if given.
+        fingerprints: by role, those of what the settings only name.
+        rest: whatever else sets these runs apart from others of the same settings.
     """
 
     problem: dict[str, Any]
@@ -62,6 +64,8 @@ class Cell:
     curve: int
     inputs: str = ""
     evaluation: int | None = None
+    fingerprints: Mapping[str, Fingerprint] = dataclasses.field(default_factory=dict)
+    rest: str = ""
 
     @functools.cached_property
     def settings(self) -> str:

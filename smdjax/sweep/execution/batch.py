@@ -10,13 +10,15 @@ import functools
 import itertools
 import threading
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Wrapped
 
 from smdjax.loop import run as loop
 from smdjax.loop.solution import Clock, State
@@ -25,7 +27,9 @@ from smdjax.problems import MDP, Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.running import scoring
 from smdjax.running.leaves import plain_leaves, refilled
+from smdjax.sweep.config.shapes import shape_of
 from smdjax.sweep.execution import messages
+from smdjax.sweep.execution.programs import programs_for
 from smdjax.sweep.execution.simulated import Simulated
 from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
@@ -77,6 +81,11 @@ class Batch:
     vectorize: bool
     saved: dict[int, Saved]
 
+    @property
+    def shape(self) -> Hashable:
+        """What is equal for batches that share their compiled programs."""
+        return shape_of((self.problems, self.solvers)), self.length, self.cost, self.dtype
+
     def part(self, lanes: range) -> "Batch":
         """Some of the runs, in the same shapes."""
         padded = np.minimum(lanes.start + np.arange(self.width), lanes.stop - 1)
@@ -124,8 +133,9 @@ def advance(
             _PYTHON_SIMULATOR if batch.problems.calls_python else contextlib.nullcontext(),
             jax.enable_x64(batch.dtype == "float64"),
             jax.default_device(device),
+            programs_for(batch.shape, _over_lanes, static_argnums=(0, 1)) as programs,
         ):
-            running = _Running(batch, device)
+            running = _Running(batch, device, programs)
             if with_simulator_errors(batch.problems, running.run, seconds, watch):
                 paused = (batch.stops < batch.iterations).any()
                 return outcome(columns=running.columns(), saved=running.saved() if paused else None)
@@ -139,8 +149,8 @@ def advance(
 class _Running:
     """A batch on a device. Lanes past its runs are padding, and never advance."""
 
-    def __init__(self, batch: Batch, device: Any) -> None:
-        self.batch, self.count = batch, len(batch.keys)
+    def __init__(self, batch: Batch, device: Any, programs: Wrapped) -> None:
+        self.batch, self.count, self._programs = batch, len(batch.keys), programs
         lanes = np.minimum(np.arange(batch.width), self.count - 1)
         self.slot = np.pad(batch.slot, (0, batch.width - self.count), constant_values=-1)
         self.problems = jax.device_put(batch.problems, device)
@@ -177,13 +187,13 @@ class _Running:
         """Compile the step or else the scores, given `start`'s arguments. JAX keeps the result."""
         shared = self.batch.vectorize, self.problems, self.slot
         if next(_STEP_FIRST):
-            shapes = _over_lanes.trace(start, *shared, first).out_info
+            shapes = self._programs.trace(start, *shared, first).out_info
             place = jax.tree.leaves(self.problems)[0].sharding
             states = jax.tree.map(lambda x: x.update(sharding=place), shapes)
-            _over_lanes.lower(loop.step, *shared, (states, self.slot)).compile()
+            self._programs.lower(loop.step, *shared, (states, self.slot)).compile()
         else:
             states = self._over_lanes(start, *first)
-            _over_lanes.lower(_report, *shared, (states,)).compile()
+            self._programs.lower(_report, *shared, (states,)).compile()
 
     def run(self, seconds: float, watch: Callable[[float], bool]) -> bool:
         """Advance all the runs, a point of their curves at a time. Say whether they finished."""
@@ -273,16 +283,21 @@ class _Running:
         layout = {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
         for lane, saved in self.batch.saved.items():
             fits = {name: (array.shape, array.dtype) for name, array in saved.items()} == layout
+            if not fits:
+                warnings.warn(
+                    "some unfinished runs start again, because another version of smdjax or of the "
+                    "solver laid out their saved states otherwise",
+                    stacklevel=1,
+                )
             if fits and saved["done"] <= self.batch.stops[lane]:
                 for name, array in arrays.items():
                     array[lane] = saved[name]
         self.states = jax.device_put(refilled(self.states, list(leaves.values())), device)
 
     def _over_lanes(self, function: Callable[..., Any], *lanes: Any) -> Any:
-        return _over_lanes(function, self.batch.vectorize, self.problems, self.slot, lanes)
+        return self._programs(function, self.batch.vectorize, self.problems, self.slot, lanes)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _over_lanes(
     function: Callable[..., Any], vectorize: bool, problems: Problem, slot: Array, lanes: Any
 ) -> Any:

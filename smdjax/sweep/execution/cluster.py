@@ -3,6 +3,7 @@
 import contextlib
 import importlib.machinery
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ from smdjax.sweep.execution.batch import Batch, Outcome
 from smdjax.sweep.execution.workers import local_devices, memory_share
 
 try:
+    import dask.config
     import distributed
 
     from smdjax.sweep.execution import transport
@@ -31,6 +33,7 @@ class Cluster:
         with contextlib.ExitStack() as stack:
             if workers is not None:
                 stack.enter_context(_main_not_imported())
+                stack.enter_context(_environment_kept())
                 scheduler = stack.enter_context(_local(workers))
             try:
                 self._client = stack.enter_context(
@@ -87,6 +90,19 @@ def _local(workers: int) -> Any:
         silence_logs=logging.CRITICAL,
         env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
     )
+
+
+@contextlib.contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Undo the thread limits that Dask sets in this process, for its workers to inherit."""
+    names = ["PYTHONHASHSEED", *dask.config.get("distributed.nanny.pre-spawn-environ")]
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 @contextlib.contextmanager

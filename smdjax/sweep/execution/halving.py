@@ -37,11 +37,6 @@ class Halving:
         self.rungs, self.factor = options["rungs"], options["factor"]
         self.brackets = _brackets(config)[shard[0] % shard[1] :: shard[1]]
 
-    def cells(self) -> Iterator[Cell]:
-        """Every cell that a rung might ask for."""
-        for cell, _ in self.config.cells:
-            yield from (self._on_rung(cell, rung) for rung in range(self.rungs))
-
     def configs(self, stored: Callable[[], pd.DataFrame | None]) -> Iterator[Config]:
         """The runs of each rung. `stored` gives the results, once the rung before is done.
 

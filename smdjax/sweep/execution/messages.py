@@ -1,24 +1,14 @@
 """Bringing the errors and warnings of a sweep's many runs to its caller."""
 
 import contextlib
-import os
 import re
-import site
-import sysconfig
 import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import smdjax
-
-_LIBRARY_FOLDERS = (
-    *smdjax.__path__,
-    sysconfig.get_path("stdlib"),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-)
+from smdjax.identity.ownership import is_users_file
 
 Listener = Callable[[str], bool]  # hears a warning's text, and says whether to show it
 
@@ -27,18 +17,13 @@ _changing = threading.Lock()
 _show = warnings.showwarning
 
 
-def is_users(path: str) -> bool:
-    """Whether a file belongs to neither Python, smdjax nor an installed package."""
-    return not path.startswith(("<frozen", *(folder + os.sep for folder in _LIBRARY_FOLDERS)))
-
-
 def describe(error: BaseException) -> str:
     """An error in one line, after the last line of the user's code that it passed through."""
     # An error in a callback carries its whole traceback as text, which ends with the cause.
     lines = f"{type(error).__name__}: {error}".strip().splitlines()
     cause = lines[-1] if "Traceback" in str(error) else lines[0]
     frames = re.findall(r'File "(.+)", line (\d+)', "".join(traceback.format_exception(error)))
-    places = [f"{path}, line {line}: " for path, line in frames if is_users(path)]
+    places = [f"{path}, line {line}: " for path, line in frames if is_users_file(path)]
     return "".join(places[-1:]) + cause
 
 

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,9 @@ from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
 from smdjax.problems import Problem
 from smdjax.sweep.config.catalogue import Catalogue
-from smdjax.sweep.config.cell import Cell, Run, digest, distinct
-from smdjax.sweep.config.fingerprints import shape_of
+from smdjax.sweep.config.cell import Cell, Run, distinct
 from smdjax.sweep.config.schema import Config
+from smdjax.sweep.config.shapes import shape_of
 from smdjax.sweep.execution.batch import Batch, start
 from smdjax.sweep.storage.folder import FAILED, Folder
 
@@ -78,11 +78,12 @@ class Plan:
         catalogue: Catalogue,
         folder: Folder,
         shard: tuple[int, int],
+        aliases: Mapping[str, str],
         *,
         repair: bool,
     ) -> None:
         self.catalogue = catalogue
-        self.stored = _stored(folder, repair)
+        self.stored = _stored(folder, aliases, repair)
         self.setups: dict[Cell, Setup] = {}
         self.groups: dict[Any, Group] = {}
         self.refused: list[Run] = []
@@ -179,7 +180,7 @@ class Plan:
 
             batch = Batch(
                 problems=_stacked(problems, np.arange(len(problems)), slots),
-                names=[digest(f"{c.problem_name} {c.inputs}") for c in owners.values()],
+                names=[self.catalogue.problem_tag(cell) for cell in owners.values()],
                 solvers=_stacked([setup.solver for setup in setups], which, width),
                 slot=np.array([slot[cell.problem_name] for cell in cells], np.int32)[which],
                 keys=np.array([cell.key(seed) for cell, seed in runs]),
@@ -210,13 +211,14 @@ def _own_seeds(config: Config, shard: tuple[int, int]) -> Iterator[tuple[Cell, l
         dealt += len(known)
 
 
-def _stored(folder: Folder, repair: bool) -> dict[str, dict[int, int]]:
+def _stored(folder: Folder, aliases: Mapping[str, str], repair: bool) -> dict[str, dict[int, int]]:
     stored: dict[str, dict[int, int]] = collections.defaultdict(dict)
     table = folder.read(["cell", "seed", "points", "status"], repair=repair)
     for rows in table.to_batches():
         for cell, seed, points, status in zip(*rows.to_pydict().values(), strict=True):
             # What failed may have lacked only memory or a worker, so it is tried again.
             if status != FAILED:
+                cell = aliases.get(cell, cell)
                 stored[cell][seed] = max(points, stored[cell].get(seed, 0))
     return stored
 

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import errno
 import os
 import sys
 import warnings
@@ -22,11 +23,12 @@ from smdjax.sweep.execution.dispatcher import MAX_MESSAGES, Dispatcher
 from smdjax.sweep.execution.halving import Halving
 from smdjax.sweep.execution.plan import Machine, Plan
 from smdjax.sweep.execution.progress import Progress
+from smdjax.sweep.execution.recognition import Recognition
 from smdjax.sweep.execution.rows import Writer, rows
 from smdjax.sweep.execution.workers import Threads, Workers
 from smdjax.sweep.storage.checkpoints import Checkpoints
 from smdjax.sweep.storage.folder import FAILED, Folder, config_name
-from smdjax.sweep.storage.load import inputs_name, load_sweep
+from smdjax.sweep.storage.load import Results, load_sweep
 
 # By default, the batches on a CPU take these bytes together, but each may take the second number.
 _CPU_MEMORY, _LEAST_CPU_MEMORY = 1e9, 1e8
@@ -85,7 +87,9 @@ def run_sweep(
     if report:
         from smdjax.sweep.report.page import write_report
 
-        write_report(out)
+        with warnings.catch_warnings():  # The next line says it.
+            warnings.filterwarnings("ignore", ".* set aside, ")
+            write_report(out)
     return load_sweep(out)
 
 
@@ -158,7 +162,10 @@ class Sweep:
         with messages.listening(self._once):
             tables, base = read_config(config, encoding)
             self.catalogue = Catalogue(base, **own)
-            self.config = resolve(tables, self.catalogue)
+            resolved = resolve(tables, self.catalogue)
+            self._recognition = Recognition(resolved, self.catalogue, self.folder)
+        self.catalogue.finish_identifying()
+        self.config = self._recognition.config
         halves = "halving" in self.config.resolved.get("search", ())
         self.halving = Halving(self.config, how.shard) if halves else None
 
@@ -172,12 +179,13 @@ class Sweep:
         return self.halving.configs(self._stored) if self.halving else iter([self.config])
 
     def _stored(self) -> pd.DataFrame | None:
-        return load_sweep(self.folder.path) if (self.folder.path / "runs").is_dir() else None
+        return Results(self.folder.path).runs if (self.folder.path / "runs").is_dir() else None
 
     def _plan(self, config: Config, *, repair: bool = True) -> Plan:
         shard = (0, 1) if self.halving else self.how.shard
         with messages.listening(self._once):
-            return Plan(config, self.catalogue, self.folder, shard, repair=repair)
+            aliases = self._recognition.aliases
+            return Plan(config, self.catalogue, self.folder, shard, aliases, repair=repair)
 
     def local_machine(self) -> Machine:
         """What the batches would be fitted to, if the workers were like this machine."""
@@ -191,17 +199,23 @@ class Sweep:
         try:
             with messages.listening(self._once), self._turn() as waited:
                 plan = self._plan(first) if waited else plan
-                self._record()
+                self.folder.tidy()
+                self._recognition.record()
                 self._carry_out(plan, done, meanwhile)
                 for config in rungs:
                     self._carry_out(self._plan(config), done, meanwhile)
         except OSError as error:
             if error.errno is None:
                 raise
+            remedy = "that is put right"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                remedy = "there is room to write"
             raise OSError(
                 f"cannot write {error.filename or self.folder.path}: {error.strerror}. What was "
-                "stored is safe, and once there is room to write, the same command does the rest"
+                f"stored is safe, and once {remedy}, the same command does the rest"
             ) from error
+        finally:
+            self.catalogue.excuse_runs()
         return done
 
     @contextlib.contextmanager
@@ -224,18 +238,15 @@ class Sweep:
         finally:
             lock.release()
 
-    def _record(self) -> None:
-        self.folder.tidy()
-        cells = self.halving.cells() if self.halving else (cell for cell, _ in self.config.cells)
-        inputs = {inputs_name(c.settings, c.dtype): c.inputs for c in cells if c.inputs}
-        names = {cell.solver["method"] for cell, _ in self.config.cells}
-        code = {name: found for name in names if (found := self.catalogue.method(name).code)}
-        self.folder.record(self.config.resolved, inputs, code)
-
     def _carry_out(self, plan: Plan, done: Summary, meanwhile: Callable[[], object]) -> None:
         done.total += plan.total
         done.missing += plan.missing
-        checkpoints = Checkpoints(self.folder)
+        checkpoints = Checkpoints(self.folder, self._recognition.aliases)
+        if count := checkpoints.count(self._recognition.outdated):
+            warnings.warn(
+                f"the saved states of {count:,} runs are set aside, as their inputs have changed",
+                stacklevel=2,
+            )
         checkpoints.discard(f"{cell}-{s}" for cell, seeds in plan.stored.items() for s in seeds)
         writer = Writer(self.folder, checkpoints, self.config.resolved, done.troubles)
         if plan.refused:

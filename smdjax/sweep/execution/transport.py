@@ -18,6 +18,7 @@ import cloudpickle
 import jax
 
 from smdjax._pytree import Record
+from smdjax.identity.ownership import is_users_file
 from smdjax.sweep.config.cell import digest
 from smdjax.sweep.execution import messages
 from smdjax.sweep.execution.batch import Batch, Outcome, advance
@@ -35,7 +36,7 @@ def users_modules(names: Iterable[str]) -> dict[str, str]:
         name: _digest(at)
         for name, at in places.items()
         # The module of a `py:` file has a name that no worker can import, wherever the file is.
-        if at and (messages.is_users(at) or name.startswith("_smdjax_source_"))
+        if at and (is_users_file(at) or name.startswith("_smdjax_source_"))
     }
 
 

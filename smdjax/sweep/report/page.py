@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from smdjax.io.output import write_csv
+from smdjax.io.output import remove, write_csv
 from smdjax.sweep.config.report_options import ESTIMATES, NAMES, POOLED, report_options
 from smdjax.sweep.report import figures, rates
 from smdjax.sweep.report.export import write_export
@@ -43,6 +43,7 @@ def write_report(
     `options` are those of a config's ``[report]``, and replace the latest config's.
     """
     results, path = Results(folder), Path(folder)
+    results.warn()
     runs = results.runs
     if runs.empty:
         raise ValueError(f"{folder} has no finished run yet")
@@ -75,7 +76,7 @@ def write_report(
         write_bytes(path / "figures" / name, data)
     for old in (path / "figures").glob("*"):
         if _FIGURE_FILE.fullmatch(old.name) and old.name not in files:
-            old.unlink(missing_ok=True)
+            remove(old)
     write_csv(path / "summary.csv", _with_counts(summaries, runs, list(settings)))
 
     title = options.get("title", "Sweep report")
@@ -88,6 +89,7 @@ def write_report(
         .from_string(template)
         .render(
             title=title,
+            left_out=results.left_out,
             parts=shown_parts,
             encoded=lambda data: base64.b64encode(data).decode(),
             configs=[json.dumps(config, ensure_ascii=False) for config in configs],

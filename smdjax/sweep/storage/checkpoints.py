@@ -3,20 +3,22 @@
 A state is looked up by its run, so a sweep resumes even if its batches are then cut differently.
 """
 
+import contextlib
 import io
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from smdjax.io.output import remove
 from smdjax.sweep.config.cell import Run, digest
 from smdjax.sweep.storage.folder import Folder, versions, write_bytes
 
 Saved = dict[str, np.ndarray]  # one run's state and its curve so far, as plain arrays
 
 # Raise this when a saved array changes its meaning. A batch in any other format starts again,
-# which gives the same results.
+# with a warning, which gives the same results.
 _STATE_FORMAT = 2
 _UNREADABLE = (ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, OSError)
 
@@ -27,23 +29,30 @@ def run_name(run: Run) -> str:
 
 
 class Checkpoints:
-    """The files in a folder's ``checkpoints/``."""
+    """The files in a folder's ``checkpoints/``. `aliases` gives today's name for a cell's other."""
 
-    def __init__(self, folder: Folder) -> None:
+    def __init__(self, folder: Folder, aliases: Mapping[str, str]) -> None:
         self._folder, self._path = folder, folder.path / "checkpoints"
-        # A state's layout is private, so only the software that wrote it may read it.
         self._writer = f"format {_STATE_FORMAT}, {versions()}"
         self._needed: dict[Path, set[str]] = {}
         self._places: dict[str, list[tuple[Path, int]]] = {}
         for path in sorted(self._path.glob("[!.]*.npz")):
-            if arrays := self._read(path, ("runs", "writer")):
-                self._needed[path] = set(arrays["runs"].tolist())
-                for lane, name in enumerate(arrays["runs"].tolist()):
-                    if arrays["writer"] == self._writer:
-                        self._places.setdefault(name, []).append((path, lane))
+            if arrays := self._read(path, ("runs",)):
+                runs = (name.split("-") for name in arrays["runs"].tolist())
+                names = [f"{aliases.get(cell, cell)}-{seed}" for cell, seed in runs]
+                self._needed[path] = set(names)
+                for lane, name in enumerate(names):
+                    self._places.setdefault(name, []).append((path, lane))
+
+    def count(self, cells: Collection[str]) -> int:
+        """How many runs of the cells with these names have a saved state."""
+        return sum(name.partition("-")[0] in cells for name in self._places)
 
     def load(self, runs: Sequence[Run]) -> dict[int, Saved]:
-        """The furthest saved state of each run that has one, by its position in `runs`."""
+        """The furthest saved state of each run that has one, by its position in `runs`.
+
+        A state in another format is given as one that has done nothing and that fits no run.
+        """
         saved: dict[int, Saved] = {}
         files: dict[Path, dict[str, np.ndarray]] = {}
         for position, run in enumerate(runs if self._places else ()):
@@ -51,6 +60,8 @@ class Checkpoints:
                 if path not in files:
                     files[path] = self._read(path)
                 arrays = {k: v[lane] for k, v in files[path].items() if k not in ("runs", "writer")}
+                if arrays and not str(files[path]["writer"]).startswith(f"format {_STATE_FORMAT},"):
+                    arrays = {"done": np.zeros((), np.int64)}
                 if arrays and (position not in saved or arrays["done"] > saved[position]["done"]):
                     saved[position] = arrays
         return saved
@@ -71,7 +82,8 @@ class Checkpoints:
         for path, needed in list(self._needed.items()):
             needed -= names
             if not needed:
-                path.unlink(missing_ok=True)
+                with contextlib.suppress(PermissionError):  # The next command deletes it.
+                    remove(path)
                 del self._needed[path]
 
     def _read(self, path: Path, keys: Sequence[str] | None = None) -> dict[str, np.ndarray]:

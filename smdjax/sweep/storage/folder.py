@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from smdjax import __version__
-from smdjax.io.output import atomic_write
+from smdjax.io.output import atomic_write, remove, replace
 from smdjax.sweep.config.cell import canonical, digest
 
 FORMAT = 3
@@ -75,11 +75,15 @@ class Folder:
             raise ValueError(f"{folder} is a file; a sweep's results go in a folder")
 
     def record(
-        self, resolved: dict[str, Any], inputs: dict[str, str], code: dict[str, str]
+        self,
+        resolved: dict[str, Any],
+        inputs: dict[str, str],
+        fingerprints: dict[str, str],
+        code: dict[str, str],
     ) -> None:
-        """Note that a config is being run now, with the digests of its inputs and methods' code."""
+        """Note that a config is being run now. `Ledger` says what the other arguments hold."""
         note = {"format": FORMAT, "time": time.time(), "config": resolved, "inputs": inputs}
-        note |= {"code": code} if code else {}
+        note |= {"fingerprints": fingerprints, "code": code}
         text = json.dumps(note, indent=1, default=_range)
         write_bytes(self.path / "configs" / f"{config_name(resolved)}.json", text.encode())
 
@@ -99,6 +103,18 @@ class Folder:
                 self.damaged(path, repair=repair)
         return sorted(notes, key=lambda note: note["time"])
 
+    def add_ledger_page(self, page: dict[str, Any]) -> None:
+        """Add a file to ``inputs/``. Like a part, it is named by its digest and never changes."""
+        data = json.dumps({"format": FORMAT, **page}, separators=(",", ":")).encode()
+        write_bytes(self.path / "inputs" / f"{digest(data)}.json", data)
+
+    def ledger_pages(self, *, repair: bool = False) -> Iterator[dict[str, Any]]:
+        """What `add_ledger_page` wrote."""
+        for path, data in self._sound("inputs", "*.json", repair):
+            page = json.loads(data)
+            _check_format(path, page["format"])
+            yield page
+
     def write(self, rows: Sequence[pa.Table], resolved: dict[str, Any]) -> None:
         """Add one part."""
         about = {"format": FORMAT, "config": resolved, "versions": versions()}
@@ -115,27 +131,33 @@ class Folder:
 
     def parts(self, *, repair: bool = False) -> Iterator[pq.ParquetFile]:
         """Every sound part, in memory but not yet decoded."""
-        for path in _visible(self.path / "runs", "*.parquet"):
+        for path, data in self._sound("runs", "*.parquet", repair):
+            part = pq.ParquetFile(pa.BufferReader(data))
+            _check_format(path, json.loads(part.schema_arrow.metadata[b"smdjax"])["format"])
+            yield part
+
+    def _sound(self, folder: str, pattern: str, repair: bool) -> Iterator[tuple[Path, bytes]]:
+        """The files whose bytes still have the digest that they are named by."""
+        for path in _visible(self.path / folder, pattern):
             try:
                 data = path.read_bytes()
             except FileNotFoundError:  # another command has just set it aside
                 continue
             # A copy may have gained a prefix or a suffix, as in "... (1).parquet".
-            if digest(data) not in path.name:
+            if digest(data) in path.name:
+                yield path, data
+            else:
                 self.damaged(path, repair=repair)
-                continue
-            part = pq.ParquetFile(pa.BufferReader(data))
-            _check_format(path, json.loads(part.schema_arrow.metadata[b"smdjax"])["format"])
-            yield part
 
     def tidy(self) -> None:
         """Set aside damaged notes, and delete what killed writers left half-written long ago."""
         self.configs(repair=True)
+        list(self.ledger_pages(repair=True))
         for path in self.path.glob("*/.*.tmp"):
-            own = path.parent.name in ("runs", "configs", "checkpoints")
+            own = path.parent.name in ("runs", "configs", "inputs", "checkpoints")
             with contextlib.suppress(FileNotFoundError):
                 if own and time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
-                    path.unlink()
+                    remove(path)
 
     def damaged(self, path: Path, *, repair: bool) -> None:
         """Name a damaged file. To repair is to set it aside, so that its runs are done again."""
@@ -145,7 +167,7 @@ class Folder:
         aside = self.path / "damaged" / f"{path.name}.damaged"
         aside.parent.mkdir(exist_ok=True)
         try:
-            path.replace(aside)
+            replace(path, aside)
         except FileNotFoundError:
             return
         warnings.warn(f"{path} is damaged; it is now {aside}, and will be redone", stacklevel=2)

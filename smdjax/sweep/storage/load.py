@@ -1,8 +1,10 @@
 """A sweep's results as pandas tables."""
 
+import collections
 import functools
 import json
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smdjax.sweep.config.cell import digest
 from smdjax.sweep.storage.folder import (
     ESTIMATES,
     FAILED,
@@ -21,6 +22,7 @@ from smdjax.sweep.storage.folder import (
     Folder,
     joined,
 )
+from smdjax.sweep.storage.ledger import Ledger, stored_cell
 
 RESULTS = ("seed", "samples", "status", *MEASURES, "optimal_value")
 DETAILS = ("message", "key", "cell", "inputs", "device", "versions")
@@ -35,18 +37,25 @@ _RESERVED = {
     "point",
     "order",
     "row",
+    "set_aside",
 }
+# A message gives at most this many reasons for setting runs aside.
+_MOST_REASONS = 5
 _CURVED = ("samples", *MEASURES, *ESTIMATES)
 
 
-def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.DataFrame:
+def load_sweep(
+    folder: str | os.PathLike[str], *, curves: bool = False, set_aside: bool = False
+) -> pd.DataFrame:
     """A folder's results, with a row a run.
 
-    Runs on an earlier version of an input are left out, and so is a damaged file, with a warning.
+    Runs on an earlier version of an input are set aside, and a damaged file is left out. A warning
+    says so.
 
     Args:
         folder: where a sweep stored its results.
         curves: give a row for each ``point`` of each run's learning curve.
+        set_aside: include those runs, with the reason in a column of this name.
 
     Returns:
         A table whose columns are the settings, then ``seed``, ``samples``, ``status``, ``loss``,
@@ -66,7 +75,8 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
         >>> smdjax.load_sweep("out", curves=True).query("seed == 0").samples.tolist()
         [6, 60, 600]
     """
-    results = Results(folder)
+    results = Results(folder, set_aside=set_aside)
+    results.warn()
     if not curves:
         return results.runs
     constant = results.runs.columns.drop([*_CURVED, *set(DETAILS) - {"cell"}])
@@ -76,9 +86,12 @@ def load_sweep(folder: str | os.PathLike[str], *, curves: bool = False) -> pd.Da
 
 
 class Results:
-    """A folder as it was at one moment: its `runs`, and their curves a column at a time."""
+    """A folder as it was at one moment: its `runs`, and their curves a column at a time.
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    `left_out` says how many runs were set aside, and why.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], *, set_aside: bool = False) -> None:
         source = Folder(folder)
         if not any((source.path / name).is_dir() for name in ("runs", "configs")):
             raise ValueError(
@@ -86,10 +99,17 @@ class Results:
             )
         self._parts = list(source.parts())
         finals = [name for name in SCHEMA.names if not name.startswith("curve_")]
-        self.runs, self._rows = _runs(joined(self._parts, finals), source)
+        self.runs, self._rows, reasons = _runs(joined(self._parts, finals), source, set_aside)
+        self.left_out, self._folder = _described(reasons), os.fspath(folder)
         self._curve = functools.cache(
             lambda name: joined(self._parts, [f"curve_{name}"])[0].take(self._rows)
         )
+
+    def warn(self) -> None:
+        """Tell the caller of any runs that were set aside."""
+        if self.left_out:
+            loading = f"smdjax.load_sweep({self._folder!r}, set_aside=True) loads them"
+            warnings.warn(f"{self.left_out}. {loading}", stacklevel=3)
 
     @functools.cached_property
     def _owner(self) -> np.ndarray:
@@ -113,12 +133,21 @@ class Results:
         return padded
 
 
-def _runs(stored: pa.Table, source: Folder) -> tuple[pd.DataFrame, np.ndarray]:
-    """The current runs in order, and the row of `stored` that each came from."""
+def _runs(
+    stored: pa.Table, source: Folder, set_aside: bool
+) -> tuple[pd.DataFrame, np.ndarray, collections.Counter[str]]:
+    """The runs in order, the row of `stored` that each came from, and a count of those left out."""
     runs = stored.drop_columns(["settings", "inputs", "dtype"]).to_pandas()
     first = runs.drop_duplicates("cell")
     cells = stored.select(["cell", "settings", "inputs", "dtype"]).take(first.index.to_numpy())
-    settings, names = _settings(_current(cells.to_pandas(), source))
+    cells = _judged(cells.to_pandas(), Ledger(source))
+    if (cells.cell != cells.stored_as).any():
+        runs["cell"] = runs.cell.map(cells.set_index("stored_as").cell)
+    cells, reasons = cells.drop_duplicates("cell"), collections.Counter[str]()
+    if not set_aside and (outdated := cells[cells.set_aside != ""]).size:
+        hidden = runs[["cell", "seed"]].drop_duplicates().merge(outdated[["cell", "set_aside"]])
+        cells, reasons = cells[cells.set_aside == ""], collections.Counter(hidden.set_aside)
+    settings, names = _settings(cells)
 
     # A run may be stored twice: by two commands at once, after it failed, or for a finer curve.
     runs = runs.assign(row=runs.index, sound=runs.status != FAILED)
@@ -134,31 +163,34 @@ def _runs(stored: pa.Table, source: Folder) -> tuple[pd.DataFrame, np.ndarray]:
 
     leading = [name for name in names if name != "budget"]
     table = runs[[*leading, "budget", *sizes, *RESULTS, *DETAILS, *ESTIMATES, *NOTES]]
+    if set_aside:
+        table = table.assign(set_aside=table.cell.map(cells.set_index("cell").set_aside))
     # The rungs of a halving search differ only in their budget.
     table.attrs["settings"] = {name: block for name, block in names.items() if name != "planned"}
-    return table, runs.row.to_numpy()
+    return table, runs.row.to_numpy(), reasons
 
 
-def _current(cells: pd.DataFrame, folder: Folder) -> pd.DataFrame:
-    """The cells whose inputs and whose method's file are as the latest command found them."""
-    latest: dict[str, str] = {}
-    code: dict[str, str] = {}
-    for note in folder.configs():
-        latest |= note["inputs"]
-        code |= note.get("code", {})
-    wanted = [
-        latest.get(inputs_name(settings, dtype), inputs) == inputs
-        and (not code or inputs.endswith(code.get(json.loads(settings)["solver"]["method"], "")))
-        for settings, dtype, inputs in zip(
-            cells.settings, cells["dtype"], cells.inputs, strict=True
-        )
-    ]
-    return cells[np.array(wanted, bool)]
+def _judged(cells: pd.DataFrame, ledger: Ledger) -> pd.DataFrame:
+    """The stored cells with why each is `set_aside`. The others take their latest name."""
+    judged = cells.assign(stored_as=cells.cell, set_aside="")
+    if not ledger.latest or judged.empty:
+        return judged
+    names, labels, reasons = [], [], []
+    for row in zip(cells.settings, cells["dtype"], cells.inputs, strict=True):
+        reasons.append(ledger.objection(cell := stored_cell(*row)))
+        cell = cell if reasons[-1] else ledger.as_latest(cell)
+        names.append(cell.name)
+        labels.append(cell.inputs)
+    return judged.assign(cell=names, inputs=labels, set_aside=reasons)
 
 
-def inputs_name(settings: str, dtype: str) -> str:
-    """What a cell's digest of its inputs is filed under."""
-    return digest(f"{settings} {dtype}")
+def _described(reasons: collections.Counter[str]) -> str:
+    if not reasons:
+        return ""
+    common = reasons.most_common(_MOST_REASONS)
+    why = "; ".join(f"{f'{count:,} ' * (len(reasons) > 1)}because {text}" for text, count in common)
+    total = reasons.total()
+    return f"{total:,} stored {'run is' if total == 1 else 'runs are'} set aside, {why}"
 
 
 def _settings(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:

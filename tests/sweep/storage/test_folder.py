@@ -180,12 +180,9 @@ def test_format_1_extends_on_files_and_simulators(tmp_path, sweep, slices):
     before = smdjax.load_sweep(tmp_path)
     path = tmp_path / "sweep.toml"
     path.write_text(path.read_text().replace("seeds = 2", "seeds = 3"))
-    after = sweep(path, tmp_path)
-    if before.versions[0].partition(",")[2] != folder.versions().partition(",")[2]:
-        # A simulator is known by its compiled code, which each Python and JAX writes otherwise.
-        before, after = (runs[~runs.source.str.startswith("py:")] for runs in (before, after))
-    else:
-        assert sum(len(own.keys) for own in slices) == 4
+    with pytest.warns(UserWarning, match="4 runs that an earlier release stored .* adopted"):
+        after = sweep(path, tmp_path)
+    assert sum(len(own.keys) for own in slices) == 4
     same(after[after.seed < 2].reset_index(drop=True), before)
     assert list(after.status) == ["ok"] * (len(before) * 3 // 2)
 

@@ -1,0 +1,152 @@
+"""The names that a function reads, and the variables that it changes as it runs.
+
+A simulator may count its calls or fill a cache. Such a variable is its own state, and not part of
+the problem. Bytecode is read, since it is there when the source is not.
+"""
+
+import dataclasses
+import dis
+import functools
+import re
+import types
+from typing import NamedTuple
+
+from smdjax.identity.source import nested
+
+_COLLECTING_METHODS = ("append", "appendleft", "extend", "add")
+# These instructions leave what is on top of the stack as it was.
+_NO_RESULT = ("POP_", "JUMP", "NOP", "NOT_TAKEN", "EXTENDED_ARG", "PRECALL", "KW_NAMES", "STORE_")
+
+
+class Place(NamedTuple):
+    """A variable, and a way into its value, such as ``self.counts["calls"]``.
+
+    Each step is an attribute's name, a constant key in a tuple, or None for any item.
+    """
+
+    variable: str
+    is_global: bool
+    steps: tuple[str | tuple[object] | None, ...] = ()
+
+    def then(self, step: str | tuple[object] | None) -> "Place":
+        """The place one step further in."""
+        return self if None in self.steps else self._replace(steps=(*self.steps, step))
+
+
+class Import(NamedTuple):
+    """An import statement within a function."""
+
+    module: str
+    level: int
+
+
+@dataclasses.dataclass
+class Usage:
+    """What a function does with names, together with the functions that are defined within it."""
+
+    globals: set[str] = dataclasses.field(default_factory=set)
+    attributes: set[str] = dataclasses.field(default_factory=set)
+    imports: set[Import] = dataclasses.field(default_factory=set)
+    changed: set[Place] = dataclasses.field(default_factory=set)
+
+
+# What an entry of the interpreter's stack is known to be: a place, a constant in a tuple, or None.
+Entry = Place | tuple[object] | None
+
+
+@functools.lru_cache(maxsize=4096)
+def usage_of(code: types.CodeType) -> Usage:
+    """Read some code once from top to bottom, following which places are on the stack."""
+    reader = _Reader(code)
+    at_target: dict[int, list[Entry]] = {}
+    for step in dis.get_instructions(code):
+        reader.stack = at_target.pop(step.offset, reader.stack)
+        if step.opcode in dis.hasjrel and step.argval > step.offset:
+            effect = dis.stack_effect(step.opcode, step.arg, jump=True)
+            at_target[step.argval] = _resized(reader.stack, effect)
+        reader.read(step)
+    usage = reader.usage
+    for inner in nested(code):
+        own = usage_of(inner)
+        usage.globals |= own.globals
+        usage.attributes |= own.attributes
+        usage.imports |= own.imports
+        usage.changed |= {
+            place
+            for place in own.changed
+            if place.is_global
+            or (place.variable in inner.co_freevars and place.variable not in reader.locals)
+        }
+    return usage
+
+
+def _resized(stack: list[Entry], change: int) -> list[Entry]:
+    return stack[: max(len(stack) + change, 0)] + [None] * change
+
+
+class _Reader:
+    """Follows the instructions that matter. Any other gives a value that is no known place."""
+
+    def __init__(self, code: types.CodeType) -> None:
+        self.code, self.usage = code, Usage()
+        self.stack: list[Entry] = []
+        self.locals: dict[str, Entry] = {}
+
+    def read(self, step: dis.Instruction) -> None:
+        name, argument = step.opname, step.argval
+        effect = dis.stack_effect(step.opcode, step.arg, jump=False)
+        *_, below, top = None, None, *self.stack
+        if moves := re.findall("(LOAD|STORE)_(?:FAST|DEREF)", name):
+            variables = argument if isinstance(argument, tuple) else (argument,)
+            for move, variable in zip(moves, variables, strict=True):
+                self._move(move, variable)
+            return
+        if name == "SWAP" and argument <= len(self.stack):
+            self.stack[-1], self.stack[-argument] = self.stack[-argument], top
+            return
+
+        result: Entry = None
+        if name in ("LOAD_GLOBAL", "LOAD_NAME"):
+            self.usage.globals.add(argument)
+            result = Place(argument, True)
+        elif name in ("LOAD_CONST", "LOAD_SMALL_INT"):
+            result = (argument,) if type(argument) in (int, str) else None
+        elif name == "COPY" and argument <= len(self.stack):
+            result = self.stack[-argument]
+        elif name in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"):
+            self.usage.attributes.add(argument)
+            if argument in _COLLECTING_METHODS:
+                self._change(top, None)
+            result = top.then(argument) if isinstance(top, Place) else None
+        elif name == "BINARY_SUBSCR" or (name == "BINARY_OP" and step.argrepr == "[]"):
+            result = below.then(_key(top)) if isinstance(below, Place) else None
+        elif name == "STORE_SUBSCR":
+            self._change(below, _key(top))
+        elif name == "STORE_ATTR":
+            self._change(top, argument)
+        elif name == "STORE_GLOBAL":
+            self.usage.changed.add(Place(argument, True))
+        elif name == "IMPORT_NAME":
+            self.usage.imports.add(Import(argument, below[0] if below else 0))  # type: ignore[arg-type]
+        self.stack = _resized(self.stack, effect)
+        if self.stack and not name.startswith(_NO_RESULT):
+            self.stack[-1] = result
+
+    def _move(self, move: str, variable: str) -> None:
+        if move == "LOAD":
+            self.stack.append(self.locals.get(variable, Place(variable, False)))
+            return
+        value = self.stack.pop() if self.stack else None
+        if variable in self.code.co_freevars:
+            self.usage.changed.add(Place(variable, False))
+        else:  # A local is another name for a place, unless indexing may have made a copy.
+            is_alias = isinstance(value, Place) and None not in value.steps
+            self.locals[variable] = value if is_alias else None
+
+    def _change(self, target: Entry, step: str | tuple[object] | None) -> None:
+        if isinstance(target, Place):
+            self.usage.changed.add(target.then(step))
+
+
+def _key(entry: Entry) -> tuple[object] | None:
+    return None if isinstance(entry, Place) else entry

@@ -1,0 +1,209 @@
+"""Summarising one value: numbers, arrays, containers, tables and the objects of libraries."""
+
+import argparse
+import collections
+import contextlib
+import dataclasses
+import enum
+import functools
+import re
+import types
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+
+from smdjax._pytree import Record
+from smdjax.identity.arrays import is_array, of_array
+from smdjax.identity.fingerprint import Summary, digest
+from smdjax.identity.libraries import is_published, public_form, public_name, unwrapped
+from smdjax.identity.ownership import is_users, package_of, release_of
+from smdjax.identity.sketch import Computed, Sketch, sketch
+from smdjax.identity.state import OwnState
+
+_EXACT = (type(None), bool, int, str, bytes, range, slice, type(...))
+# The objects of these packages are services, whose attributes say nothing of a problem.
+_SERVICES = ("logging", "threading", "_thread", "_io", "queue", "multiprocessing", "tqdm", "random")
+# A library's object may lead to much of the process, so only this many of its parts are read.
+_MOST_LIBRARY_OBJECTS = 1000
+
+
+class Traced(Exception):
+    """A value is a tracer, so nothing can be said of it yet."""
+
+
+@functools.singledispatch
+def contents(record: Record) -> object:
+    """What one of smdjax's own records stands for. Problems and solvers register their own.
+
+    Fields at their defaults are left out, and only those of a public class are named, so that
+    fields can be added and renamed.
+    """
+    fields = {
+        field.name: getattr(record, field.name)
+        for field in dataclasses.fields(record)  # type: ignore[arg-type]
+        if getattr(record, field.name) is not field.default
+    }
+    return fields if public_name(type(record)) != "smdjax" else list(fields.values())
+
+
+class Scan:
+    """One value, read as far as the user's functions, classes, modules and objects in it.
+
+    Attributes:
+        summary: of everything else.
+        links: those things of the user's, which the caller goes on to read.
+        instances: the user's objects inside containers, which were read here.
+        methods: the bound methods.
+        insides: what libraries' objects hold, by the library's release. Another release may lay
+            them out otherwise, so they are not part of `summary`.
+    """
+
+    def __init__(self, value: object, state: OwnState, *, inside: bool) -> None:
+        self.links: list[object] = []
+        self.instances: list[object] = []
+        self.methods: list[types.MethodType] = []
+        self.insides: dict[str, list[object]] = {}
+        self._state, self._inside = state, inside
+        self._direct = {id(value)}  # the value itself, and what it merely wraps
+        self._words: list[object] = []
+        self._floats: list[float] = []
+        self._sketches: list[Sketch] = []
+        self._library_objects = 0
+        # Each object is kept with its number, so that no other can take its id meanwhile.
+        self._seen: dict[int, tuple[int, object]] = {}
+        # Recursion would overflow on a long chain of objects.
+        pending = [iter([value])]
+        while pending:
+            for item in pending[-1]:
+                if (parts := self._read(item)) is not None:
+                    pending.append(iter(parts))
+                    break
+            else:
+                self._words.append(")")
+                pending.pop()
+        if self._floats:
+            self._sketches.append(sketch(np.array(self._floats)))
+        self.summary = Summary(digest(ascii(self._words)), tuple(self._sketches))
+
+    def _read(self, item: object) -> Iterable[object] | None:
+        """Take in what is plain about an item, and return its parts if it has any."""
+        if type(item) in _EXACT:
+            self._words.append((item,))
+        elif isinstance(item, float):
+            self._words.append("float")
+            self._floats.append(item)
+        elif isinstance(item.array if isinstance(item, Computed) else item, jax.core.Tracer):
+            raise Traced
+        elif self._state.has(item):
+            self._words.append("state")
+        elif is_array(item):
+            summary = of_array(item)
+            self._words.append(summary.digest)
+            self._sketches += summary.sketches
+        elif type(item) is tuple:  # Python shares equal tuples in some versions and not in others.
+            return item
+        elif id(item) in self._seen:
+            self._words.append(self._seen[id(item)][0])
+        else:
+            self._seen[id(item)] = len(self._seen), item
+            if not is_users(item) and not (id(item) in self._direct and _has_variables(item)):
+                return self._parts(item)
+            self._words.append("link")
+            self.links.append(item)
+        return None
+
+    def _parts(self, item: object) -> Iterable[object]:
+        if isinstance(item, types.MethodType):
+            self.methods.append(item)
+        if is_users(type(item)):
+            self.instances.append(item)
+            return type(item), attributes_of(item, self._state), builtin_value(item, self._state)
+        if (plain := builtin_value(item, self._state)) is not None:
+            return [getattr(item, "_fields", None), *plain]
+        if isinstance(item, types.SimpleNamespace | argparse.Namespace):
+            return [attributes_of(item, self._state)]
+        if isinstance(item, Record):
+            return [contents(item)]
+        if (public := public_form(item)) is not None:
+            if callable(item) and id(item) in self._direct:
+                self._direct.update(map(id, public))
+            return public
+        if (wrapped := unwrapped(item)) is not None:
+            if id(item) in self._direct:
+                self._direct.add(id(wrapped))
+            return [wrapped, *self._library_parts(item)]
+        return [public_name(item), *self._library_parts(item)]
+
+    def _library_parts(self, item: object) -> list[object]:
+        """Set aside what a library's function closes over, or its object's public attributes."""
+        package = package_of(item)
+        self._library_objects += 1
+        if (
+            package in ("smdjax", *_SERVICES)
+            or isinstance(item, type | types.ModuleType | Iterator)
+            or self._library_objects > _MOST_LIBRARY_OBJECTS
+        ):
+            return []
+        held: list[object] = [getattr(item, "__name__", None), type(item).__name__]
+        if not isinstance(item, types.FunctionType):
+            attributes = attributes_of(item, self._state)
+            held.append({name: value for name, value in attributes.items() if name[:1] != "_"})
+        elif "<locals>" in item.__code__.co_qualname and not is_published(item):
+            held += item.__code__.co_qualname, closure_of(item, self._state)
+        if self._inside:
+            return held
+        self.insides.setdefault(release_of(package), []).append(held)
+        return []
+
+
+def attributes_of(item: object, state: OwnState) -> dict[str, object]:
+    """What an object stores, by name, without its own state and its cached properties."""
+    stored = dict(getattr(item, "__dict__", {}))
+    for kind in type(item).__mro__:
+        for name, member in vars(kind).items() if "__slots__" in vars(kind) else ():
+            if isinstance(member, types.MemberDescriptorType) and hasattr(item, name):
+                stored[name] = getattr(item, name)
+    return {
+        name: stored[name]
+        for name in sorted(stored, key=str)
+        if not state.has(item, name)
+        and not str(name).startswith("__")
+        and not isinstance(getattr(type(item), str(name), None), functools.cached_property)
+        and not isinstance(item, enum.Enum)
+    }
+
+
+def closure_of(function: types.FunctionType, state: OwnState) -> dict[str, object]:
+    """The variables that a function closes over, without its own state."""
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
+            if name != "__class__" and not state.has(cell, "cell_contents"):
+                variables[name] = cell.cell_contents
+    return dict(sorted(variables.items()))
+
+
+def builtin_value(item: object, state: OwnState) -> list[object] | None:
+    """The contents of one of Python's own containers or numbers, or of a subclass of one."""
+    if isinstance(item, enum.Enum):
+        return [item.name, item.value]
+    if isinstance(item, dict | types.MappingProxyType):
+        entries = [entry for entry in item.items() if not state.has(item, entry[0])]
+        if isinstance(item, collections.defaultdict) and item.default_factory in (int, float):
+            entries = [entry for entry in entries if not np.array_equal(entry[1], 0)]
+        return ["dict", getattr(item, "default_factory", None), *entries]
+    if isinstance(item, list | tuple | collections.deque):
+        return ["list", *(each for i, each in enumerate(item) if not state.has(item, i))]
+    if isinstance(item, set | frozenset):
+        return ["set", *sorted(item, key=lambda each: re.sub(r" at 0x\w+", "", repr(each)))]
+    if isinstance(item, complex):
+        return [item.real, item.imag]
+    if isinstance(item, int | str | bytearray):
+        return [str(item)]
+    return None
+
+
+def _has_variables(item: object) -> bool:
+    """Whether an object is read one attribute at a time, when a variable holds it directly."""
+    return is_users(type(item)) or type(item) in (functools.partial, argparse.Namespace)
