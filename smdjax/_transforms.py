@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from smdjax._pytree import is_traced
+from smdjax._weak_jit import weak_jit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,37 +35,35 @@ def flattened(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any],
     A simulator may close over a traced value. Tracing first makes each such value an argument,
     which is the only place where a rule for `vmap` or `grad` can see it.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # JAX would keep the structure of the arguments for good, and with it the user's functions.
+    given, structure = jax.tree.flatten(args)
+    traced, shapes = jax.make_jaxpr(
+        lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True
+    )(*given)
     jaxpr, count = traced.jaxpr, len(traced.consts)
 
     def flat(*leaves: Any) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, leaves[:count], *leaves[count:])
 
-    return flat, [*traced.consts, *jax.tree.leaves(args)], jax.tree.structure(shapes)
+    return flat, [*traced.consts, *given], jax.tree.structure(shapes)
 
 
 def sampling_program(function: Function) -> Function:
-    """`jax.jit` for a function that runs a sampling method. Its keywords are static.
+    """`weak_jit` for a function that runs a sampling method. Its keywords are static.
 
     It is `precise`, it takes sharded arrays and passes `jax.shard_map`'s checks, and it refuses
     to be differentiated.
     """
 
     @functools.wraps(function)
-    def program(static: tuple[Any, ...], *args: Any) -> Any:
+    def program(*args: Any, **static: Any) -> Any:
         unmarked = functools.partial(_marked, axes=frozenset())
-        bound = precise(functools.partial(function, **dict(static)))
+        bound = precise(functools.partial(function, **static))
         flat, leaves, structure = flattened(lambda *a: bound(*jax.tree.map(unmarked, a)), *args)
         results = _without_gradient(flat)(*leaves)
         return jax.tree.unflatten(structure, [varying_like(result, *leaves) for result in results])
 
-    compiled = jax.jit(program, static_argnums=0)
-
-    @functools.wraps(function)
-    def entry(*args: Any, **static: Any) -> Any:
-        return sharded_by_xla(functools.partial(compiled, tuple(static.items())))(*args)
-
-    return entry  # type: ignore[return-value]
+    return sharded_by_xla(weak_jit(program))  # type: ignore[return-value]
 
 
 def sharded_by_xla(function: Function) -> Function:

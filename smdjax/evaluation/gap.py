@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._transforms import precise, sharded_by_xla
+from smdjax._weak_jit import weak_jit
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.policies import in_own_columns
@@ -67,7 +68,7 @@ def _game_gap(game: Game, answer: Any, slack: Any) -> Array:
     return gap(answer.x, answer.y)
 
 
-@jax.jit
+@weak_jit
 @precise
 def _mdp_gap(
     mdp: MDP, slack: ArrayLike | None, values: Array, occupancy: Array, multipliers: Array

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smdjax._pytree import Record, is_traced
+from smdjax._weak_jit import weak_jit
 from smdjax.problems.alignment import is_labelled
 from smdjax.problems.dynamics import Table, Transition
 from smdjax.problems.rounding import SUM_TOLERANCE
@@ -85,7 +86,7 @@ class Numbered(Record):
             or sum(map(np.size, jax.tree.leaves(start))) in lengths
         ):
             return start
-        number = jax.jit(Numbered.number)(self, start)
+        number = _number(self, start)
         if is_traced(number):
             return (jnp.arange(count) == number).astype(float)
         if number < 0:
@@ -110,12 +111,15 @@ class Numbered(Record):
         return jnp.where(valid, self.number(following), -1), earned
 
 
+_number = weak_jit(Numbered.number)
+
+
 def is_distribution(chances: Any) -> Any:
     """Whether each row [..., events] is one, in NumPy or JAX."""
     return (chances >= 0).all(axis=-1) & (abs(chances.sum(axis=-1) - 1) <= SUM_TOLERANCE)
 
 
-@jax.jit
+@weak_jit
 def expand(step: Numbered, state: Array, action: Array) -> tuple[Array, Array, Array]:
     """For some pairs, [pairs, events, ...]: the successors, the earnings and the probabilities."""
 
@@ -180,7 +184,7 @@ class Model(Simulator):
 _tables: weakref.WeakKeyDictionary[Model, Table] = weakref.WeakKeyDictionary()
 
 
-@jax.jit
+@weak_jit
 def _rows(model: Model, pair: Array, state: Array, action: Array) -> tuple[Transition, Array]:
     """[pairs, events]: each event's transition and probability. A fault makes the reward NaN."""
     successor, earned, chances = expand(model.step, state, action)

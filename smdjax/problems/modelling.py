@@ -228,10 +228,12 @@ def _rules(
 def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
     """A function as a pytree whose leaves include any tracers it closes over; its result's form."""
     function = function if isinstance(function, Partial) else Partial(function)
+    # Only its leaves are passed, as JAX would keep the function of a `Partial` argument for good.
+    bound, structure = jax.tree.flatten(function)
     try:
-        program, out = jax.make_jaxpr(lambda f, *args: f(*args), return_shape=True)(
-            function, *forms
-        )
+        program, out = jax.make_jaxpr(
+            lambda bound, *args: structure.unflatten(bound)(*args), return_shape=True
+        )(bound, *forms)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "the model cannot be traced by JAX: use jnp.where for `if`, and jax.numpy for NumPy; "
@@ -249,7 +251,7 @@ def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
             run = jax.sharding.explicit_axes(run, axes=explicit, in_sharding=jax.P())
         return tree.unflatten(run(constants, *jax.tree.leaves(args)))
 
-    return Partial(traced, list(program.consts), jax.tree.leaves(function)), out
+    return Partial(traced, list(program.consts), bound), out
 
 
 def _masks(

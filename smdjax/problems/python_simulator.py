@@ -1,6 +1,7 @@
 """MDPs given by plain Python or NumPy code, which compiled solvers call on the host."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import logging
@@ -15,6 +16,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smdjax._host import call_host
+from smdjax._weak_jit import weak_jit
 from smdjax.problems.mdp import MDP
 from smdjax.problems.settings import settings_among
 from smdjax.problems.simulator import Simulator, simulated_mdp, with_margins
@@ -46,6 +48,15 @@ class _Caller:
             self.failure = error
             raise
         return successor, earned
+
+    def twin(self) -> "_Caller":
+        """A caller that shares this one's fields, for a compiled program to hold.
+
+        `weak_jit` drops a program when this caller is deleted, so the program must not hold it.
+        """
+        twin = copy.copy(self)
+        twin.__dict__ = self.__dict__
+        return twin
 
     def _outcomes(
         self, seeds: np.ndarray, rows: np.ndarray, state: np.ndarray, action: np.ndarray, width: int
@@ -116,14 +127,17 @@ class PythonSimulator(Simulator):
 
     calls_python = True
 
+    @weak_jit
     def outcomes(self, keys: Array, state: Array, action: Array) -> tuple[Array, Array]:
         ended = jnp.zeros(state.shape, bool) if self.terminal is None else self.terminal[state]
         like = (
             jax.ShapeDtypeStruct((state.size,), jnp.int32),
             jax.ShapeDtypeStruct((state.size, len(self.bounds)), self.bounds.dtype),
         )
+        caller = self.step.func
+        assert isinstance(caller, _Caller)
         call = functools.partial(
-            self.step.func, states=self.states, group=len(self.pair_costs), dtype=self.bounds.dtype
+            caller.twin(), states=self.states, group=len(self.pair_costs), dtype=self.bounds.dtype
         )
         seeds = jax.random.key_data(jnp.broadcast_to(keys, state.shape)).reshape(state.size, -1)
         asked = state.ravel().astype(jnp.int32), action.ravel(), ended.ravel()

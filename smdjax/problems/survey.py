@@ -113,11 +113,15 @@ def guesses(step: Numbered, *, states: bool, reward_range: bool, cost_range: boo
         def for_key(state: Any, action: Any, key: Array) -> Any:
             return output(step.rules.transition(state, action, key))
 
-        try:  # vmap refuses `out_axes=None` for a result that the mapped argument can reach.
-            jax.eval_shape(jax.vmap(for_key, (None, None, 0), None), *pair, keys)
-        except ValueError:
-            return True
-        return False
+        # An error that left the trace would make JAX keep the arrays that the model closes over.
+        def marker(*args: Any) -> int | None:
+            try:  # vmap refuses `out_axes=None` for a result that the mapped argument can reach.
+                jax.vmap(for_key, (None, None, 0), None)(*args)
+            except ValueError:
+                return 1
+            return None
+
+        return jax.eval_shape(marker, *pair, keys) is not None
 
     costs: list[bool] = []
     if cost_range:
