@@ -16,6 +16,11 @@ from smdjax._pytree import is_traced
 from smdjax._weak_jit import weak_jit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_NO_GRADIENT = (
+    "smdjax offers no gradient through solve, step or certify: their samples do not move "
+    "smoothly with their inputs. Differentiate smdjax.optimum or smdjax.evaluate, or put "
+    "jax.lax.stop_gradient around the problem and the solver"
+)
 
 
 def precise(function: Function) -> Function:
@@ -48,11 +53,11 @@ def flattened(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any],
     return flat, [*traced.consts, *given], jax.tree.structure(shapes)
 
 
-def sampling_program(function: Function) -> Function:
+def sampling_program(function: Function, without_gradient: str = _NO_GRADIENT) -> Function:
     """`weak_jit` for a function that runs a sampling method. Its keywords are static.
 
     It is `precise`, it takes sharded arrays and passes `jax.shard_map`'s checks, and it refuses
-    to be differentiated.
+    to be differentiated, with the message `without_gradient`.
     """
 
     @functools.wraps(function)
@@ -60,7 +65,7 @@ def sampling_program(function: Function) -> Function:
         unmarked = functools.partial(_marked, axes=frozenset())
         bound = precise(functools.partial(function, **static))
         flat, leaves, structure = flattened(lambda *a: bound(*jax.tree.map(unmarked, a)), *args)
-        results = _without_gradient(flat)(*leaves)
+        results = _without_gradient(flat, without_gradient)(*leaves)
         return jax.tree.unflatten(structure, [varying_like(result, *leaves) for result in results])
 
     return sharded_by_xla(weak_jit(program))  # type: ignore[return-value]
@@ -174,25 +179,21 @@ def varying_like(x: Array, *others: Any) -> Array:
     return lax.pcast(x, tuple(missing), to="varying") if missing else x
 
 
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
-        "smdjax offers no gradient through solve, step or certify: their samples do not move "
-        "smoothly with their inputs. Differentiate smdjax.optimum or smdjax.evaluate, or put "
-        "jax.lax.stop_gradient around the problem and the solver"
-    )
+def _refuse(*_: Any, message: str) -> Any:
+    raise TypeError(message)
 
 
 # A tangent that raises when it is computed, or when a gradient flows back into it. So a result
 # that is only logged, or is behind `stop_gradient`, is no error.
 _no_tangent = Primitive("no_tangent")
 _no_tangent.def_impl(_refuse)
-_no_tangent.def_abstract_eval(lambda x: x)
+_no_tangent.def_abstract_eval(lambda x, message: x)
 mlir.register_lowering(_no_tangent, _refuse)
 batching.defvectorized(_no_tangent)
 ad.deflinear2(_no_tangent, _refuse)
 
 
-def _without_gradient(flat: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+def _without_gradient(flat: Callable[..., list[Array]], message: str) -> Callable[..., list[Array]]:
     guarded = jax.custom_jvp(flat)
 
     def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
@@ -205,7 +206,8 @@ def _without_gradient(flat: Callable[..., list[Array]]) -> Callable[..., list[Ar
                 return np.zeros(result.shape, jax.dtypes.float0)
             if isinstance(link, int):
                 return jnp.zeros_like(result)
-            return jnp.broadcast_to(_no_tangent.bind(link).astype(result.dtype), result.shape)
+            refused = _no_tangent.bind(link, message=message)
+            return jnp.broadcast_to(refused.astype(result.dtype), result.shape)
 
         return results, list(map(tangent, results))
 

@@ -157,9 +157,43 @@ class Cause(enum.IntEnum):
         "a threshold lies beyond its cost's range, but that is only a guess from a few keys; "
         "loosen it, or declare states= and cost_range= in from_model to prove it out of reach",
     )
-    SIMULATION_TOO_SHORT = (
+    WALK_TOO_SHORT = (
         Status.UNCERTIFIED,
-        "the simulation was too short for an interval; draw more samples",
+        "the simulation was too short to tell whether the chain has settled; "
+        "draw at least 400 samples",
+    )
+    WALK_CORRELATED = (
+        Status.UNCERTIFIED,
+        "the simulation was too short for this chain, whose rewards or costs stay high or low for "
+        "long stretches; draw several times as many samples",
+    )
+    WALKERS_UNMIXED = (
+        Status.UNCERTIFIED,
+        "the simulation's independent walks kept to different states; draw many more samples, or, "
+        "if the policy has several closed classes, start within one of them",
+    )
+    EXCURSION_UNFINISHED = (
+        Status.UNCERTIFIED,
+        "the simulation ended during a rare event, so it cannot tell how long those last; "
+        "draw more samples",
+    )
+    DISCOUNT_UNREACHED = (
+        Status.UNCERTIFIED,
+        "the simulation was too short for this discount; 400 / (1 - discount) samples are enough",
+    )
+    TOO_FEW_EPISODES = (
+        Status.UNCERTIFIED,
+        "the simulation had too few episodes for an interval; draw enough samples for at least 32",
+    )
+    EPISODE_TOO_LONG = (
+        Status.UNCERTIFIED,
+        "the simulation was too short for its longest episodes; "
+        "draw at least 100 times as many samples as those have steps",
+    )
+    EPISODE_UNFINISHED = (
+        Status.UNCERTIFIED,
+        "the simulation ended before one of its episodes did; draw more samples, or, if the "
+        "policy never ends, use a discount or a horizon",
     )
 
     STORE_FULL = (

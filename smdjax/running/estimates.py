@@ -83,7 +83,7 @@ def estimated_figures(key: Array, mdp: Any, policy: Any, drawn: int, asked: int 
     if Status.NON_FINITE in (own.status, uniform.status):
         _warn("in estimating the value, the simulator left its declared states or range")
     elif own.too_short:
-        _warn("the simulation was too short for an interval; give more --evaluation-samples")
+        _warn(f"the estimate has no interval: {own.message} (--evaluation-samples sets them)")
     if is_worse(mdp, own.low, own.high, uniform):
         _warn(WORSE)
     found = named(ESTIMATED, own) | named(UNIFORM, uniform)
