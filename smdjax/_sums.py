@@ -1,9 +1,13 @@
 """Long sums that float32 does not spoil."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from smdjax._pytree import Record
+
+# Adding many small terms to one float32 rounds them all the same way, so the error grows as their
+# number and not as its square root. Up to this many, it stays within the certificates' allowance.
+PLAIN_TERMS = 2**12
 
 
 def precision() -> float:
@@ -32,6 +36,16 @@ class Tally(Record):
         total = self.sum + term
         return Tally(total, term - (total - self.sum))
 
+    def add_at(self, places: Array, terms: Array) -> "Tally":
+        """A float32 tally with up to `PLAIN_TERMS` more terms, at `places` that may repeat."""
+        assert self.lost is not None
+        lost = self.lost.at[places].add(terms)
+        # The barrier puts the reads before the writes, which XLA then makes in place.
+        total, lost, (high, low) = lax.optimization_barrier(
+            (self.sum, lost, two_sum(self.sum[places], lost[places]))
+        )
+        return Tally(total.at[places].set(high), lost.at[places].set(low))
+
 
 def empty_tally(shape: int | tuple[int, ...]) -> Tally:
     """A tally of zeros."""
@@ -41,3 +55,27 @@ def empty_tally(shape: int | tuple[int, ...]) -> Tally:
 def tally_of(start: Array) -> Tally:
     """A tally that begins at `start`."""
     return Tally(start, None if start.dtype == jnp.float64 else jnp.zeros_like(start))
+
+
+def presummed(places: Array, terms: Array, needed: Array) -> Array:
+    """`terms` [B, columns] that float32 can add at `places` [B] without bias.
+
+    If it is `needed`, the first term of each place becomes the sum of all, and the others 0.
+    """
+    count = len(places)
+    if count <= PLAIN_TERMS or terms.dtype == jnp.float64:
+        return terms
+
+    def summed() -> Array:
+        group, order = jnp.searchsorted(jnp.sort(places), places), jnp.arange(count)
+        padding = -count % PLAIN_TERMS
+        chunks = (
+            jnp.pad(group, (0, padding)).reshape(-1, PLAIN_TERMS),
+            jnp.pad(terms, ((0, padding), (0, 0))).reshape(-1, PLAIN_TERMS, terms.shape[1]),
+        )
+        start = tally_of(jnp.zeros_like(terms))
+        total, _ = lax.scan(lambda tally, chunk: (tally.add_at(*chunk), None), start, chunks)
+        is_first = jnp.full(count, count).at[group].min(order)[group] == order
+        return jnp.where(is_first[:, None], total.sum[group], 0)
+
+    return lax.cond(needed, summed, lambda: terms)

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._pytree import Record
-from smdjax._sums import Tally, empty_tally, tally_of, two_sum
+from smdjax._sums import PLAIN_TERMS, Tally, empty_tally, presummed, tally_of, two_sum
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 
 # Sums run over this many entries at a time, so that unused capacity takes no time.
-_CHUNK = 2**12
+_CHUNK = PLAIN_TERMS
 _EMPTY = np.iinfo(np.int32).max
 
 
@@ -61,6 +61,9 @@ class Store(Record):
     slots: Array  # [a power of two]: an entry's index, or _EMPTY
     visits: Array  # [N]: the samples of each pair
     scatter: Tally  # [N, 1 + K]: the summed squares of `earned` about each entry's own mean
+    # [2, N]: the entries of each pair, and those that lead to each state. They tell when a sum is
+    # long enough to need compensation. None where no sum can be, and in older checkpoints.
+    degrees: Array | None = None
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
@@ -88,6 +91,8 @@ class Store(Record):
         store, index = self._place(batch)
         entries, live = store.entries, batch.live[:, None]
         target = jnp.where(batch.live, index, self.capacity)
+        visits = self.visits.at[batch.pair].add(batch.live.astype(self.visits.dtype))
+        is_repetitive = (visits - self.visits).max() > PLAIN_TERMS
 
         # Welford's update. An entry starts at its first sample, so a fixed reward stays exact.
         is_first, count = lax.optimization_barrier((read(entries.count, index) == 0, entries.count))
@@ -106,6 +111,7 @@ class Store(Record):
         else:
             # Late changes are too small for the mean itself. They are summed apart, and what the
             # mean cannot take of that sum stays in its low part.
+            changes = presummed(target, changes, is_repetitive)
             lost = lost.at[target].set(0, mode="drop").at[target].add(changes, mode="drop")
             lost, (high, low) = lax.optimization_barrier(
                 (lost, two_sum(high, low + read(lost, index)))
@@ -113,10 +119,11 @@ class Store(Record):
             means = means.at[target].set(high, mode="drop")
             lost = lost.at[target].set(low, mode="drop")
         squares = jnp.where(live, before * (batch.earned - high - low), 0)
+        squares = presummed(batch.pair, squares, is_repetitive)
         squares = jnp.zeros_like(self.scatter.sum).at[batch.pair].add(squares)
         return store.replace(
             entries=entries.replace(count=count, earned=means, lost=lost),
-            visits=self.visits.at[batch.pair].add(batch.live.astype(self.visits.dtype)),
+            visits=visits,
             scatter=self.scatter.add(squares),
         )
 
@@ -155,24 +162,51 @@ class Store(Record):
             successor=self.entries.successor.at[target].set(batch.successor, mode="drop"),
         )
         slots = slots.at[jnp.where(is_new, slot, nowhere)].set(index, mode="drop")
-        return self.replace(entries=entries, size=self.size + rank[-1], slots=slots), index
+        degrees, added = self.degrees, is_new.astype(jnp.int32)
+        if degrees is not None:
+            degrees = degrees.at[0, batch.pair].add(added).at[1, batch.successor].add(added)
+        size = self.size + rank[-1]
+        return self.replace(entries=entries, size=size, slots=slots, degrees=degrees), index
 
     def total(
-        self, zeros: Array, term: Callable[[Entries], tuple[Array, Array]], how: str = "add"
+        self,
+        zeros: Array,
+        term: Callable[[Entries], tuple[Array, Array]],
+        how: str = "add",
+        *,
+        by_successor: bool = False,
     ) -> Array:
-        """Sum, or "max", over entries: `term` gives their places in `zeros`, and their amounts."""
+        """Sum, or "max", over entries: `term` gives their places in `zeros`, and their amounts.
+
+        The places follow the entries' pairs, unless they are `by_successor`.
+        """
         length = min(_CHUNK, self.capacity)
 
+        def terms(chunk: Array) -> tuple[Array, Array]:
+            def sliced(column: Array) -> Array:
+                return lax.dynamic_slice_in_dim(column, chunk * length, length)
+
+            return term(jax.tree.map(sliced, self.entries))
+
         def add(chunk: Array, total: Array) -> Array:
-            part = jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, chunk * length, length), self.entries
-            )
-            place, amount = term(part)
+            place, amount = terms(chunk)
             return getattr(total.at[place], how)(amount, mode="promise_in_bounds")
 
         if length == self.capacity:
             return add(jnp.int32(0), zeros)
-        return lax.fori_loop(0, (self.size + length - 1) // length, add, zeros)
+        chunks = (self.size + length - 1) // length
+        if how != "add" or not _may_be_long(len(self.visits), zeros):
+            return lax.fori_loop(0, chunks, add, zeros)
+
+        def compensated() -> Array:
+            start = tally_of(zeros)
+            return lax.fori_loop(0, chunks, lambda k, tally: tally.add_at(*terms(k)), start).sum
+
+        if self.degrees is None:
+            return compensated()
+        # Compensation takes about three times as long, and few problems need it.
+        is_long = self.degrees[int(by_successor)].max() > PLAIN_TERMS
+        return lax.cond(is_long, compensated, lambda: lax.fori_loop(0, chunks, add, zeros))
 
     def mean(self, value: Callable[[Entries], Array]) -> Array:
         """[N]: each pair's mean, over its samples, of a number for each entry; 0 if it has none."""
@@ -188,7 +222,9 @@ class Store(Record):
         """[S]: ``P' leaving`` in the empirical MDP, given the mass [N] that leaves by each pair."""
         each = leaving / self.counts
         return self.total(
-            jnp.zeros(states), lambda part: (part.successor, part.weight * read(each, part.pair))
+            jnp.zeros(states),
+            lambda part: (part.successor, part.weight * read(each, part.pair)),
+            by_successor=True,
         )
 
     def earnings(self) -> Array:
@@ -245,7 +281,15 @@ def empty_store(mdp: MDP, capacity: int) -> Store:
         slots=jnp.full(2 ** (3 * capacity).bit_length(), _EMPTY, jnp.int32),
         visits=jnp.zeros(mdp.pairs, int),
         scatter=empty_tally((mdp.pairs, columns)),
+        degrees=jnp.zeros((2, mdp.pairs), jnp.int32)
+        if _may_be_long(mdp.pairs, means.sum)
+        else None,
     )
+
+
+def _may_be_long(pairs: int, sums: Array) -> bool:
+    """Whether such sums may need compensation. No pair or state has more entries than `pairs`."""
+    return pairs > PLAIN_TERMS and sums.dtype != jnp.float64
 
 
 @jax.jit(static_argnames="capacity")

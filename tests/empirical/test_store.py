@@ -68,3 +68,29 @@ def test_moments_stay_right_after_a_billion_samples(mdp, offset):
     mean, variance = store.moments(jnp.ones(1), jnp.zeros(STATES), offset)
     assert mean[0] - before == pytest.approx(0.5 / 1001, rel=1e-3)
     assert variance[0] == pytest.approx(0.25 - (0.5 / 1001) ** 2, rel=1e-5)
+
+
+def test_float32_sums_have_no_bias_where_a_pair_or_a_state_has_many_entries():
+    size = 2**18
+    mdp = smdjax.from_simulator(
+        lambda key, state, action: (state, 0.0),
+        states=size,
+        actions=1,
+        reward_range=(0, 1),
+        discount=0.9,
+    )
+    every, zeros = np.arange(size, dtype=np.int32), np.zeros(size, np.int32)
+    rewards = np.where(every % 2, 0.7, 0).astype(np.float32)[:, None]
+    tenths, add = jnp.full(size, 0.1), jax.jit(Store.add)
+
+    def store_of(pair, successor):
+        return add(empty_store(mdp, size), Samples(pair, successor, rewards, zeros == 0))
+
+    fanning, funnelling, repeating = (
+        store_of(*ends) for ends in [(zeros, every), (every, zeros), (zeros, zeros)]
+    )
+    # Plain float32 sums are off by 2e-3 here.
+    assert fanning.expected(tenths)[0] == pytest.approx(0.1, rel=1e-4)
+    assert funnelling.arrivals(tenths, size)[0] == pytest.approx(0.1 * size, rel=1e-4)
+    assert repeating.entries.earned[0, 0] == pytest.approx(0.35, rel=1e-4)
+    assert repeating.scatter.sum[0, 0] == pytest.approx(0.35**2 * size, rel=1e-4)
