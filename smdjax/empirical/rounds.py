@@ -10,6 +10,7 @@ from smdjax._pytree import Record
 from smdjax.empirical.collector import Collector, draw_rows, map_stores, spread
 from smdjax.empirical.store import Samples, Store
 from smdjax.problems import MDP
+from smdjax.problems.python_simulator import for_certificates
 
 # So many samples a pair are drawn evenly before any is aimed.
 _EVEN = 8
@@ -37,6 +38,11 @@ class InRounds(Collector):
         """Whether the pairs get common random numbers; see `draw_rows`."""
         return False
 
+    @property
+    def certifies(self) -> bool:
+        """Whether a certificate rests on the samples, which must then be independent."""
+        return True
+
     def start(self, key: Array, problem: MDP, iterations: Array) -> Any:
         """What is kept before any sample."""
         raise NotImplementedError
@@ -59,13 +65,14 @@ class InRounds(Collector):
         before = block.astype(float) * self.block(problem)
 
         common_at = block if self.shares_keys else None
+        sampled = for_certificates(problem) if self.certifies else problem
 
         def sample(carry: tuple[Array, Round]) -> tuple[Array, Round]:
             position, inner = carry
             count = jnp.minimum(inner.left, end - position)
             stop = position + count
             pairs = spread(problem, inner.weights, block)
-            batch = draw_rows(draw_key, problem, pairs, position, stop, common_at)
+            batch = draw_rows(draw_key, sampled, pairs, position, stop, common_at)
             kept = self.absorb(problem, inner.kept, batch, count)
 
             def review(inner: Round) -> Round:

@@ -16,7 +16,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smdjax._host import call_host
+from smdjax._pytree import static
 from smdjax._weak_jit import weak_jit
+from smdjax.problems.independence import SharingTest
 from smdjax.problems.mdp import MDP
 from smdjax.problems.settings import settings_among
 from smdjax.problems.simulator import Simulator, simulated_mdp, with_margins
@@ -29,8 +31,11 @@ class _Caller:
     __wrapped__: Callable[..., Any]
     batched: bool
     failure: BaseException | None = None
+    sharing: SharingTest = dataclasses.field(default_factory=SharingTest)
 
-    def __call__(self, *arrays: Any, states: int, group: int, dtype: np.dtype) -> tuple[Any, Any]:
+    def __call__(
+        self, *arrays: Any, states: int, group: int, dtype: np.dtype, tested: bool
+    ) -> tuple[Any, Any]:
         seeds, state, action, ended, bounds = map(np.asarray, arrays)
         successor, earned = state.copy(), np.zeros((len(state), len(bounds)), dtype)
         try:
@@ -43,6 +48,8 @@ class _Caller:
                         seeds[first : first + group], rows - first, *asked, len(bounds)
                     )
                     _check_ranges(out, *asked, states, bounds)
+                    if tested:
+                        self.sharing.add(np.column_stack(asked), out)
                     successor[rows], earned[rows] = out[:, 0], out[:, 1:]
         except BaseException as error:
             self.failure = error
@@ -125,6 +132,8 @@ def _check_ranges(
 class PythonSimulator(Simulator):
     """A `Simulator` whose `step` wraps a `_Caller`. A vector of samples is one callback."""
 
+    must_be_independent: bool = static(default=False)  # see `for_certificates`
+
     calls_python = True
 
     @weak_jit
@@ -137,7 +146,11 @@ class PythonSimulator(Simulator):
         caller = self.step.func
         assert isinstance(caller, _Caller)
         call = functools.partial(
-            caller.twin(), states=self.states, group=len(self.pair_costs), dtype=self.bounds.dtype
+            caller.twin(),
+            states=self.states,
+            group=len(self.pair_costs),
+            dtype=self.bounds.dtype,
+            tested=self.must_be_independent and caller.batched,
         )
         seeds = jax.random.key_data(jnp.broadcast_to(keys, state.shape)).reshape(state.size, -1)
         asked = state.ravel().astype(jnp.int32), action.ravel(), ended.ravel()
@@ -145,6 +158,13 @@ class PythonSimulator(Simulator):
             call, like, seeds, *asked, self.bounds, vmap_method="sequential"
         )
         return successor.reshape(state.shape), earned.reshape(*state.shape, -1)
+
+
+def for_certificates(mdp: MDP) -> MDP:
+    """The MDP, made to raise an error if its Python simulator's batches share their randomness."""
+    if not isinstance(mdp.dynamics, PythonSimulator):
+        return mdp
+    return mdp.replace(dynamics=mdp.dynamics.replace(must_be_independent=True))
 
 
 def with_simulator_errors(problem: Any, function: Callable[..., Any], *args: Any) -> Any:
@@ -209,7 +229,8 @@ def from_python_simulator(
             `numpy.random.Generator` seeded from the run's key. With `cost_range` it returns
             ``(next_state, reward, costs)``.
         batched: give `step` integer arrays of states and actions. It then returns arrays, with
-            the costs as [samples, costs].
+            the costs as [samples, costs]. A pair may come many times in one batch, and the
+            entries must be independent: draw an event for each entry, not one for the batch.
         states, actions, reward_range, available, terminal, cost_range, cost_names, version: as in
             `from_simulator`.
         discount, total, horizon, minimize, start, terminal_reward, mixing_time: as in

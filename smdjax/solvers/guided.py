@@ -51,7 +51,11 @@ class Guided(InRounds):
     @property
     def shares_keys(self) -> bool:
         # A certificate's bound on sums over pairs needs them to be independent.
-        return self.common and self.epsilon is None
+        return self.common and not self.certifies
+
+    @property
+    def certifies(self) -> bool:
+        return self.epsilon is not None
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         prepared = super().prepare(problem, samples)

@@ -61,3 +61,20 @@ def test_a_batched_simulator_and_its_faults():
     ]:
         with pytest.raises(ValueError, match=message):
             smdjax.resume(mdp, solution, 70)
+
+
+def test_a_certificate_refuses_batches_that_share_one_event():
+    shared = [False]
+
+    def step(rng, state, action):
+        luck = rng.random(1 if shared[0] else len(state))
+        return 0 * state, np.where(action < 2, luck < 0.5, 0.0)
+
+    mdp = smdjax.from_python_simulator(
+        step, states=1, actions=40, reward_range=(0, 1), discount=0.5, batched=True
+    )
+    proof = smdjax.certify(KEY, mdp, np.eye(40)[:1], samples=20_000)
+    assert proof.status == smdjax.Status.OK and proof.value_lower < 1 < proof.optimum_upper
+    shared[0] = True
+    with pytest.raises(ValueError, match=r"not independent.*an event for each entry"):
+        smdjax.certify(KEY, mdp, np.eye(40)[:1], samples=20_000)
