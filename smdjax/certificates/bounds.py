@@ -96,6 +96,14 @@ def bound_policy(
     priced = (multipliers * (room + count * precision() * jnp.abs(room))).sum()
     most = ceiling(mdp, declared_ranges(mdp)[0, 1] - origin[0], units[0], max_steps)
     best = jnp.minimum(add_up(found.bound[0], priced), most)
+    if mdp.objective.episodic and count:
+        # A bound below every value proves infeasibility only if `max_steps` is right. A policy that
+        # meets the constraints and pays for ever would break that, so the costs must show it alone.
+        costs_alone = upper(
+            (weights[0].at[0].set(0), jnp.array(True), jnp.full_like(values[0], jnp.inf))
+        )
+        is_refuted = add_up(costs_alone.bound, priced) < 0
+        best = jnp.where(is_refuted, best, jnp.maximum(best, vacuous(mdp, max_steps).value_lower))
     lower = -add_up(found.bound[1 : 2 + count], worth(mdp, -origin))
     upper_ends = add_up(jnp.append(best, found.bound[2 + count :]), worth(mdp, origin))
     loss = jnp.maximum(add_up(best, found.bound[1]), 0)

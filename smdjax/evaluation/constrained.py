@@ -18,6 +18,7 @@ from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.linear_program import solve_whole
 from smdjax.evaluation.mixtures import Mixer, Mixture
 from smdjax.objectives import Discounted
+from smdjax.objectives.total import TotalChain
 
 _WHOLE_STATES = 1000
 # The tolerances are shares of a policy's size: its value or level if every term were positive.
@@ -56,13 +57,18 @@ def constrained_optimum(model: SparseMDP) -> Constrained:
     objective = model.objective
     small = model.states <= _WHOLE_STATES and not objective.episodic and objective.stages is None
     policy, prices, unmet = (small and _whole(program)) or _by_policies(program)
+    if objective.episodic and unmet.any():
+        policy, unmet = _at_any_total(program, policy, unmet)
     chain = objective.chain(model, policy.weights[None])
     earnings = chain.earnings()
+    is_unbounded = np.isinf(earnings.value[0])
 
     def bound() -> float:
         """No feasible policy earns more than the optimum at any prices (weak duality)."""
         if unmet.any():
             return np.nan
+        if is_unbounded:
+            return 0.0
         priced = _best_at(program, prices)
         gap = priced.earnings.value[0] + prices @ program.threshold - policy.totals[0]
         noise = 2 * _NOISE * (policy.sizes @ np.append(1, prices))
@@ -70,7 +76,36 @@ def constrained_optimum(model: SparseMDP) -> Constrained:
             earnings.value[0]
         )
 
-    return Constrained(Optimal(chain, earnings, bound), prices * abs(units[0] / units[1:]), unmet)
+    state = (
+        chain.unbounded_state(earnings) if isinstance(chain, TotalChain) and is_unbounded else -1
+    )
+    multipliers = prices * abs(units[0] / units[1:])
+    return Constrained(Optimal(chain, earnings, bound, state), multipliers, unmet)
+
+
+def _at_any_total(
+    model: SparseMDP, nearest: _Policy, unmet: np.ndarray
+) -> tuple[_Policy, np.ndarray]:
+    """The policy and the conflict [K], once policies that pay for ever are allowed too.
+
+    No price on a cost makes such a policy the best, so the search that found `nearest` and `unmet`
+    never met one. Without the rewards, it does. Only the constraints that are broken are kept, as
+    another's cost may have no finite optimum.
+    """
+    free = model.replace(reward=0 * model.reward, final_reward=0 * model.final_reward)
+    kept = unmet
+    while True:
+        fewer = free.replace(costs=free.costs[:, kept], threshold=free.threshold[kept])
+        found, _, conflict = _by_policies(fewer)
+        if conflict.any():
+            return nearest, kept
+        policy = _scored(model, found.weights)
+        with np.errstate(invalid="ignore"):  # An infinite level is simply met, or broken.
+            within = policy.totals[1:] < model.threshold
+            within |= policy.exceeds(model.threshold, 2 * _SLACK) == 0
+        if (within | kept).all():
+            return policy, np.zeros_like(unmet)
+        kept = kept | ~within
 
 
 def _standard(model: SparseMDP) -> tuple[SparseMDP, np.ndarray]:
