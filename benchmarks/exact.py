@@ -18,9 +18,17 @@ from scipy import sparse
 
 import smdjax
 from smdjax.evaluation.host import as_sparse, without_samplers
-from smdjax.instances import criss_cross, garnet, lost_sales
+from smdjax.instances import criss_cross, forest, garnet, lost_sales
 
+# A small table is solved again and again for about this many seconds, as one solve is too brief.
+LEAST_SECONDS = 0.2
 PROBLEMS = {
+    "forest, 0.9": lambda: forest(discount=0.9),
+    "random, 100 states, 0.9": lambda: garnet(jax.random.key(0), 100, 5, 20, discount=0.9),
+    "random, 1,000 states, 0.9": lambda: garnet(jax.random.key(0), 1_000, 5, 20, discount=0.9),
+    "random, 10,000 states, 0.9": lambda: garnet(jax.random.key(0), 10_000, 5, 20, discount=0.9),
+    "lost sales, lead time 2, 0.99": lambda: lost_sales(lead_time=2, penalty=9, discount=0.99),
+    "criss-cross IH, buffer 9, 0.999": lambda: criss_cross(load="IH", buffer=9, discount=0.999),
     "random, 0.9": lambda: garnet(jax.random.key(0), 100_000, 5, 20, discount=0.9),
     "criss-cross IH, 0.999": lambda: criss_cross(load="IH", buffer=40, discount=0.999),
     "lost sales, 0.99": lambda: lost_sales(lead_time=4, penalty=9, discount=0.99),
@@ -28,9 +36,10 @@ PROBLEMS = {
 
 
 def timed(function):
-    began = time.process_time()
-    result = function()
-    return time.process_time() - began, result
+    began, calls = time.process_time(), 0
+    while not calls or time.process_time() - began < LEAST_SECONDS:
+        result, calls = function(), calls + 1
+    return (time.process_time() - began) / calls, result
 
 
 def compare(name, mdp, repeats):
@@ -49,7 +58,7 @@ def compare(name, mdp, repeats):
         theirs = min(theirs, seconds)
     difference = np.abs(best.values - mdp.sign * found.v).max()
     print(
-        f"| {name} | {mdp.states:,} | {mdp.pairs:,} | {ours:.2f} | {theirs:.2f} "
+        f"| {name} | {mdp.states:,} | {mdp.pairs:,} | {ours:.3g} | {theirs:.3g} "
         f"| {ours / theirs:.2f} | {best.error_bound:.0e} | {difference:.0e} |",
         flush=True,
     )

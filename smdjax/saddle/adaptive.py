@@ -5,7 +5,7 @@ small as the state's mass. Nor can one suit all problems, whose values may diffe
 of the largest reward or by a hundred times it. So a coordinate's gradient is divided by its own
 running size, as in AdaGrad, and multiplied by the distance covered so far, as in DoG.
 
-The constants were chosen by experiment with benchmarks/accuracy.py.
+The constants were chosen by experiment on the tuned problems of benchmarks/accuracy.py.
 """
 
 from typing import Any
