@@ -1,8 +1,9 @@
-"""A line on stderr every few seconds, once an exact solve has proved to be long."""
+"""A line on stderr every few seconds, once an exact computation has proved to be long."""
 
 import contextlib
 import contextvars
 import dataclasses
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ INTERVAL = 10.0  # seconds before the first line, and between lines
 
 @dataclasses.dataclass
 class _Clock:
+    task: str
     began: float
     shown: float
     stage: str = "starting"
@@ -21,10 +23,12 @@ _clock: contextvars.ContextVar[_Clock | None] = contextvars.ContextVar("clock", 
 
 
 @contextlib.contextmanager
-def shown(enabled: bool) -> Iterator[None]:
-    """Let `report` print within this block."""
+def shown(task: str, enabled: bool | None = None) -> Iterator[None]:
+    """Let `report` print within this block; by default, unless SMDJAX_PROGRESS is 0."""
+    if enabled is None:
+        enabled = os.environ.get("SMDJAX_PROGRESS") != "0"
     now = time.monotonic()
-    token = _clock.set(_Clock(now, now) if enabled else None)
+    token = _clock.set(_Clock(task, now, now) if enabled else None)
     try:
         yield
     finally:
@@ -38,4 +42,4 @@ def report(stage: str | None = None) -> None:
     clock.stage = stage or clock.stage
     if (now := time.monotonic()) - clock.shown >= INTERVAL:
         clock.shown = now
-        print(f"exact optimum, {now - clock.began:.0f} s: {clock.stage}", file=sys.stderr)
+        print(f"{clock.task}, {now - clock.began:.0f} s: {clock.stage}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """The exact optimum of a problem."""
 
 import functools
-import os
 from typing import Any, overload
 
 import jax
@@ -95,13 +94,11 @@ def optimum(
     """
     if checked_switch("on_device", on_device) or temperature is not None:
         return _iterated_optimum(problem, temperature, bool(on_device))
-    if progress is None:
-        progress = os.environ.get("SMDJAX_PROGRESS") != "0"
     return _optimum(problem, progress)
 
 
 @functools.singledispatch
-def _optimum(mdp: Any, progress: bool) -> Any:
+def _optimum(mdp: Any, progress: bool | None) -> Any:
     require_table(mdp)
     search = functools.partial(_optimum_on_host, progress)
     mode = mode_of(mdp, on_device=False)
@@ -157,7 +154,7 @@ def _iterated_optimum(mdp: Any, temperature: Any, on_device: bool) -> Optimum:
     return Optimum(**fields, multipliers=none, feasible=feasible, unmet=none.astype(bool))
 
 
-def _optimum_on_host(progress: bool, mdp: MDP) -> Optimum:
+def _optimum_on_host(progress: bool | None, mdp: MDP) -> Optimum:
     by_state, by_constraint = real(mdp.states), real(mdp.constraints)
     like = Optimum(
         value=real(),
@@ -186,8 +183,8 @@ def solve_sparse(model: SparseMDP) -> Constrained:
     return Constrained(best, np.zeros(0), np.zeros(0, bool))
 
 
-def _sparse_optimum(model: SparseMDP, progress: bool) -> Optimum:
-    with shown(progress):
+def _sparse_optimum(model: SparseMDP, progress: bool | None) -> Optimum:
+    with shown("exact optimum", progress):
         best, multipliers, unmet = solve_sparse(model)
         found, bound = evaluation_of(best.chain, best.earnings), best.error_bound()
     if (state := best.unbounded_state) >= 0:

@@ -15,6 +15,7 @@ from smdjax._host import call_host
 from smdjax._pytree import is_traced
 from smdjax._transforms import sharded_by_xla
 from smdjax.problems.labels import Labels
+from smdjax.problems.limits import check_horizon
 from smdjax.problems.mdp import MDP
 from smdjax.problems.tabular import from_rows, from_transitions
 from smdjax.sampling import pcg
@@ -36,6 +37,7 @@ def any_objective(build: Callable[..., MDP]) -> Callable[..., MDP]:
         **options: Any,
     ) -> MDP:
         discount = own.bind(*args, **options).arguments.get("discount")
+        check_horizon(horizon)
         mdp = build(*args, **options)
         if total or horizon is not None:
             mdp = mdp.with_objective(discount=discount, total=total, horizon=horizon)

@@ -17,6 +17,8 @@ from smdjax.problems.settings import checked_switch
 
 # Demands are listed up to the one that is passed less often than this, which takes the rest.
 _RARE = 1e-9
+# With a longer lead time, even two sizes of order give more entries than an instance may store.
+_MAX_LEAD_TIME = 26
 
 
 @any_objective
@@ -56,13 +58,19 @@ def lost_sales(
     """
     lead_time = whole_number("lead_time", lead_time)
     penalty, demand = number("penalty", penalty, 0), number("demand", demand, 0)
+    if lead_time > _MAX_LEAD_TIME:
+        raise ValueError(
+            f"lead_time must be at most {_MAX_LEAD_TIME}, as each period multiplies the states"
+        )
+    check_size("lost-sales", int(demand))  # It lists every demand up to well past the mean.
     service = penalty / (penalty + 1)
     max_order = _quantile(service, demand) + 3 if max_order is None else max_order
     if max_position is None:
         max_position = _quantile(service, demand * (lead_time + 1)) + 2
     orders = whole_number("max_order", max_order) + 1
-    sizes = [whole_number("max_position", max_position) + 1] + [orders] * (lead_time - 1)
-    check_size("lost-sales", sizes[0] * orders**lead_time)
+    positions = whole_number("max_position", max_position) + 1
+    check_size("lost-sales", positions * orders**lead_time)
+    sizes = [positions] + [orders] * (lead_time - 1)
     grid = np.indices(sizes, np.int32).reshape(lead_time, -1).T
     demands = np.arange(_quantile(1 - _RARE, demand) + 1)
 

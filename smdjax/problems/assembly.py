@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from smdjax.problems.dynamics import Dynamics
 from smdjax.problems.endings import warn_of_objective, with_terminal_reward
 from smdjax.problems.labels import UNLABELLED, Labels
+from smdjax.problems.limits import check_horizon
 from smdjax.problems.mdp import MDP, ConstraintSet
 from smdjax.problems.settings import (
     checked_mixing_time,
@@ -42,6 +43,7 @@ def assemble(
     The keywords from `discount` on are the `SETTINGS`, as `smdjax.from_arrays` describes them.
     """
     states = int(state[-1]) + 1
+    check_horizon(horizon, states, actions)
     shares = start_distribution(start, states, labels)
     terminal = np.zeros(states, bool) if terminal is None else terminal
     mdp = MDP(

@@ -16,6 +16,7 @@ from smdjax.problems.base import Problem
 from smdjax.problems.dynamics import Dynamics, Table, Transition
 from smdjax.problems.endings import Endings, pay_endings, warn_of_objective
 from smdjax.problems.labels import UNLABELLED, Labels
+from smdjax.problems.limits import check_horizon
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import (
     checked_mixing_time,
@@ -26,9 +27,6 @@ from smdjax.problems.settings import (
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
-
-# Pairs and entries are indexed by int32, and the sum tree needs room above the pairs.
-MAX_PAIRS = 2**28
 
 
 class ConstraintSet(Record, OldConstraintNames):
@@ -254,6 +252,7 @@ class MDP(Problem, OldMDPNames):
                 endings=self.endings and self.endings.replace(reward=0 - self.endings.reward),
             )
         if discount is not None or horizon is not None or total not in (None, self.total):
+            check_horizon(horizon, self.states, self.actions)
             mdp = pay_endings(mdp.replace(**checked_objective(discount, total, horizon)))
         if mdp is not self and (mdp.objective.kind, mdp.sign) != (self.objective.kind, self.sign):
             warn_of_objective(mdp)

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from smdjax._pytree import Record, is_traced
 from smdjax._weak_jit import weak_jit
+from smdjax.chains import progress
 from smdjax.problems.alignment import is_labelled
 from smdjax.problems.dynamics import Table, Transition
 from smdjax.problems.rounding import SUM_TOLERANCE
@@ -135,6 +136,7 @@ def chunks(pairs: int, branches: int) -> Iterator[tuple[np.ndarray, int]]:
     """Runs of pairs, each with its true length. The last is padded, so that one shape compiles."""
     size = min(pairs, max(CHUNK // branches, 1))
     for first in range(0, pairs, size):
+        progress.report(f"{first * branches:,} of {pairs * branches:,} outcomes")
         yield np.arange(first, first + size, dtype=np.int32).clip(max=pairs - 1), pairs - first
 
 
@@ -165,6 +167,7 @@ class Model(Simulator):
         if state.ndim > 1:
             return jax.vmap(Model.tabulated)(self, state, action)
         if is_traced(self, state, action):
+            _check_entries(len(state) * self.step.rules.branches)
             drawn, probability = _rows(self, jnp.arange(len(state), dtype=jnp.int32), state, action)
             return Table(
                 offsets=jnp.arange(len(state) + 1, dtype=jnp.int32) * self.step.rules.branches,
@@ -175,7 +178,7 @@ class Model(Simulator):
                 sampler=None,
             )
         if self not in _tables:
-            with jax.ensure_compile_time_eval():
+            with jax.ensure_compile_time_eval(), progress.shown("building the model's table"):
                 _tables[self] = _merged_table(self, np.asarray(state), np.asarray(action))
         return _tables[self]
 
@@ -201,6 +204,11 @@ def _rows(model: Model, pair: Array, state: Array, action: Array) -> tuple[Trans
     return drawn, chances / chances.sum(axis=1, keepdims=True)
 
 
+def _check_entries(entries: int) -> None:
+    if entries > np.iinfo(np.int32).max:
+        raise ValueError("the model's table has over 2^31 entries; solve it from samples")
+
+
 def _merged_table(model: Model, state: np.ndarray, action: np.ndarray) -> Table:
     """The table with one entry for each successor, built a chunk at a time."""
     columns: list[np.ndarray] = []
@@ -212,8 +220,7 @@ def _merged_table(model: Model, state: np.ndarray, action: np.ndarray) -> Table:
             # Growing in place holds each number once, where joining the chunks would hold it twice.
             column.resize((len(column) + len(part), *part.shape[1:]), refcheck=False)
             column[len(column) - len(part) :] = part
-        if len(columns[1]) > np.iinfo(np.int32).max:
-            raise ValueError("the model's table has over 2^31 entries; solve it from samples")
+        _check_entries(len(columns[1]))
     columns[0] = np.append(0, np.cumsum(columns[0])).astype(np.int32)
     offsets, successor, probability, reward, costs = (
         jax.device_put(columns.pop(0)).block_until_ready() for _ in range(5)

@@ -17,12 +17,13 @@ from smdjax._warnings import warn
 from smdjax.identity.history import notice_edits
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.labels import Labels
-from smdjax.problems.mdp import MAX_PAIRS, MDP
+from smdjax.problems.limits import check_horizon, check_outcomes, check_pairs
+from smdjax.problems.mdp import MDP
 from smdjax.problems.model import TRIAL_KEYS, Model, Numbered, Rules
 from smdjax.problems.rounding import check_sums
 from smdjax.problems.settings import available_mask, settings_among, terminal_mask
 from smdjax.problems.simulator import checked_range, simulated_mdp
-from smdjax.problems.spaces import Items, as_items, field_names, index_of, scalars
+from smdjax.problems.spaces import Items, as_items, field_names, index_of, least_count, scalars
 from smdjax.problems.survey import choices, earning_ranges, guesses, reachable_states
 from smdjax.sampling.alias import alias_table
 
@@ -55,6 +56,8 @@ def from_model(
     events. Every outcome is checked once, here: a next state that is not listed, a reward that is
     not finite, or probabilities that do not sum to 1 raise an error that says where. If the model
     is traced, they give the status ``non-finite``.
+
+    States x actions may be at most 2^28, and so may the events. Pairs x events must be under 1e11.
 
     Args:
         transition: ``(state, action, event) -> (next_state, reward)``. Costs for `constrain` may
@@ -99,6 +102,7 @@ def from_model(
     if states is None and (start is None or is_traced(start)):
         raise ValueError("give states=, or a start= that is not traced to search from")
     notice_edits(transition, *filter(callable, (probabilities, available, terminal)))
+    _check_sizes(states, actions, events, horizon, available is None and terminal is None)
     # Under jit, whatever does not depend on a traced value is still worked out now.
     with jax.ensure_compile_time_eval():
         listed = None if states is None else as_items("states", states)
@@ -119,13 +123,13 @@ def from_model(
                 )
             maximum = whole_number("max_states", max_states)
             listed = reachable_states(rules, start, form, available, terminal, maximum)
-        if len(listed) * len(choosable) > MAX_PAIRS:
-            sizes = f"{len(listed):,} states x {len(choosable):,} actions"
-            raise ValueError(f"{sizes} is over {MAX_PAIRS:,} pairs")
+        check_pairs(len(listed), len(choosable))
+        check_horizon(horizon, len(listed), len(choosable))
         step = Numbered(rules, listed, index_of(listed))
         fields = listed.fields("state", ["action"])
         labels = Labels(fields, choosable.fields("action", fields.columns if fields else ()))
         mask, ended = _masks(listed, choosable, available, terminal, labels)
+        check_outcomes(np.count_nonzero(mask), rules.branches)
         settings["start"] = step.start(start)
         if callable(terminal_reward):
             paid = jax.vmap(terminal_reward)(listed.every)
@@ -159,6 +163,14 @@ def _by_event(probabilities: Any, events: Any, possible: Items) -> np.ndarray:
     if names is None:
         return probabilities.to_numpy()
     return aligned("probabilities", probabilities, [Axis("event", names)], 0)
+
+
+def _check_sizes(states: Any, actions: Any, events: Any, horizon: Any, is_full: bool) -> None:
+    """Refuse what is plainly too large, before a count is turned into a list."""
+    sizes = least_count("states", states), least_count("actions", actions)
+    check_pairs(*sizes)
+    check_horizon(horizon, *sizes)
+    check_outcomes(sizes[0] * sizes[1] if is_full else 1, least_count("events", events))
 
 
 def _start_form(start: Any) -> Any:

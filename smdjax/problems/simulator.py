@@ -17,7 +17,8 @@ from smdjax.identity.history import notice_edits
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
 from smdjax.problems.labels import UNLABELLED, Labels
-from smdjax.problems.mdp import MAX_PAIRS, MDP
+from smdjax.problems.limits import check_horizon, check_pairs
+from smdjax.problems.mdp import MDP
 from smdjax.problems.settings import available_mask, settings_among, terminal_mask
 from smdjax.sampling.access import read
 
@@ -141,7 +142,8 @@ def from_simulator(
         step: ``step(key, state, action) -> (next_state, reward)``, on scalars. With `cost_range`
             it returns ``(next_state, reward, costs)``. The arguments bound in a
             `jax.tree_util.Partial` stay traced, so they can change without recompiling.
-        states, actions: how many there are; both are numbered from 0.
+        states, actions: how many there are; both are numbered from 0. Their product may be at
+            most 2^28.
         reward_range: (lowest, highest) reward, or cost under `minimize`. A run that meets a
             reward, cost or next state outside its declared range has the status ``non-finite``.
         available: a mask [states, actions]; by default every state has every action.
@@ -203,8 +205,8 @@ def simulated_mdp(
 ) -> MDP:
     """Check what was declared of a simulator. `build` takes `Simulator`'s fields after `step`."""
     states, actions = whole_number("states", states), whole_number("actions", actions)
-    if states * actions > MAX_PAIRS:
-        raise ValueError(f"{states:,} states x {actions:,} actions is over {MAX_PAIRS:,} pairs")
+    check_pairs(states, actions)
+    check_horizon(settings.get("horizon"), states, actions)
     if np.shape(cost_range) == (2,):
         cost_range = [cost_range]
     bounds = jnp.stack(

@@ -72,9 +72,26 @@ class Items(Record):
         return Fields(dict(zip(titles, columns, strict=True)), named)
 
 
+def least_count(name: str, given: Any) -> int:
+    """A lower bound on the length of `as_items`, which lists nothing. It is exact for a count."""
+    if _is_count(given):
+        return whole_number(name, given)
+    lengths = [1]
+    for leaf in jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, list)):
+        if isinstance(leaf, range):  # `len` overflows on a long one.
+            lengths.append(-((leaf.start - leaf.stop) // leaf.step))
+        else:
+            lengths += getattr(leaf, "shape", ())[:1]
+    return max(lengths)
+
+
+def _is_count(given: Any) -> bool:
+    return isinstance(given, numbers.Real) or getattr(given, "shape", None) == ()
+
+
 def as_items(name: str, given: Any) -> Items:
     """From a count, a list, or an array or pytree whose leading axis lists the items."""
-    if isinstance(given, numbers.Real) or getattr(given, "shape", None) == ():
+    if _is_count(given):
         given = np.arange(whole_number(name, given))
     elif type(given) in (list, tuple) and given and all(map(_is_one_item, given)):
         given = jax.tree.map(lambda *each: _as_array(list(each)), *given, is_leaf=_is_plain_list)
@@ -154,7 +171,7 @@ class Axis(Record):
         gap: Any = self.step
         if self.levels is not None:
             levels = self.levels.astype(x.dtype)
-            k = jnp.searchsorted(levels if whole else levels[1:] / 2 + levels[:-1] / 2, x)
+            k = jnp.searchsorted(levels if whole else _midpoints(levels), x)
             level, gaps = read(levels, k), jnp.diff(levels)
             gap = jnp.minimum(read(gaps, jnp.maximum(k - 1, 0)), read(gaps, k))
         elif whole and self.step == 1:
@@ -168,6 +185,12 @@ class Axis(Record):
         else:
             same = abs(x - level) <= jnp.minimum(_ROUNDING * abs(level) + self.slack, _OF_GAP * gap)
         return k.astype(jnp.int32), same & (k >= 0) & (k < self.size)
+
+
+def _midpoints(levels: Array) -> Array:
+    """A cut below each level but the first. Between adjacent floats, it is the lower one."""
+    middle = levels[1:] / 2 + levels[:-1] / 2
+    return jnp.where(middle < levels[1:], middle, levels[:-1])
 
 
 def _axis(column: np.ndarray) -> tuple[Axis, np.ndarray]:

@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 
 from smdjax._pytree import is_traced
+from smdjax.chains import progress
 from smdjax.problems.labels import Labels
+from smdjax.problems.levels import Levels
+from smdjax.problems.limits import MAX_EVENTS, check_outcomes, check_pairs
 from smdjax.problems.model import CHUNK, Numbered, Rules, chunks, expand, is_distribution
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.simulator import with_margins
@@ -66,26 +69,60 @@ def reachable_states(
     def as_rows(found: set[bytes]) -> np.ndarray:
         return np.frombuffer(b"".join(found)).reshape(-1, len(names))
 
-    wide = max(CHUNK // 8 // (len(rules.actions) * rules.branches), 1)
-    seen = as_bytes(np.array([scalars(start, form)], float))
-    frontier = set(seen)
-    for depth in range(_MAX_DEPTH + 1):
-        rows, frontier = as_rows(frontier), set()
-        size = min(_NARROW, wide) if len(rows) <= 4 * _NARROW else wide
-        for first in range(0, len(rows), size):
-            block = rows.take(np.arange(first, first + size), axis=0, mode="clip")
-            columns, possible = jax.device_get(onward(as_leaves(block)))
-            new = as_bytes(np.stack([x[possible] for x in columns], axis=1, dtype=float)) - seen
-            seen |= new
-            frontier |= new
+    actions, origin = len(rules.actions), np.array([scalars(start, form)], float)
+    if actions * rules.branches > MAX_EVENTS:
+        raise ValueError(
+            f"the search for states works out all {actions * rules.branches:,} outcomes of a state "
+            f"at once, which is over the limit of {MAX_EVENTS:,}; give states="
+        )
+    wide = max(CHUNK // 8 // (actions * rules.branches), 1)
+
+    def search(levels: dict[int, Levels], most: int) -> set[bytes]:
+        """The states, or some of them if they are over `most`. `levels` merges float fields."""
+        seen = as_bytes(origin)
+        frontier = set(seen)
+        for _ in range(_MAX_DEPTH + 1):
+            # Sorted, so that which of two near floats is met first does not depend on their hashes.
+            rows, frontier = _sorted(as_rows(frontier)), set()
+            size = min(_NARROW, wide) if len(rows) <= 4 * _NARROW else wide
+            for first in range(0, len(rows), size):
+                block = rows.take(np.arange(first, first + size), axis=0, mode="clip")
+                columns, possible = jax.device_get(onward(as_leaves(block)))
+                following = np.stack([x[possible] for x in columns], axis=1, dtype=float)
+                for k, field in levels.items():
+                    before = np.repeat(block[:, k], possible.sum(axis=(1, 2)))
+                    following[:, k] = field.merged(following[:, k], before)
+                new = as_bytes(following) - seen
+                seen |= new
+                frontier |= new
+                if len(seen) > most:
+                    return seen
+                check_pairs(len(seen), actions)
+                check_outcomes(len(seen) * actions, rules.branches)
+                progress.report(f"{len(seen):,} found")
+            if not frontier:
+                return seen
+        _refuse_search(f"states over {_MAX_DEPTH:,} steps away", as_rows(seen), names)
+
+    dtypes = [leaf.dtype for leaf in leaves for _ in range(leaf.size)]
+    merging = [k for k, dtype in enumerate(dtypes) if dtype.kind == "f"]
+    with progress.shown("searching for the model's states"):
+        while True:
+            levels = {k: Levels(origin[0, k].item(), dtypes[k]) for k in merging}
+            seen = search(levels, max_states)
             if len(seen) > max_states:
                 _refuse_search(f"over max_states={max_states:,} states", as_rows(seen), names)
-        if not frontier:
-            break
-        if depth == _MAX_DEPTH:
-            _refuse_search(f"states over {_MAX_DEPTH:,} steps away", as_rows(seen), names)
-    rows = as_rows(seen)
-    return Items([jnp.asarray(x) for x in as_leaves(rows[np.lexsort(rows.T[::-1])])], tree)
+            merging = [k for k, field in levels.items() if not (field.moved and field.is_crowded())]
+            if len(merging) == len(levels):
+                break
+        # If merging floats saved no state, the model's own floats are kept, to the last bit.
+        if any(field.moved for field in levels.values()):
+            seen = min(search({}, len(seen)), seen, key=len)
+    return Items([jnp.asarray(x) for x in as_leaves(_sorted(as_rows(seen)))], tree)
+
+
+def _sorted(rows: np.ndarray) -> np.ndarray:
+    return rows[np.lexsort(rows.T[::-1])]
 
 
 def _refuse_search(what: str, rows: np.ndarray, names: list[str]) -> NoReturn:
@@ -148,7 +185,7 @@ def earning_ranges(
         faults, ranges, spread = _judge(*outcomes, declared)
         return jnp.where(faults.any(), jnp.nan, ranges), spread
     found = []
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), progress.shown("checking the model"):
         for pair, _ in chunks(len(state), step.rules.branches):
             outcomes = expand(step, state[pair], action[pair])
             faults, *figures = jax.device_get(_judge(*outcomes, declared))
