@@ -43,7 +43,7 @@ def flattened(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any],
     # JAX would keep the structure of the arguments for good, and with it the user's functions.
     given, structure = jax.tree.flatten(args)
     traced, shapes = jax.make_jaxpr(
-        lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True
+        lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
     )(*given)
     jaxpr, count = traced.jaxpr, len(traced.consts)
 
@@ -123,7 +123,7 @@ def _picked(tree: Any, wanted: Callable[[Any], bool]) -> tuple[list[Any], Callab
 
     def rebuilt(others: list[Any]) -> Any:
         changed = dict(zip(places, others, strict=True))
-        return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
 
     return [leaves[i] for i in places], rebuilt
 

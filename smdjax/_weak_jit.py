@@ -51,12 +51,12 @@ def _without_functions(tree: Any, found: list[_WeakFunction]) -> Any:
     def stripped(node: Any) -> Any:
         if type(node) is not Partial:
             return node
-        bound = _without_functions((node.args, node.keywords), found)
+        args, keywords = _without_functions((node.args, node.keywords), found)
         try:
             found.append(_WeakFunction(node.func))
         except TypeError:  # Some objects, such as named tuples, have no weak references.
-            return Partial(node.func, *bound[0], **bound[1])
-        return _Arguments(*bound, place=len(found) - 1)
+            return Partial(node.func, *args, **keywords)
+        return _Arguments(args, keywords, place=len(found) - 1)
 
     return jax.tree.map(stripped, tree, is_leaf=lambda node: type(node) is Partial)
 

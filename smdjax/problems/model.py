@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from smdjax._pytree import Record, is_traced
 from smdjax._weak_jit import weak_jit
@@ -121,7 +122,7 @@ def is_distribution(chances: Any) -> Any:
 
 
 @weak_jit
-def expand(step: Numbered, state: Array, action: Array) -> tuple[Array, Array, Array]:
+def expand(step: Numbered, state: ArrayLike, action: ArrayLike) -> tuple[Array, Array, Array]:
     """For some pairs, [pairs, events, ...]: the successors, the earnings and the probabilities."""
 
     def one(state: Array, action: Array) -> tuple[Array, Array, Array]:
@@ -129,7 +130,7 @@ def expand(step: Numbered, state: Array, action: Array) -> tuple[Array, Array, A
         following, earned, chances = step.rules.every_outcome(*pair)
         return jax.vmap(step.number)(following), earned, chances
 
-    return jax.vmap(one)(state, action)
+    return jax.vmap(one)(jnp.asarray(state), jnp.asarray(action))
 
 
 def chunks(pairs: int, branches: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -213,7 +214,7 @@ def _merged_table(model: Model, state: np.ndarray, action: np.ndarray) -> Table:
     """The table with one entry for each successor, built a chunk at a time."""
     columns: list[np.ndarray] = []
     for pair, count in chunks(len(state), model.step.rules.branches):
-        rows = _rows(model, pair, state[pair], action[pair])
+        rows = _rows(model, *map(jnp.asarray, (pair, state[pair], action[pair])))
         merged = _merge(*(np.asarray(x)[:count] for x in jax.tree.leaves(rows)))
         columns = columns or [part[:0].copy() for part in merged]
         for column, part in zip(columns, merged, strict=True):

@@ -129,7 +129,7 @@ def from_model(
         fields = listed.fields("state", ["action"])
         labels = Labels(fields, choosable.fields("action", fields.columns if fields else ()))
         mask, ended = _masks(listed, choosable, available, terminal, labels)
-        check_outcomes(np.count_nonzero(mask), rules.branches)
+        check_outcomes(int(np.count_nonzero(mask)), rules.branches)
         settings["start"] = step.start(start)
         if callable(terminal_reward):
             paid = jax.vmap(terminal_reward)(listed.every)
@@ -244,7 +244,7 @@ def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
     bound, structure = jax.tree.flatten(function)
     try:
         program, out = jax.make_jaxpr(
-            lambda bound, *args: structure.unflatten(bound)(*args), return_shape=True
+            lambda bound, *args: jax.tree.unflatten(structure, bound)(*args), return_shape=True
         )(bound, *forms)
     except jax.errors.JAXTypeError as error:
         raise ValueError(

@@ -55,7 +55,7 @@ class StepRule(Record):
             return None
         try:
             memory = self.optimizer.init(x)
-            jax.eval_shape(lambda *args: self.optimizer.update(*args), x, memory, x)
+            jax.eval_shape(self.optimizer.update, x, memory, x)
         except (AttributeError, TypeError, ValueError) as error:
             raise ValueError(
                 "step_primal must be an optimiser that steps one array by update(gradient, state, "
