@@ -1,6 +1,7 @@
 """`mdvi` against published optima, against `plugin` on tables, and against its simulator's time.
 
-Give one of: published, others, tables FOLDER, speed, heavy [SAMPLES], methods, common.
+Give one of: published, others, rare, tables FOLDER, speed, heavy [SAMPLES], methods, common.
+Run it from the project's folder, as ``python -m benchmarks.mdvi published``.
 """
 
 import os
@@ -18,36 +19,63 @@ import smdjax
 from smdjax._runtime import allow_loop_kernels
 from smdjax.instances import criss_cross, garnet, lost_sales
 from smdjax.methods import METHODS
+from tests.solvers.rare_problems import machines, plant
 
-SEEDS = int(os.environ.get("SEEDS", 3))
+SEEDS = int(os.environ.get("SEEDS", 20))
 
 
-def excess(mdp, solver, samples, seeds=SEEDS):
-    """[seeds]: the cost above the optimum, in per cent; and the last run's CPU seconds."""
-    best, found = smdjax.optimum(mdp).value, []
+def runs(mdp, solver, samples, seeds=SEEDS):
+    """The policies and whether each is ok, by seed; and the last run's CPU seconds."""
+    policies, ok = [], []
     for seed in range(seeds):
         began = time.process_time()
-        policy = np.asarray(smdjax.solve(jax.random.key(seed), mdp, solver, samples).policy)
-        seconds = time.process_time() - began
-        found.append(100 * mdp.sign * (best - smdjax.evaluate(mdp, policy).value) / abs(best))
-    return np.array(found), seconds
+        solution = smdjax.solve(jax.random.key(seed), mdp, solver, int(samples))
+        policies.append(np.asarray(solution.policy))
+        ok.append(solution.status == smdjax.Status.OK)
+    return np.array(policies), np.array(ok), time.process_time() - began
 
 
-def report(name, mdp, samples, target):
-    found, seconds = excess(mdp, smdjax.mdvi(), int(samples))
+def excess(mdp, policies):
+    """[seeds]: the cost above the optimum, in per cent."""
+    best = smdjax.optimum(mdp).value
+    values = np.array([smdjax.evaluate(mdp, policy).value for policy in policies])
+    return 100 * mdp.sign * (best - values) / abs(best)
+
+
+def report(name, mdp, samples, **options):
+    policies, ok, seconds = runs(mdp, smdjax.mdvi(**options), samples)
+    found = excess(mdp, policies)
     cells = f"{mdp.pairs:,} | {samples:.0e} | {found.mean():.2f}% | {found.max():.2f}%"
-    print(f"| {name} | {cells} | {target}% | {seconds:.1f} s |", flush=True)
+    worst_ok = f"{found[ok].max():.2f}%" if ok.any() else ""
+    print(f"| {name} | {cells} | {ok.sum()} | {worst_ok} | {seconds:.1f} s |", flush=True)
 
 
 def published():
     for load, buffer in {"IL": 15, "BL": 15, "IM": 15, "BM": 20}.items():
-        report(f"criss-cross {load}", criss_cross(load=load, buffer=buffer), 1e7, 0.3)
+        report(f"criss-cross {load}", criss_cross(load=load, buffer=buffer), 1e7)
     for lead_time in (1, 2, 3, 4):
         for penalty in (4, 9):
             mdp = lost_sales(lead_time=lead_time, penalty=penalty)
-            report(f"lost sales, L = {lead_time}, p = {penalty}", mdp, 1e8, 0.3)
-    report("lost sales, L = 4, p = 4", lost_sales(lead_time=4), 1e7, 2)
-    report("criss-cross IH", criss_cross(load="IH", buffer=30), 1e8, 1)
+            report(f"lost sales, L = {lead_time}, p = {penalty}", mdp, 1e8)
+    report("lost sales, L = 4, p = 4", lost_sales(lead_time=4), 1e7)
+    report("criss-cross IH", criss_cross(load="IH", buffer=30), 1e8)
+    report("criss-cross BM, no shared keys", criss_cross(load="BM", buffer=20), 1e7, common=False)
+
+
+def rare():
+    """Problems with rare, costly events, at 1,000 samples a pair."""
+    for name, mdp in {
+        "4 machines": machines(),
+        "3 machines": machines(3),
+        "4 machines, chance 0.0003": machines(chance=3e-4, cost=8000.0),
+        "4 machines, chance 0.005, discounted": machines(chance=5e-3, cost=500.0, discount=0.99),
+        "lost sales, p = 999": lost_sales(penalty=999),
+    }.items():
+        report(name, mdp, 1000 * mdp.pairs)
+    for name, mdp in {"plant": plant(), "noisy plant": plant(2999, 5e-5, 2e4, noise=5.0)}.items():
+        policies, ok, _ = runs(mdp, smdjax.mdvi(), 1000 * mdp.pairs, 2 * SEEDS)
+        wrong = policies[:, 0, 1] == 1
+        print(f"{name}: {wrong.sum()} of {len(ok)} enter it; {ok.sum()} ok, {wrong[ok].sum()} both")
 
 
 def tandem(state, action, event):
@@ -65,16 +93,13 @@ def others():
         tandem, states=grid, actions=2, events=3, probabilities=[0.15, 0.45, 0.4], start=grid[0],
         reward_range=(0, 1200), discount=1, minimize=True,
     )  # fmt: skip
-    report("tandem queue", queue, 3e7, 0.5)
-    report("criss-cross BM, idling", criss_cross(load="BM", buffer=20, idling=True), 3e7, 0.5)
-    report("lost sales, L = 3, p = 39", lost_sales(lead_time=3, penalty=39), 3e7, 0.5)
+    report("tandem queue", queue, 3e7)
+    report("criss-cross BM, idling", criss_cross(load="BM", buffer=20, idling=True), 3e7)
+    report("lost sales, L = 3, p = 39", lost_sales(lead_time=3, penalty=39), 3e7)
     report(
-        "lost sales, L = 4, p = 19, demand 3",
-        lost_sales(lead_time=4, penalty=19, demand=3),
-        3e7,
-        0.5,
+        "lost sales, L = 4, p = 19, demand 3", lost_sales(lead_time=4, penalty=19, demand=3), 3e7
     )
-    report("lost sales, L = 2, p = 9, demand 12", lost_sales(penalty=9, demand=12), 3e7, 0.5)
+    report("lost sales, L = 2, p = 9, demand 12", lost_sales(penalty=9, demand=12), 3e7)
 
 
 def tables(folder):
@@ -144,7 +169,7 @@ def common():
     for name, mdp in {"criss-cross": criss_cross(buffer=8), "lost sales": lost_sales()}.items():
         for method in ("plugin", "guided"):
             solvers = [smdjax.method(method, common=shared) for shared in (False, True)]
-            cells = [excess(mdp, solver, 1000 * mdp.pairs, seeds=8)[0].mean() for solver in solvers]
+            cells = [excess(mdp, runs(mdp, s, 1000 * mdp.pairs, 8)[0]).mean() for s in solvers]
             print(f"| {name} | `{method}` | {cells[0]:.3f}% | {cells[1]:.3f}% |", flush=True)
 
 
@@ -153,7 +178,8 @@ def methods():
     problems = [criss_cross(load="BM", buffer=20), lost_sales(lead_time=2), lost_sales(lead_time=4)]
     for name in METHODS:
         if "average-reward" in (solver := smdjax.method(name)).solves:
-            cells = [excess(mdp, solver, 10**7, seeds=2) for mdp in problems]
+            found = [(mdp, *runs(mdp, solver, 10**7, 2)) for mdp in problems]
+            cells = [(excess(mdp, policies), seconds) for mdp, policies, _, seconds in found]
             print(f"| `{name}` |", " | ".join(f"{x.mean():.2f}%, {s:.1f} s" for x, s in cells), "|")
 
 

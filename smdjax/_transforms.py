@@ -202,8 +202,8 @@ def _without_gradient(flat: Callable[..., list[Array]], message: str) -> Callabl
         link = sum(t.sum().astype(float) for t in moved if t.dtype != jax.dtypes.float0)
 
         def tangent(result: Array) -> Any:
-            if not jnp.issubdtype(result.dtype, jnp.floating):
-                return np.zeros(result.shape, jax.dtypes.float0)
+            if not jnp.issubdtype(jax.typeof(result).dtype, jnp.floating):
+                return np.zeros(np.shape(result), jax.dtypes.float0)
             if isinstance(link, int):
                 return jnp.zeros_like(result)
             refused = _no_tangent.bind(link, message=message)

@@ -21,6 +21,7 @@ from smdjax.empirical.rounds import InRounds, Round, round_length
 from smdjax.empirical.store import Samples
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop import run as loop
+from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock
 from smdjax.loop.solver import EVERY_MDP
 from smdjax.loop.status import Cause, Reported, Status, with_cause
@@ -123,7 +124,7 @@ def certify(
     certifier = Certifier(checked_capacity(capacity), chances, goal)
     state = loop.init(key, mdp, certifier, samples)
     state = loop.step(mdp, state, samples // mdp.pairs)
-    return _certificate(mdp.unlabelled(), state)
+    return diagnosed(mdp, _certificate(mdp.unlabelled(), state), state.samples)
 
 
 @sampling_program

@@ -10,8 +10,8 @@ from jax import Array, lax
 from smdjax._checks import whole_number
 from smdjax._pytree import is_traced, static
 from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
-from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, Result, is_ok, with_cause
+from smdjax.loop.solver import Solver
+from smdjax.loop.status import Cause, Result, with_cause
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.draws import fresh_keys
 
@@ -65,7 +65,8 @@ class Collector(Solver):
         return self.run(key, problem, inner, block, position, position + 1)
 
     def finished(self, problem: MDP, inner: Any) -> Array:
-        return ~is_ok(with_faults(problem, inner, Answer()))
+        is_sound = jnp.array([store.is_sound for store in _stores(inner)]).all()
+        return is_crowded(problem, inner) | ~is_sound
 
     def enlarged(self, problem: MDP, inner: Any) -> Any:
         if not is_crowded(problem, inner):
@@ -114,7 +115,9 @@ def with_faults(mdp: MDP, inner: Any, result: Result) -> Result:
     """The result, marked as failed if a store in `inner` met a bad sample or ran out of room."""
     result = with_cause(result, Cause.STORE_FULL, is_crowded(mdp, inner))
     for store in _stores(inner):
-        result = with_cause(result, Cause.BAD_SAMPLE, ~store.is_sound)
+        is_bad = ~jnp.isfinite(store.scatter.sum).all(axis=1)
+        for cause, pairs in (Cause.COUNT_OVERFLOW, store.visits < 0), (Cause.BAD_SAMPLE, is_bad):
+            result = with_cause(result, cause, pairs.any(), mdp.state_of(pairs.argmax()))
     return result
 
 

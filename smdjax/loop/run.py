@@ -20,11 +20,12 @@ from smdjax._transforms import sampling_program
 from smdjax.identity.history import notice_edits
 from smdjax.identity.ownership import is_users
 from smdjax.loop.batching import in_turn
+from smdjax.loop.diagnosis import diagnosed, with_likely_cause
 from smdjax.loop.fingerprint import check_same_problem, marker, running
 from smdjax.loop.ranges import warn_of_outliers, with_range_proof
 from smdjax.loop.solution import Clock, Curve, Solution, State
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, Status, with_cause
+from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 
@@ -166,7 +167,8 @@ def result(problem: Problem, state: State) -> Solution:
         [0.5 0.5]
     """
     check_same_problem(problem, state)
-    return Solution(**_fields(checked_answer(problem.unlabelled(), _bare(state))), state=state)
+    answer = diagnosed(problem, checked_answer(problem.unlabelled(), _bare(state)), state.samples)
+    return Solution(**_fields(answer), state=state)
 
 
 def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
@@ -295,9 +297,8 @@ def checked_answer(problem: Problem, state: State) -> Answer:
     # A bound may rightly be infinite, so it is left out.
     numbers = jax.tree.leaves(answer.replace(loss_bound=None, status=None))
     finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in numbers]))
-    unexplained = ~finite & (answer.status != int(Status.NON_FINITE))
-    answer = with_cause(answer, Cause.OVERFLOW, unexplained)
     answer = with_cause(answer, Cause.WRONG_OBJECTIVE, state.solver.misapplied(problem))
+    answer = with_likely_cause(problem, answer, finite)
     return with_range_proof(problem, answer)
 
 

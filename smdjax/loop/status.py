@@ -69,10 +69,42 @@ class Cause(enum.IntEnum):
 
     NONE = Status.OK, ""
 
+    UNLISTED_STATE = (
+        Status.NON_FINITE,
+        "from {state}, the simulator reached a state that is not listed; "
+        "add that one to states=, or keep the next state within them",
+    )
+    REWARD_OUT_OF_RANGE = (
+        Status.NON_FINITE,
+        "in {state}, the simulator returned a reward outside its range; declare a wider "
+        "reward_range=",
+    )
+    COST_OUT_OF_RANGE = (
+        Status.NON_FINITE,
+        "in {state}, the simulator returned a cost outside its range; declare a wider cost_range=",
+    )
+    NAN_SAMPLE = (
+        Status.NON_FINITE,
+        "in {state}, the simulator returned NaN as a reward or a cost; correct the simulator",
+    )
     BAD_SAMPLE = (
         Status.NON_FINITE,
-        "in {state}, the simulator returned NaN, an unlisted next state, or a reward or cost "
-        "outside its declared range; correct the simulator, or declare what it can return",
+        "in {state}, the simulator returned an outcome outside its declared states and ranges; "
+        "declare all that it can return. Outside jit and vmap, a run looks for that outcome",
+    )
+    NAN_ON_SIMULATOR = (
+        Status.NON_FINITE,
+        "the run met NaN, as it does if the simulator leaves its declared states and ranges; "
+        "call smdjax.result(problem, solution.state) outside jit and vmap to find where",
+    )
+    REWARDS_TOO_LARGE = (
+        Status.NON_FINITE,
+        "the rewards are so large that their squares overflow; "
+        "give them in larger units, or use jax_enable_x64",
+    )
+    COUNT_OVERFLOW = (
+        Status.NON_FINITE,
+        "an action of {state} has more samples than a 32-bit count holds; draw fewer",
     )
     BAD_NUMBERS = (
         Status.NON_FINITE,
@@ -113,9 +145,15 @@ class Cause(enum.IntEnum):
         "the run had too few iterations for the last stage's rewards to reach the first; "
         "draw about 4 samples of each pair for each stage, or use guided",
     )
-    VALUES_GROWING = (
+    EPISODES_UNFINISHED = (
         Status.STALLED,
-        "the total values were still growing when the samples ran out; draw more, or use guided",
+        "from {state}, the policy's episodes never end, or outlast what this many samples let the "
+        "run look ahead; use guided, or draw more samples",
+    )
+    ENDLESS_EARNINGS = (
+        Status.STALLED,
+        "from {state}, some policy was still earning as far as the run could look ahead, so the "
+        "optimum may be unbounded; use guided to tell, or give a discount",
     )
 
     NO_FEASIBLE_POLICY = (
@@ -146,6 +184,11 @@ class Cause(enum.IntEnum):
         Status.UNCERTIFIED,
         "the samples ran out before the phases that prove epsilon were done; "
         "draw more, or use a larger epsilon",
+    )
+    RARE_EVENTS = (
+        Status.UNCERTIFIED,
+        "a rare, costly event in {state} was met too few times to tell how likely it is; "
+        "draw more samples, or use guided",
     )
     GUESSED_MODEL = (
         Status.UNCERTIFIED,

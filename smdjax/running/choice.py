@@ -18,8 +18,8 @@ _LARGE_PAIRS, _ENOUGH_EACH = 1000, 100
 # On a Garnet and on Taxi, `guided` lost far less. So it keeps a table up to this round number of
 # pairs, where its planning starts to take long.
 _LARGE_TABLE = 10**5
-# News of the horizon takes `mdvi` about four samples a pair for each stage. This leaves a margin.
-_EACH_A_STAGE = 20
+# News takes `mdvi` about four samples a pair for each step ahead. This leaves a margin.
+_EACH_A_STEP = 20
 
 Choice = tuple[str, str]  # a method's name, and the reason for it
 
@@ -55,9 +55,17 @@ def _suited(mdp: Any, samples: int | None, epsilon: float | None) -> Choice:
     each = (samples or defaults(mdp).samples) // mdp.pairs
     if mdp.pairs < (_LARGE_TABLE if mdp.has_table else _LARGE_PAIRS):
         return "guided", f"it gets most from the samples, and {mdp.pairs:,} pairs are quick to plan"
-    enough = max(_ENOUGH_EACH, _EACH_A_STAGE * (mdp.horizon or 0))
+    if mdp.objective.episodic:
+        return "guided", "it plans for episodes of any length"
+    # A discount's horizon is gradual, so half of it counts. Under average reward the scale is 1,
+    # as nothing tells how far ahead a decision must look.
+    steps = mdp.horizon or round(float(mdp.objective.scale) / 2)
+    enough = max(_ENOUGH_EACH, _EACH_A_STEP * steps)
     if each < enough:
-        return "guided", f"{each:,} samples a pair are few, and it gets most from them"
+        return (
+            "guided",
+            f"{each:,} samples a pair are few here, and it gets most from them",
+        )
     return "mdvi", f"it is faster on {mdp.pairs:,} pairs, and {each:,} samples each are enough"
 
 

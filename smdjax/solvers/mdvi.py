@@ -1,6 +1,7 @@
 """Mirror descent value iteration: an entropy for each state, and no step that has units."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,26 +9,29 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._checks import check_between
-from smdjax._pytree import Record
+from smdjax._pytree import Record, static
 from smdjax._sums import Tally, empty_tally
 from smdjax.loop.solver import EVERY_MDP, Answer, Solver
-from smdjax.loop.status import Cause, Status, with_cause
-from smdjax.problems import MDP
+from smdjax.loop.status import Cause, is_ok, with_cause
+from smdjax.problems import MDP, Problem
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.policies import greedy, state_max
+from smdjax.problems.settings import checked_switch
 from smdjax.sampling.access import read
-from smdjax.solvers.stratified import stratified_keys, trial_samples
+from smdjax.sampling.draws import fresh_keys
+from smdjax.solvers import episodes, rare_events
+from smdjax.solvers.episodes import Episodes
+from smdjax.solvers.rare_events import RareEvents
+from smdjax.solvers.scouts import scout_samples
+from smdjax.solvers.speedy import Sweep, averaged
+from smdjax.solvers.stratified import round_of, stratified_keys, trial_samples
 
-# The samples of each pair in an iteration, and the share of the way to the best return that the
-# values then move. Chosen on lost sales with lead time 4 and criss-cross IH: fewer samples feed the
-# returns' noise back into the values, more leave too few iterations, and a whole move would
-# circle for ever on a periodic chain.
-_SWEEPS, _DAMPING = 3, 0.85
-# Under total reward, iteration t stops with the chance of about this number over t. Otherwise a
-# cycle that pays nothing would keep for ever any value that noise once gave it.
-_FADING = 10
-# Total values that grew by this factor while the run doubled are not near their limit.
-_STILL_GROWING = 1.5
+# The samples of each pair in an iteration. Chosen on lost sales with lead time 4 and criss-cross
+# IH: fewer feed the returns' noise back into the values, and more leave too few iterations.
+_SWEEPS = 3
+# The share of the way to the best return that the values move in an iteration, chosen on the same
+# problems. A whole move would circle for ever on a periodic chain.
+_DAMPING = 0.85
 
 
 class Averages(Record):
@@ -36,64 +40,84 @@ class Averages(Record):
     returns: Tally  # [N], q: the dual average of r - origin + gamma v(s')
     values: Array  # [S], v, less a constant
     origin: Array  # a typical reward, so that a shared offset costs no digits
-    sizes: Array  # [2]: the mean of |v| after the last two powers of two of iterations
     seed: Array  # [2], uint32
+    rare: RareEvents | None = None  # None if the solver does not scout
+    episodes: Episodes | None = None  # under total reward
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        """Format 2 judged total reward by `sizes`: the mean of |v| at two times in the run."""
+        earlier, later = fields.pop("sizes")
+        if fields["values"].ndim > 1:
+            return fields
+        checks = episodes.new_episodes(len(fields["returns"].sum), len(fields["values"]))
+        return fields | {"episodes": checks.replace(cut=checks.cut + (later > 1.5 * earlier))}
 
 
 class MDVI(Solver):
-    """See `mdvi`."""
+    """See `mdvi`. With `plain`, it neither scouts nor tells which values need to fade."""
 
     damping: ArrayLike
+    common: bool = static(default=True)
+    plain: bool = static(default=False)
 
     name: ClassVar[str] = "mdvi"
     solves: ClassVar[tuple[str, ...]] = tuple(kind for kind in EVERY_MDP if kind != "constrained")
 
-    def cost(self, problem: MDP) -> int:
-        return _SWEEPS * problem.pairs + trial_samples(problem)
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+        return fields | {"plain": True}
+
+    def prepare(self, problem: Problem, samples: int | None) -> Self:
+        super().prepare(problem, samples)
+        too_few = samples is not None and samples < self.cost(problem)
+        return self.replace(plain=True) if too_few else self
+
+    def cost(self, problem: Any) -> int:
+        return self._sweep_samples(problem) + (0 if self.plain else scout_samples(problem))
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Averages:
-        stages = problem.policy_shape[:-2]
-        returns, values = (
-            empty_tally((*stages, problem.pairs)),
-            jnp.zeros((*stages, problem.states)),
+        stages, pairs, states = problem.policy_shape[:-2], problem.pairs, problem.states
+        scouts = not self.plain and scout_samples(problem) > 0
+        return Averages(
+            returns=empty_tally((*stages, pairs)),
+            values=jnp.zeros((*stages, states)),
+            origin=jnp.zeros(()),
+            seed=jax.random.key_data(key),
+            rare=rare_events.start(key, problem, self.common) if scouts else None,
+            episodes=episodes.new_episodes(pairs, states) if problem.objective.episodic else None,
         )
-        return Averages(returns, values, jnp.zeros(()), jnp.zeros(2), jax.random.key_data(key))
 
     def step(self, key: Array, problem: MDP, inner: Averages, done: Array) -> Averages:
-        objective, pairs = problem.objective, jnp.arange(problem.pairs, dtype=jnp.int32)
-        keys = stratified_keys(key, problem, _SWEEPS, inner.seed, done)
-        drawn = [problem.draw(keys[sweep], pairs) for sweep in range(_SWEEPS)]
-        if not objective.episodic:
-            origin = lax.cond(done == 0, lambda: _typical(problem, drawn[0]), lambda: inner.origin)
-            inner = inner.replace(origin=origin)
-        best = _best(problem, inner.returns.sum)
-        if objective.episodic:
-            best *= done / (done + _FADING)
-        values = inner.values + self.damping * (best - inner.values)
-        if objective.episodic:
-            count, latest = (done + 1).astype(jnp.uint32), jnp.abs(values).mean()
-            due = count & count - 1 == 0
-            inner = inner.replace(
-                sizes=jnp.where(due, jnp.append(inner.sizes[1], latest), inner.sizes)
-            )
-        elif not objective.stages:
-            values -= values[_anchor(problem, values)]
+        def update(sweeps: Sequence[Sweep], rare: RareEvents | None) -> Averages:
+            return self._updated(problem, inner.replace(rare=rare), sweeps, done)
 
-        # The new term of the average also moves the earlier ones from the old values to the new.
-        share = 1 / (done + 1)
-        ahead = share * values + (1 - share) * (values - inner.values)
-        if objective.stages:  # Every stage learns from the same samples.
-            final = 0 * ahead[0] if problem.final_reward is None else share * problem.final_reward
-            ahead = jnp.concatenate([ahead[1:], final[None]])
-        backups = [
-            objective.backup(
-                jnp.broadcast_to(share * (each.reward - inner.origin), inner.returns.sum.shape),
-                read(ahead.T, each.successor).T,
-            )
-            for each in drawn
-        ]
-        returns = inner.returns.add(sum(backups) / _SWEEPS - share * inner.returns.sum)
-        return inner.replace(returns=returns, values=values)
+        turn = round_of(problem, inner.seed, done)
+
+        def ordinary(key: Array) -> list[Sweep]:
+            if self.common:
+                pairs = jnp.arange(problem.pairs, dtype=jnp.int32)
+                keys = stratified_keys(key, problem, _SWEEPS, turn)
+                drawn = [problem.draw(each, pairs) for each in keys]
+            else:
+                drawn = [problem.sample(each) for each in fresh_keys(key, (_SWEEPS,))]
+            return [Sweep(each, 1 / _SWEEPS) for each in drawn]
+
+        if inner.rare is None:
+            return update(ordinary(key), None)
+        # Under a horizon, the scouts look at the first stage.
+        action_values, ahead = inner.returns.sum, inner.values
+        if problem.objective.stages:
+            final = 0 * ahead[0] if problem.final_reward is None else problem.final_reward
+            action_values, ahead = action_values[0], ahead[1] if len(ahead) > 1 else final
+
+        def returns(drawn: Transition) -> Array:
+            reward = drawn.reward - inner.origin
+            return problem.objective.backup(reward, read(ahead, drawn.successor))
+
+        samples = self._sweep_samples(problem)
+        iteration = rare_events.Iteration(done, turn, samples, action_values, returns)
+        return rare_events.swept(key, problem, inner.rare, iteration, ordinary, update)
 
     def answer(self, problem: MDP, inner: Averages, done: Array) -> Answer:
         objective, returns = problem.objective, inner.returns.sum
@@ -104,16 +128,60 @@ class MDVI(Solver):
             values = state_max(problem, returns[0]) + objective.offset(inner.origin) + fault
             # News of the horizon comes back by about `damping` stages an iteration.
             early = done * self.damping < objective.stages
-            return with_cause(Answer(policy, values), Cause.HORIZON_UNREACHED, early)
-        values, status = state_max(problem, returns) + fault, jnp.int32(Status.OK)
-        if objective.episodic:
-            growing = inner.sizes[1] > _STILL_GROWING * inner.sizes[0]
-            status = jnp.where(growing, int(Status.STALLED), status)
+            answer = with_cause(Answer(policy, values), Cause.HORIZON_UNREACHED, early)
+            gain = problem.start @ values * objective.per_step
+        elif objective.episodic:
+            assert inner.episodes is not None
+            policy = greedy(problem, self._faded(inner, done))
+            answer = Answer(policy, state_max(problem, returns) + fault)
+            answer, gain = episodes.judged(inner.episodes, answer), jnp.zeros(())
         else:
-            gain = (values - inner.values)[_anchor(problem, inner.values)]
-            values += objective.offset(inner.origin + gain) - gain
-            values -= objective.anchor(problem.start @ values)
-        return Answer(greedy(problem, returns), values, status=status)
+            values = state_max(problem, returns) + fault
+            growth = (values - inner.values)[_anchor(problem, inner.values)]
+            gain = inner.origin + growth
+            values += objective.offset(gain) - growth
+            answer = Answer(
+                greedy(problem, returns), values - objective.anchor(problem.start @ values)
+            )
+        if inner.rare is None:
+            return answer
+        unresolved, pair = rare_events.unresolved(inner.rare, _SWEEPS, done, gain)
+        answer = with_cause(
+            answer, Cause.RARE_EVENTS, unresolved & is_ok(answer), problem.state_of(pair)
+        )
+        return with_cause(answer, Cause.BAD_SAMPLE, jnp.isnan(inner.rare.scouts.largest).any())
+
+    def _sweep_samples(self, mdp: MDP) -> int:
+        """The samples of an iteration, apart from the scouts'."""
+        return _SWEEPS * mdp.pairs + (trial_samples(mdp) if self.common else 0)
+
+    def _faded(self, inner: Averages, done: Array) -> Array:
+        """[N]: the action values that the policy is greedy for, under total reward."""
+        assert inner.episodes is not None
+        if self.plain:
+            return inner.returns.sum * episodes.fading(done)
+        return episodes.faded(inner.episodes, inner.returns.sum, done)
+
+    def _updated(self, mdp: MDP, inner: Averages, sweeps: Sequence[Sweep], done: Array) -> Averages:
+        """The state after one iteration on these sweeps."""
+        objective, damping = mdp.objective, jnp.asarray(self.damping, float)
+        share = 1 / (1 + done - (0 if inner.rare is None else inner.rare.forgotten))
+        if objective.episodic:
+            assert inner.episodes is not None
+            best, origin = state_max(mdp, self._faded(inner, done)), inner.origin
+            checks = episodes.followed(
+                mdp, inner.episodes, inner.returns.sum, sweeps, share, damping, done
+            )
+        else:
+            best, checks = _best(mdp, inner.returns.sum), inner.episodes
+            origin = lax.cond(
+                done == 0, lambda: _typical(mdp, sweeps[0].drawn), lambda: inner.origin
+            )
+        values = inner.values + damping * (best - inner.values)
+        if not (objective.episodic or objective.stages):
+            values -= values[_anchor(mdp, values)]
+        returns = averaged(mdp, inner.returns, values, inner.values, sweeps, share, origin)
+        return inner.replace(returns=returns, values=values, origin=origin, episodes=checks)
 
 
 def _best(mdp: MDP, returns: Array) -> Array:
@@ -132,7 +200,7 @@ def _typical(mdp: MDP, drawn: Transition) -> Array:
     return jnp.sort(best)[len(best) // 2]
 
 
-def mdvi(*, damping: ArrayLike = _DAMPING) -> MDVI:
+def mdvi(*, damping: ArrayLike = _DAMPING, common: bool = True) -> MDVI:
     """The solver for large simulators and models: every objective, O(pairs) memory, no tuning.
 
     It is mirror descent with an entropy for each state (Vieillard et al. 2020). Dual averaging adds
@@ -149,6 +217,7 @@ def mdvi(*, damping: ArrayLike = _DAMPING) -> MDVI:
 
     Args:
         damping: in (0, 1]. Less damps the noise, and needs more iterations.
+        common: share keys between the pairs. Without that, every sample is independent.
 
     Returns:
         A solver for `smdjax.solve`. Its policy is deterministic.
@@ -161,4 +230,4 @@ def mdvi(*, damping: ArrayLike = _DAMPING) -> MDVI:
         [0 0 0]
     """
     check_between("damping", damping, 0, 1, closed="high")
-    return MDVI(damping)
+    return MDVI(damping, checked_switch("common", common))

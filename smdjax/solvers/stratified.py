@@ -7,6 +7,8 @@ sampling for stratification. The quantile is uniform and ignores the outcomes, s
 as random as any other, and nothing is assumed of how a simulator uses it.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -32,24 +34,41 @@ def trial_samples(mdp: MDP) -> int:
     return _PROBED_PAIRS * candidates(mdp)
 
 
-def stratified_keys(key: Array, mdp: MDP, count: int, seed: Array, done: Array) -> Array:
-    """[count]: fresh keys, one from each of `count` equal strata.
+class Round(NamedTuple):
+    """An iteration's part in its round. Iterations 2^k to 2^(k+1) are a round.
 
-    Args:
-        seed: [2], uint32; the same throughout a run. It orders the places within the strata,
-            which a round spreads evenly.
-        done: the iterations so far.
+    Attributes:
+        rank: the iteration's place in a random order of the round, from 0.
+        length: the round's iterations.
+        probed: the pairs that keys are tried on. A round keeps them, and so the outcomes' order.
     """
+
+    rank: Array
+    length: Array
+    probed: Array
+
+    def place(self, key: Array) -> Array:
+        """A uniform number, given a fresh key. Those of one round are spread evenly."""
+        return (self.rank + uniform(key)) / self.length
+
+
+def round_of(mdp: MDP, seed: Array, done: Array) -> Round:
+    """The round after `done` iterations. `seed` [2], uint32, is the same throughout a run."""
+    number = (done + 1).astype(jnp.uint32)
+    bits = 31 - lax.clz(number)
+    keys = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), bits)
+    keys = fresh_keys(keys, (_PROBED_PAIRS + 3,))
+    rank = _shuffled(number, bits, keys[:3]).astype(float)
+    return Round(rank, 2 ** bits.astype(float), index(keys[3:], mdp.pairs))
+
+
+def stratified_keys(key: Array, mdp: MDP, count: int, turn: Round) -> Array:
+    """[count]: fresh keys, one from each of `count` equal strata."""
     tried = candidates(mdp)
     if not tried:
         return fresh_keys(key, (count,))
-    # Iterations 2^k to 2^(k+1) are a round. It keeps its probes, and so the order of the outcomes.
-    number = (done + 1).astype(jnp.uint32)
-    bits = 31 - lax.clz(number)
-    of_round = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), bits)
-    of_round, keys = fresh_keys(of_round, (_PROBED_PAIRS + 3,)), fresh_keys(key, (tried + 1,))
-    probed, jitter, keys = index(of_round[3:], mdp.pairs), uniform(keys[-1]), keys[:-1]
-    place = (_shuffled(number, bits, of_round[:3]).astype(float) + jitter) / 2 ** bits.astype(float)
+    keys = fresh_keys(key, (tried + 1,))
+    place, probed, keys = turn.place(keys[-1]), turn.probed, keys[:-1]
     drawn = mdp.draw(jnp.repeat(keys, _PROBED_PAIRS), jnp.tile(probed, tried))
     successor, reward = (x.reshape(tried, -1).T for x in (drawn.successor, drawn.reward))
     outcomes = [row for both in zip(successor, reward, strict=True) for row in both]

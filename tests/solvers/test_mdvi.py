@@ -105,9 +105,13 @@ def test_a_python_simulator_s_pairs_share_a_seed_and_every_call_is_counted():
         return state, draws[-1]
 
     mdp = smdjax.from_python_simulator(step, states=300, actions=2, reward_range=(0, 1), discount=0)
-    solution = solve(mdp, 4000)
-    assert len(draws) == solution.samples == 2 * (1800 + 36)
-    assert sorted(np.unique(draws, return_counts=True)[1]) == [4] * 12 + [604] * 6
+    solution = solve(mdp, 5000)
+    assert len(draws) == solution.samples == 2 * (1800 + 36 + 576)
+    assert sorted(np.unique(draws, return_counts=True)[1]) == [1] * 1152 + [4] * 12 + [604] * 6
+
+    draws.clear()
+    independent = smdjax.solve(KEY, mdp, smdjax.mdvi(common=False), 5000)
+    assert len(set(draws)) == len(draws) == independent.samples
 
 
 def test_picked_keys_are_unbiased_and_better_spread_than_independent_ones():
@@ -119,7 +123,7 @@ def test_picked_keys_are_unbiased_and_better_spread_than_independent_ones():
     @jax.jit
     def rewards(key):
         def picked(key, done):
-            keys = stratified.stratified_keys(key, mdp, 2, seed, done)
+            keys = stratified.stratified_keys(key, mdp, 2, stratified.round_of(mdp, seed, done))
             return mdp.draw(keys, jnp.zeros(2, jnp.int32)).reward
 
         seed = jax.random.key_data(key)

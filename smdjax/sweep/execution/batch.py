@@ -21,8 +21,10 @@ from jax import Array, lax
 from jax.stages import Wrapped
 
 from smdjax.loop import run as loop
+from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.status import Cause, Status
 from smdjax.problems import MDP, Problem
 from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.running import scoring
@@ -261,7 +263,21 @@ class _Running:
         derived["in_costs"] = np.full(self.count, getattr(self.batch.problems, "minimize", False))
         if self.simulated:
             derived |= self.simulated.columns([self._problem(int(i)) for i in self.batch.slot])
+        self._diagnose()
         return self.arrays | self.causes | derived
+
+    def _diagnose(self) -> None:
+        """Look for a simulator's fault once for each problem, and give it to all that met NaN."""
+        failed = np.isin(self.causes["cause"], (Cause.BAD_SAMPLE, Cause.NAN_ON_SIMULATOR))
+        for slot in np.unique(self.slot[: self.count][failed]):
+            lanes = np.flatnonzero(failed & (self.slot[: self.count] == slot))
+            codes = {name: column[lanes[0]] for name, column in self.causes.items()}
+            ending = Answer(status=int(Status.NON_FINITE), **codes)
+            ending = diagnosed(
+                self._problem(int(slot)), ending, self.arrays["samples"][lanes].max()
+            )
+            for name, column in self.causes.items():
+                column[lanes] = getattr(ending, name)
 
     def saved(self) -> dict[int, Saved]:
         """Everything that each run needs to go on."""

@@ -15,7 +15,7 @@ from smdjax.problems import Problem
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.cell import Cell, Run, distinct
 from smdjax.sweep.config.schema import Config
-from smdjax.sweep.config.shapes import shape_of
+from smdjax.sweep.config.shapes import dtype_of, shape_of
 from smdjax.sweep.execution.batch import Batch, start
 from smdjax.sweep.storage.folder import FAILED, Folder
 
@@ -250,7 +250,9 @@ def _state_bytes(problem: Problem, solver: Solver, length: int, cost: int) -> in
 
 
 def _bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return sum(
+        math.prod(np.shape(leaf)) * dtype_of(leaf).itemsize for leaf in jax.tree.leaves(tree)
+    )
 
 
 def _cut(runs: list[Run], width: int) -> Iterator[list[Run]]:

@@ -1,0 +1,126 @@
+"""What value iteration needs under total reward, where values alone can mislead.
+
+A cycle that pays nothing would keep for ever any value that noise once gave it. So positive values
+*fade* wherever the episode need not end: iteration t stops there with a chance of about 10 / t.
+Fading, like the end of the run, cuts long episodes short. A policy that pays a little for ever then
+looks cheap, and one that earns a little for ever looks poor. Two checks catch that:
+
+- The chance that the greedy policy is cut short while it still has something to earn or pay.
+- The same chance in a second value iteration, in which the episode may never end. If that one is
+  still earning, then some policy earns for ever.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from smdjax._pytree import Record
+from smdjax._sums import Tally, empty_tally
+from smdjax.loop.solver import Answer
+from smdjax.loop.status import Cause, with_cause
+from smdjax.problems import MDP
+from smdjax.problems.policies import state_max
+from smdjax.sampling.access import read
+from smdjax.solvers.speedy import Sweep, averaged
+
+# Where values fade, iteration t stops with the chance of about this number over t.
+_FADING = 10
+# Elsewhere an episode counts as cut short at this rate over t. News travels under one step an
+# iteration, so the values of an episode that lasts half of the run have not settled.
+_UNSETTLED = 2
+# A value that has shrunk to this share of its mean size so far is noise that is fading away.
+_FADED = 0.1
+# A run is not `ok` if, from some state, episodes are cut short more often than this.
+_MOST_CUT = 0.5
+
+
+class Episodes(Record):
+    """Row 0 of `cut` and `mean_size` is for the run's values, and row 1 for `endless_values`."""
+
+    may_stay: Array  # [N], bool: by the samples, the episode need never end after this pair
+    endless_returns: Tally  # [N]: the action values if only such pairs are allowed
+    endless_values: Array  # [S]
+    cut: Array  # [2, S]: the chance of being cut short with something still to earn or pay
+    mean_size: Array  # [2, S]: the mean of |v| over the iterations
+
+
+def new_episodes(pairs: int, states: int) -> Episodes:
+    """The checks before any sample."""
+    by_state = jnp.zeros((2, states))
+    return Episodes(jnp.ones(pairs, bool), empty_tally(pairs), by_state[0], by_state, by_state)
+
+
+def fading(done: Array) -> Array:
+    """The share of a fading value that is kept, after `done` iterations."""
+    return done / (done + _FADING)
+
+
+def faded(episodes: Episodes, action_values: Array, done: Array) -> Array:
+    """[N]: the action values, faded where noise could circle for ever."""
+    return action_values * jnp.where(episodes.may_stay & (action_values > 0), fading(done), 1)
+
+
+def followed(
+    mdp: MDP,
+    episodes: Episodes,
+    action_values: Array,
+    sweeps: Sequence[Sweep],
+    share: Array,
+    damping: Array,
+    done: Array,
+) -> Episodes:
+    """The checks after one more iteration, which began with these `action_values` [N]."""
+    can_stay = (state_max(mdp, episodes.may_stay.astype(float)) > 0) & ~mdp.terminal
+    may_stay = episodes.may_stay
+    for drawn, weight in sweeps:  # A sweep of no weight holds samples of other pairs.
+        may_stay &= read(can_stay, drawn.successor) | (weight == 0)
+
+    endless = jnp.where(episodes.may_stay, episodes.endless_returns.sum, -jnp.inf)
+    previous = episodes.endless_values
+    best = jnp.where(can_stay, state_max(mdp, faded(episodes, endless, done)), previous)
+    values = previous + damping * (best - previous)
+
+    own, endless = (
+        _cut_short(mdp, episodes, row, q, sweeps, damping, done)
+        for row, q in enumerate((action_values, endless))
+    )
+    return Episodes(
+        may_stay=may_stay,
+        endless_returns=averaged(mdp, episodes.endless_returns, values, previous, sweeps, share),
+        endless_values=values,
+        cut=jnp.stack([own[0], jnp.where(can_stay, endless[0], 0)]),
+        mean_size=jnp.stack([own[1], jnp.where(can_stay, endless[1], 0)]),
+    )
+
+
+def _cut_short(
+    mdp: MDP,
+    episodes: Episodes,
+    row: int,
+    action_values: Array,
+    sweeps: Sequence[Sweep],
+    damping: Array,
+    done: Array,
+) -> tuple[Array, Array]:
+    """One row of `cut` and of `mean_size`, after a step of evaluating the greedy policy."""
+    action_values = faded(episodes, action_values, done)
+    values = state_max(mdp, action_values)
+    is_best = action_values == read(values, mdp.state)
+    greedy = -state_max(mdp, jnp.where(is_best, -jnp.arange(mdp.pairs), -mdp.pairs))
+    cut, size = episodes.cut[row], episodes.mean_size[row]
+    at_stake, onward = jnp.abs(values) > _FADED * size, jnp.zeros(mdp.states)
+    for drawn, weight in sweeps:
+        at_stake |= (read(drawn.reward, greedy) != 0) & (weight != 0)
+        onward += weight * read(cut, read(drawn.successor, greedy))
+    rate = jnp.where(read(episodes.may_stay, greedy) & (values > 0), _FADING, _UNSETTLED)
+    stops = rate.astype(float) / (done + rate.astype(float))
+    target = stops * at_stake.astype(float) + (1 - stops) * onward
+    return cut + damping * (target - cut), size + (jnp.abs(values) - size) / (done + 1)
+
+
+def judged(episodes: Episodes, answer: Answer) -> Answer:
+    """The answer, as ``STALLED`` if episodes outlast what the run could look ahead."""
+    own, endless = episodes.cut[0], jnp.where(episodes.endless_values > 0, episodes.cut[1], 0)
+    answer = with_cause(answer, Cause.EPISODES_UNFINISHED, own.max() > _MOST_CUT, own.argmax())
+    return with_cause(answer, Cause.ENDLESS_EARNINGS, endless.max() > _MOST_CUT, endless.argmax())
