@@ -81,16 +81,14 @@ def followed(
     best = jnp.where(can_stay, state_max(mdp, faded(episodes, endless, done)), previous)
     values = previous + damping * (best - previous)
 
-    own, endless = (
-        _cut_short(mdp, episodes, row, q, sweeps, damping, done)
-        for row, q in enumerate((action_values, endless))
-    )
+    cut, size = _cut_short(mdp, episodes, 0, action_values, sweeps, damping, done)
+    endless_cut, endless_size = _cut_short(mdp, episodes, 1, endless, sweeps, damping, done)
     return Episodes(
         may_stay=may_stay,
         endless_returns=averaged(mdp, episodes.endless_returns, values, previous, sweeps, share),
         endless_values=values,
-        cut=jnp.stack([own[0], jnp.where(can_stay, endless[0], 0)]),
-        mean_size=jnp.stack([own[1], jnp.where(can_stay, endless[1], 0)]),
+        cut=jnp.stack([cut, jnp.where(can_stay, endless_cut, 0)]),
+        mean_size=jnp.stack([size, jnp.where(can_stay, endless_size, 0)]),
     )
 
 

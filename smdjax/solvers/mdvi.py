@@ -55,7 +55,11 @@ class Averages(Record):
 
 
 class MDVI(Solver):
-    """See `mdvi`. With `plain`, it neither scouts nor tells which values need to fade."""
+    """See `mdvi`.
+
+    A `plain` run does not scout for rare events, and lets all total values fade. That is how runs
+    saved in format 2 go on, and what a budget too small for one scouted iteration gets.
+    """
 
     damping: ArrayLike
     common: bool = static(default=True)
@@ -166,14 +170,13 @@ class MDVI(Solver):
         """The state after one iteration on these sweeps."""
         objective, damping = mdp.objective, jnp.asarray(self.damping, float)
         share = 1 / (1 + done - (0 if inner.rare is None else inner.rare.forgotten))
+        checks = inner.episodes
         if objective.episodic:
-            assert inner.episodes is not None
+            assert checks is not None
             best, origin = state_max(mdp, self._faded(inner, done)), inner.origin
-            checks = episodes.followed(
-                mdp, inner.episodes, inner.returns.sum, sweeps, share, damping, done
-            )
+            checks = episodes.followed(mdp, checks, inner.returns.sum, sweeps, share, damping, done)
         else:
-            best, checks = _best(mdp, inner.returns.sum), inner.episodes
+            best = _best(mdp, inner.returns.sum)
             origin = lax.cond(
                 done == 0, lambda: _typical(mdp, sweeps[0].drawn), lambda: inner.origin
             )
@@ -211,9 +214,13 @@ def mdvi(*, damping: ArrayLike = _DAMPING, common: bool = True) -> MDVI:
         q  = (t (q + gamma (v'(s') - v(s'))) + r + gamma v'(s')) / (t + 1)
 
     with the mean over three samples (r, s') of every pair. All the pairs share each sample's key,
-    so that rivals meet the same luck. On a problem of over 500 pairs, up to 2% of the samples go to
-    choosing keys whose outcomes are spread evenly. Nothing here has units: scaling or shifting the
-    rewards, or widening their declared range, does not change the policy.
+    so that rivals meet the same luck. Some samples go to choosing keys whose outcomes are spread
+    evenly, and some to looking for rare, costly events, whose keys are then drawn more often with
+    smaller weights. Nothing here has units: scaling or shifting the rewards, or widening their
+    declared range, does not change the policy.
+
+    The status is ``uncertified`` if a rare event was met too few times, and ``stalled`` if a
+    horizon or an episode is longer than the run could look ahead.
 
     Args:
         damping: in (0, 1]. Less damps the noise, and needs more iterations.
