@@ -138,7 +138,7 @@ class Cause(enum.IntEnum):
     PLANNING_UNFINISHED = (
         Status.STALLED,
         "planning on the samples did not converge, as their chain mixes or ends too slowly for "
-        "this precision; use jax_enable_x64, or a discount further from 1",
+        "this precision; use jax_enable_x64, or solve with a discount such as 0.999",
     )
     HORIZON_UNREACHED = (
         Status.STALLED,
@@ -281,7 +281,9 @@ class Reported(Record):
                 "a message is of one finished run; outside jit, pick run i of a batch with "
                 "jax.tree.map(lambda x: x[i], result)"
             )
-        return message_of(int(self.status), int(self.cause), int(self.cause_state))
+        message = message_of(int(self.status), int(self.cause), int(self.cause_state))
+        is_named = int(self.cause_state) >= 0 and message
+        return f"{message} (states are numbered as a policy's rows)" if is_named else message
 
 
 Result = TypeVar("Result", bound=Reported)
