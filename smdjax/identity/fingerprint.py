@@ -48,7 +48,8 @@ class Fingerprint:
 
     def difference(self, other: "Fingerprint") -> str | None:
         """The name of the first part that differs, or None if none does."""
-        for name in {**self.parts, **other.parts}:
+        # A variable, whose name has a dot, says more than a range that was worked out from it.
+        for name in sorted({**self.parts, **other.parts}, key=lambda name: "." not in name):
             own, others = self.parts.get(name, {}), other.parts.get(name, {})
             kind = next((kind for kind in own if kind in others), None)
             is_missing = kind is None and (ALWAYS in own or ALWAYS in others)

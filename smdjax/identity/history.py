@@ -6,6 +6,7 @@ own state, even if reading the code did not show that.
 """
 
 import dataclasses
+import gc
 import itertools
 import weakref
 from collections.abc import Mapping
@@ -28,7 +29,7 @@ class _Memory:
 
 @dataclasses.dataclass
 class _Owner:
-    """A function, an object, a class or a module. Unlike an id, its `number` is never reused."""
+    """A function, object, class, module or array. Unlike an id, its `number` is never reused."""
 
     number: int
     variables: dict[tuple[str, bool], _Memory] = dataclasses.field(default_factory=dict)
@@ -55,10 +56,13 @@ def identify(roots: Mapping[str, object], *, compiled: bool = True) -> Fingerpri
         is_edited |= memory is not None and memory.value != value
         if memory is None or memory.value != value or not memory.is_state:
             memory = memories[variable.name, compiled] = _Memory(value, summary)
+        if compiled and not memory.is_state:
+            is_edited |= _has_edited_array(variable)
         if memory.reported is not None:
             parts[variable.label] = {variable.release: memory.reported}
     if is_edited and compiled:
         jax.clear_caches()
+        gc.collect()  # While an old trace lives, JAX reuses its copy of a NumPy array.
     return Fingerprint(parts)
 
 
@@ -88,17 +92,27 @@ def notice_edits(*functions: object) -> None:
     identify({str(number): function for number, function in enumerate(functions)})
 
 
+def _has_edited_array(variable: Variable) -> bool:
+    """JAX reuses its copy of a NumPy array that was edited in place, even for a new function."""
+    is_edited = False
+    for array, summary in variable.scan.arrays:
+        memories, present = _owner(array).variables, _Memory(summary, None)
+        is_edited |= memories.get(("", True), present) != present
+        memories["", True] = present
+    return is_edited
+
+
 def _with_links(variable: Variable, walk: Walk) -> Summary:
     """A variable's summary, which also says which of the user's things it holds."""
-    if not variable.links:
-        return variable.summary
-    labels = [walk.labels[id(link)] for link in variable.links]
-    return variable.summary._replace(digest=digest(f"{variable.summary.digest} {labels}"))
+    if not variable.scan.links:
+        return variable.scan.summary
+    labels = [walk.labels[id(link)] for link in variable.scan.links]
+    return variable.scan.summary._replace(digest=digest(f"{variable.scan.summary.digest} {labels}"))
 
 
 def _value(variable: Variable) -> object:
     """What is equal, within this process, exactly while a variable has not changed."""
-    return variable.summary, [_owner(link).number for link in variable.links]
+    return variable.scan.summary, [_owner(link).number for link in variable.scan.links]
 
 
 def _owner(thing: object) -> _Owner:

@@ -54,7 +54,17 @@ class Sketch(NamedTuple):
 
 def sketch(array: np.ndarray, *, computed: bool = False) -> Sketch:
     """The sketch of an array of real floats."""
-    entries = array.ravel()
+    if array.size <= _LEAST_SUMS:  # A sweep meets the same few numbers again and again.
+        return _of_bytes(array.tobytes(), array.dtype, computed)
+    return _of_entries(array.ravel(), computed)
+
+
+@functools.lru_cache(maxsize=1024)
+def _of_bytes(data: bytes, dtype: np.dtype, computed: bool) -> Sketch:
+    return _of_entries(np.frombuffer(data, dtype), computed)
+
+
+def _of_entries(entries: np.ndarray, computed: bool) -> Sketch:
     width = max(min(len(entries), _LEAST_SUMS), math.isqrt(len(entries)), 1)
     weights = _weights(-(-len(entries) // width))
     stride = max(_CHUNK // width, 1) * width
@@ -72,7 +82,7 @@ def sketch(array: np.ndarray, *, computed: bool = False) -> Sketch:
         sums += np.einsum("r,rw->w", weights[number * stride // width :][: len(rows)], logs)
 
     # Whole numbers were not rounded, so 1,000,000 and 1,000,001 differ even in float32.
-    tolerance = _DOUBLE_TOLERANCE if is_whole or array.itemsize >= 8 else _SINGLE_TOLERANCE
+    tolerance = _DOUBLE_TOLERANCE if is_whole or entries.itemsize >= 8 else _SINGLE_TOLERANCE
     tolerance = _COMPUTED_TOLERANCE if computed else tolerance
     sums = np.append(sums, _log2_ratio(floor, np.float64(1)))
     return Sketch(sums.astype("<f8").tobytes(), tolerance * math.sqrt(len(weights)))

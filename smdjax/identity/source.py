@@ -139,8 +139,10 @@ def _bytecode(code: types.CodeType) -> str:
 
 def _numbers(code: types.CodeType) -> Iterator[str]:
     """The numbers, and the tuples of numbers, that some code loads."""
-    for step in dis.get_instructions(code):
-        if step.opname in ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT"):
+    steps = list(dis.get_instructions(code))
+    for step, following in zip(steps, [*steps[1:], steps[0]], strict=True):
+        is_line = following.argval == "__firstlineno__"  # Later versions give a class its line.
+        if step.opname in ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT") and not is_line:
             items = step.argval if isinstance(step.argval, tuple) else (step.argval,)
             if items and all(type(item) in (int, float) for item in items):
                 yield repr(step.argval)

@@ -55,6 +55,7 @@ class Scan:
         links: those things of the user's, which the caller goes on to read.
         instances: the user's objects inside containers, which were read here.
         methods: the bound methods.
+        arrays: the NumPy arrays, each with its own summary.
         insides: what libraries' objects hold, by the library's release. Another release may lay
             them out otherwise, so they are not part of `summary`.
     """
@@ -63,6 +64,7 @@ class Scan:
         self.links: list[object] = []
         self.instances: list[object] = []
         self.methods: list[types.MethodType] = []
+        self.arrays: list[tuple[np.ndarray, Summary]] = []
         self.insides: dict[str, list[object]] = {}
         self._state, self._inside = state, inside
         self._direct = {id(value)}  # the value itself, and what it merely wraps
@@ -76,7 +78,7 @@ class Scan:
         pending = [iter([value])]
         while pending:
             for item in pending[-1]:
-                if (parts := self._read(item)) is not None:
+                if (parts := self._tried(item)) is not None:
                     pending.append(iter(parts))
                     break
             else:
@@ -85,6 +87,15 @@ class Scan:
         if self._floats:
             self._sketches.append(sketch(np.array(self._floats)))
         self.summary = Summary(digest(ascii(self._words)), tuple(self._sketches))
+
+    def _tried(self, item: object) -> Iterable[object] | None:
+        try:
+            return self._read(item)
+        except Traced:
+            raise
+        except Exception:  # A proxy or a closed file may raise anything when it is looked at.
+            self._words.append("unreadable")
+            return None
 
     def _read(self, item: object) -> Iterable[object] | None:
         """Take in what is plain about an item, and return its parts if it has any."""
@@ -101,6 +112,8 @@ class Scan:
             summary = of_array(item)
             self._words.append(summary.digest)
             self._sketches += summary.sketches
+            if isinstance(item, np.ndarray):
+                self.arrays.append((item, summary))
         elif type(item) is tuple:  # Python shares equal tuples in some versions and not in others.
             return item
         elif id(item) in self._seen:
@@ -132,7 +145,8 @@ class Scan:
         if (wrapped := unwrapped(item)) is not None:
             if id(item) in self._direct:
                 self._direct.add(id(wrapped))
-            return [wrapped, *self._library_parts(item)]
+            # JAX's wrappers hold axes and derivative rules. Others hold caches and machine code.
+            return [wrapped, *(self._library_parts(item) if package_of(item) == "jax" else ())]
         return [public_name(item), *self._library_parts(item)]
 
     def _library_parts(self, item: object) -> list[object]:

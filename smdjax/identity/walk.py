@@ -41,15 +41,14 @@ class Variable(NamedTuple):
         owner, name: the function, object, class or module that holds it, and its name there.
         label: the way to it from a root, as in ``step.reward.TABLE``.
         release: that of the library whose object it was found in, or else `ALWAYS`.
-        summary, links: as in `Scan`.
+        scan: what was read of it.
     """
 
     owner: object
     name: str
     label: str
     release: str
-    summary: Summary
-    links: list[object]
+    scan: Scan
 
 
 class Walk:
@@ -80,14 +79,13 @@ class Walk:
         self.code: dict[str, Mapping[str, Summary]] = {}
         self.labels: dict[int, str] = {}
         self._waiting: collections.deque[tuple[object, str, str]] = collections.deque()
-        self._insides: collections.deque[Variable] = collections.deque()
+        self._insides: collections.deque[tuple[object, str, str, str, object]] = collections.deque()
         for name, value in roots.items():
             self._add(None, name, name, ALWAYS, value)
         # Libraries' objects come last, so that their layout changes no other label.
         while self._waiting or self._insides:
             if not self._waiting:
-                owner, name, label, release, _, held = self._insides.popleft()
-                self._add(owner, name, label, release, held)
+                self._add(*self._insides.popleft())
                 continue
             owner, label, release = self._waiting.popleft()
             if isinstance(owner, types.FunctionType):
@@ -103,7 +101,7 @@ class Walk:
             scan = Scan(value, self._state, inside=release != ALWAYS)
             self._scans[key] = value, scan
         scan = self._scans[key][1]
-        self.variables.append(Variable(owner, name, label, release, scan.summary, scan.links))
+        self.variables.append(Variable(owner, name, label, release, scan))
         for number, link in enumerate(scan.links):
             if id(link) not in self.labels:
                 self.labels[id(link)] = f"{label}[{number}]" if number else label
@@ -116,9 +114,7 @@ class Walk:
             self._note_changes(method.__func__, (method.__self__,), {})
         for own, held in scan.insides.items():
             inside = f" in {own.split()[0]}"
-            self._insides.append(
-                Variable(owner, name + inside, label + inside, own, scan.summary, held)
-            )
+            self._insides.append((owner, name + inside, label + inside, own, held))
 
     def _variables_of(self, owner: object) -> dict[str, object]:
         if isinstance(owner, types.FunctionType):

@@ -36,7 +36,7 @@ Probe = Callable[[object, np.ndarray, np.ndarray], tuple[Array, ...] | None]
 
 @contents.register
 def _parts_of_mdp(mdp: MDP) -> dict[str, object]:
-    constraints, dynamics = mdp.constraint_set, mdp.dynamics
+    constraints = mdp.constraint_set
     parts: dict[str, object] = {
         "the available actions": (mdp.state, mdp.action, mdp.actions),
         "the objective": (mdp.discount, mdp.total, mdp.horizon, mdp.minimize),
@@ -44,14 +44,22 @@ def _parts_of_mdp(mdp: MDP) -> dict[str, object]:
         "the terminal states": (mdp.terminal, mdp.endings and mdp.endings.reward),
         "the constraints": (constraints.threshold, constraints.columns, constraints.signs),
         "the mixing time": mdp.mixing_time,
-        "the ranges": (Computed(mdp.reward_range), Computed(mdp.cost_range)),
     }
+    ranges = {"the ranges": (Computed(mdp.reward_range), Computed(mdp.cost_range))}
+    return parts | _parts_of_dynamics(mdp) | ranges
+
+
+def _parts_of_dynamics(mdp: MDP) -> dict[str, object]:
+    dynamics = mdp.dynamics
     if isinstance(dynamics, Table):
-        parts["the transitions"] = dynamics.offsets, dynamics.successor, dynamics.probability
-        return parts | {"the rewards": dynamics.reward, "the costs": dynamics.costs}
+        return {
+            "the transitions": (dynamics.offsets, dynamics.successor, dynamics.probability),
+            "the rewards": dynamics.reward,
+            "the costs": dynamics.costs,
+        }
     if not isinstance(dynamics, Simulator):
-        return parts | {"the dynamics": dynamics}
-    parts |= {"the costs": dynamics.pair_costs, "version": dynamics.version}
+        return {"the dynamics": dynamics}
+    parts: dict[str, object] = {"the costs": dynamics.pair_costs, "version": dynamics.version}
     if not isinstance(dynamics, Model):
         is_batched = mdp.calls_python and dynamics.step.func.batched  # type: ignore[attr-defined]
         return parts | {"step": dynamics.step, "batched": is_batched}

@@ -103,8 +103,7 @@ def _settings_of(solver: Solver) -> object:
     """One of smdjax's solvers, as its name and the options that are not at their defaults."""
     if solver.name not in methods.METHODS:
         return solver.name, contents.dispatch(object)(solver)
-    build = methods.factory(solver.name)
-    options, usual = inspect.signature(build).parameters, vars(build())
+    options, usual = _options_and_defaults(solver.name)
     given = {
         name: value
         for name, value in vars(solver).items()
@@ -112,6 +111,12 @@ def _settings_of(solver: Solver) -> object:
     }
     named = {name: given[name] for name in sorted(given) if name in options}
     return solver.name, named, [value for name, value in given.items() if name not in options]
+
+
+@functools.cache
+def _options_and_defaults(name: str) -> tuple[set[str], dict[str, object]]:
+    build = methods.factory(name)
+    return set(inspect.signature(build).parameters), vars(build())
 
 
 def solver_fingerprint(solver: Solver) -> Fingerprint:

@@ -6,7 +6,7 @@ import functools
 import hashlib
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,14 @@ import numpy as np
 from smdjax.identity.fingerprint import ALWAYS, Fingerprint, Summary
 from smdjax.identity.history import excuse_changes
 from smdjax.io.text import check_file
-from smdjax.loop.fingerprint import excuse_own_changes, new_probe, stored_fingerprint
+from smdjax.loop.fingerprint import excuse_own_changes, fingerprint, new_probe, stored_fingerprint
 from smdjax.loop.ranges import warn_of_outliers
 from smdjax.loop.solver import Solver
 from smdjax.problems import Problem
 from smdjax.running import jobs, sources
 from smdjax.running.options import FALSE_WORDS
 from smdjax.running.solvers import Method, find_method, solver_fingerprint
-from smdjax.sweep.config.cell import Cell, canonical, digest, listed
+from smdjax.sweep.config.cell import Cell, digest, listed
 from smdjax.sweep.config.shapes import dtype_of
 
 RELATIONS = ("at_most", "at_least")
@@ -57,6 +57,7 @@ class Catalogue:
         self._own_solvers: dict[str, Solver] = {}
         self._probe = new_probe()
         self.source = functools.cache(self._source)
+        self.dtype = functools.cache(self._dtype)
 
     def method(self, name: str) -> Method:
         """The method of that name. A ``py:`` file runs once in each precision."""
@@ -76,7 +77,7 @@ class Catalogue:
             raise ValueError(f'problem.model is "all", but {source} has no idoutcome column')
         return [int(name) if name.isdecimal() and str(int(name)) == name else name for name in ids]
 
-    def dtype(self, source: str) -> str:
+    def _dtype(self, source: str) -> str:
         """The default precision: float64, but a problem that the user built keeps its own."""
         own = self.problems.get(source)
         leaves = jax.tree.leaves(own) if isinstance(own, Problem) else ()
@@ -113,7 +114,7 @@ class Catalogue:
 
     def fingerprint(self, cell: Cell, role: str) -> Fingerprint:
         """That of a cell's problem or solver. A file of transitions is known by its bytes."""
-        key = role, canonical([getattr(cell, role), cell.dtype])
+        key = role, cell.name_of(role)
         if key not in self._fingerprints:
             with jax.enable_x64(cell.dtype == "float64"):
                 if role == "solver":
@@ -132,9 +133,28 @@ class Catalogue:
         found = self._fingerprints.get(("problem", cell.problem_name))
         return digest(f"{cell.problem_name} {found and found.tag}")
 
-    def finish_identifying(self) -> None:
-        """Free the programs that were compiled to identify the problems."""
-        self._probe = new_probe()
+    def finish_identifying(self, cells: Iterable[Cell]) -> None:
+        """Check that building one problem has not changed another, through a variable they share.
+
+        Stored settings are built last, so building the config's own again may be enough.
+        """
+        self._probe = new_probe()  # This frees its programs.
+        own = {cell.problem_name: cell for cell in cells if "problem" in cell.fingerprints}
+        for name in [name for name in own if self._change_in(name)]:
+            del self._kept[name]
+            self.problem(own[name])
+        for part in set(map(self._change_in, own)) - {None}:
+            warnings.warn(
+                f"building one problem changes {part} of another, so their runs all use its last "
+                "value; give each problem a variable of its own, as a closure does",
+                stacklevel=1,
+            )
+
+    def _change_in(self, name: str) -> str | None:
+        if name not in self._kept or self._kept[name].has_table:
+            return None
+        found = fingerprint(self._kept[name], afresh=True)
+        return found.difference(self._fingerprints["problem", name]) if found else None
 
     def excuse_runs(self) -> None:
         """Keep what the runs did to the user's variables from looking like an edit next time."""

@@ -78,6 +78,15 @@ class Cell:
         return canonical([self.problem, self.dtype])
 
     @functools.cached_property
+    def solver_name(self) -> str:
+        """Equal for cells that have the same solver in the same precision."""
+        return canonical([self.solver, self.dtype])
+
+    def name_of(self, role: str) -> str:
+        """`problem_name` or `solver_name`."""
+        return self.problem_name if role == "problem" else self.solver_name
+
+    @functools.cached_property
     def name(self) -> str:
         """With a seed, this identifies a run."""
         return digest(f"{self.settings} {self.dtype} {self.inputs}")

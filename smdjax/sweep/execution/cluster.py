@@ -6,10 +6,11 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
+from smdjax.identity.history import identify
 from smdjax.sweep.execution.batch import Batch, Outcome
 from smdjax.sweep.execution.workers import local_devices, memory_share
 
@@ -47,7 +48,9 @@ class Cluster:
             threads, devices = self._client.nthreads(), self._client.run(local_devices)
             used = [own[0] for name, own in devices.items() for _ in range(threads.get(name, 1))]
             self.platform, self.memory = used[0].platform, memory_share(used)
-            lacking = self._client.run(transport.lacking, transport.users_modules(sys.modules))
+            self._users_modules = transport.users_modules(sys.modules)
+            lacking = self._client.run(transport.lacking, self._users_modules)
+            self._checked: set[Hashable] = set()
             self._sent_modules = set().union(*lacking.values())
             self._executor = self._client.get_executor(pure=False)
             self._close = stack.pop_all().close
@@ -60,11 +63,26 @@ class Cluster:
     def submit(
         self, batch: Batch, seconds: float, watch: Callable[[float], None]
     ) -> Future[Outcome]:
+        if batch.shape not in self._checked:
+            self._checked.add(batch.shape)
+            self._check_modules(batch)
         message = transport.pack(batch, self._sent_modules)
         with warnings.catch_warnings():
             # Scattered data dies with its worker; data in the task is sent again.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._executor.submit(transport.advance_packed, message, seconds)
+
+    def _check_modules(self, batch: Batch) -> None:
+        """Send the user's modules whole if the workers' own copies would compute otherwise.
+
+        That is so if a variable was set after the import, or a worker imported an earlier text.
+        """
+        expected = identify({"code": transport.code_of(batch)})
+        has_users_code = expected is not None and len(expected.parts) > 1
+        if has_users_code and self._sent_modules != set(self._users_modules):
+            message = transport.pack(batch, self._sent_modules)
+            if any(self._client.run(transport.differs, message, expected).values()):
+                self._sent_modules = set(self._users_modules)
 
     def failure(self, error: BaseException) -> str:
         if isinstance(error, distributed.KilledWorker):

@@ -10,8 +10,6 @@ import pyarrow.compute as pc
 
 from smdjax import methods
 from smdjax.identity.fingerprint import ALWAYS, Fingerprint, Summary
-from smdjax.problems import MDP
-from smdjax.problems.provenance import undeclared
 from smdjax.running import scoring
 from smdjax.sweep.config.catalogue import OFF_THEOREM, Catalogue
 from smdjax.sweep.config.cell import ROLES, Cell
@@ -189,9 +187,6 @@ class Recognition:
         problem = self._catalogue.problem(cell)
         if getattr(getattr(problem, "dynamics", None), "version", None) is not None:
             return f"{changed}, in version"
-        has_epsilon = "epsilon" in cell.run or "epsilon" in cell.solver
-        if has_epsilon and isinstance(problem, MDP) and (guessed := undeclared(problem)):
-            return f"the guarantee rests on a guess; declare {' and '.join(guessed)} in from_model"
         if stored.sizes and stored.sizes != problem.sizes:
             return f"{changed}, in its size"
         if stored.optima:

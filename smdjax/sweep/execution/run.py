@@ -164,7 +164,7 @@ class Sweep:
             self.catalogue = Catalogue(base, **own)
             resolved = resolve(tables, self.catalogue)
             self._recognition = Recognition(resolved, self.catalogue, self.folder)
-        self.catalogue.finish_identifying()
+            self.catalogue.finish_identifying(cell for cell, _ in resolved.cells)
         self.config = self._recognition.config
         halves = "halving" in self.config.resolved.get("search", ())
         self.halving = Halving(self.config, how.shard) if halves else None

@@ -18,6 +18,8 @@ import cloudpickle
 import jax
 
 from smdjax._pytree import Record
+from smdjax.identity.fingerprint import Fingerprint
+from smdjax.identity.history import identify
 from smdjax.identity.ownership import is_users_file
 from smdjax.sweep.config.cell import digest
 from smdjax.sweep.execution import messages
@@ -65,6 +67,22 @@ def _digest(place: str) -> str:
     return digest(Path(place).read_bytes()) if Path(place).is_file() else ""
 
 
+def code_of(batch: Batch) -> list[object]:
+    """The functions, classes and other static parts of a batch's problems and solvers."""
+    nodes: list[Any] = [jax.tree.structure((batch.problems, batch.solvers))]
+    for node in nodes:
+        nodes += node.children()
+    return [node.node_data() for node in nodes]
+
+
+def differs(message: bytes, expected: Fingerprint) -> bool:
+    """Whether a batch from `pack` would run here with other code or values than it has at home."""
+    with contextlib.suppress(Exception):  # Running the batch will report it.
+        found = identify({"code": code_of(_unpacked(message))})
+        return found is not None and found.difference(expected) is not None
+    return False
+
+
 def pack(batch: Batch, modules: Iterable[str]) -> bytes:
     """A batch as bytes, which hold the code that it uses from `modules`."""
     leaves, structure = jax.tree.flatten((batch.problems, batch.solvers))
@@ -87,15 +105,20 @@ def advance_packed(message: bytes, seconds: float) -> Outcome:
     heard: dict[str, None] = {}
     with messages.listening(lambda text: bool(heard.setdefault(text))), one_blas_thread():
         try:
-            bare, leaves, code, late = pickle.loads(message)
-            for top in lacking({top: known for top, (known, _) in late.items()}):
-                for name, module in _loads(late[top][1]).items():
-                    module.__spec__, sys.modules[name] = None, module
-            problems, solvers = jax.tree.unflatten(_loads(code), leaves)
+            batch = _unpacked(message)
         except Exception as error:  # unpickling runs the user's imports
             return Outcome(error=messages.describe(error))
-        outcome = advance(dataclasses.replace(bare, problems=problems, solvers=solvers), seconds)
+        outcome = advance(batch, seconds)
     return dataclasses.replace(outcome, warnings=tuple(heard))
+
+
+def _unpacked(message: bytes) -> Batch:
+    bare, leaves, code, late = pickle.loads(message)
+    for top in lacking({top: known for top, (known, _) in late.items()}):
+        for name, module in _loads(late[top][1]).items():
+            module.__spec__, sys.modules[name] = None, module
+    problems, solvers = jax.tree.unflatten(_loads(code), leaves)
+    return dataclasses.replace(bare, problems=problems, solvers=solvers)
 
 
 def _dumps(item: Any, modules: Iterable[str], imports: list[Any]) -> bytes:

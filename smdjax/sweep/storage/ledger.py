@@ -12,7 +12,7 @@ import json
 from typing import TypedDict
 
 from smdjax.identity.fingerprint import Encoded, Fingerprint
-from smdjax.sweep.config.cell import ROLES, Cell, canonical, digest
+from smdjax.sweep.config.cell import ROLES, Cell, digest
 from smdjax.sweep.storage.folder import Folder
 
 _SUPERSEDED = "a later command ran the same settings with other inputs"
@@ -43,7 +43,7 @@ def settings_key(cell: Cell) -> str:
 
 def role_key(cell: Cell, role: str) -> str:
     """What the latest fingerprint of a cell's problem or solver is filed under."""
-    return digest(canonical([role, getattr(cell, role), cell.dtype]))
+    return digest(f"{role} {cell.name_of(role)}")
 
 
 class Ledger:
