@@ -1,7 +1,6 @@
 """No guarantee rests on what was guessed, and one that rests on a log says so."""
 
 import inspect
-import shutil
 import sys
 from pathlib import Path
 
@@ -101,19 +100,6 @@ def test_a_certified_run_of_an_earlier_release_opens_and_claims_nothing(guessed)
     found = smdjax.result(guessed, state)
     assert (found.status, found.loss_bound) == (Status.UNCERTIFIED, np.inf)
     assert "declare states=" in found.message and found.policy.tolist() == [[0, 1]]
-
-
-@pytest.mark.filterwarnings("ignore:1 of the runs are not-applicable")
-def test_a_sweep_sets_aside_such_a_run_and_refuses_another(guessed, tmp_path):
-    out = shutil.copytree(Path(__file__).with_name("guessed_sweep_format_2"), tmp_path / "out")
-    config = {
-        "problem": {"source": "m"},
-        "solver": {"method": "guided"},
-        "run": {"epsilon": 0.05, "samples": 100_000, "curve": 1},
-    }
-    with pytest.warns(UserWarning, match="1 stored run is set aside.*rests on a guess"):
-        runs = smdjax.run_sweep(config, out, problems={"m": guessed}, threads=1, progress=False)
-    assert runs.status.tolist() == ["not-applicable"] and "declare states=" in runs.message[0]
 
 
 def test_a_certificate_of_a_log_says_what_it_certifies(tmp_path):

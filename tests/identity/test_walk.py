@@ -106,6 +106,10 @@ HARMLESS = {
             def __call__(self): return 1
         step = Shop(); step.began = <1|2>""",
     "last bit": "T = np.exp(np.arange(9.0)) * <1|(1 + 2e-16)>\ndef step(): return T",
+    "proxy that raises": """
+        import weakref
+        gone = weakref.proxy(set())
+        def step(): return gone""",
     "services": """
         log, lock, count = logging.getLogger(<'a'|'b'>), threading.Lock(), itertools.count(<1|2>)
         rng = np.random.default_rng()

@@ -12,13 +12,13 @@ import smdjax
 from smdjax.io.policies import read_policy
 
 HERE = Path(__file__).parent
-# Every number is exact in binary, so the problems' fingerprints are the same on every machine.
+# Every number is exact in binary, so the digests of formats 1 and 2 are the same on every machine.
 P = np.array([[[1, 0], [0.75, 0.25]], [[0.5, 0.5], [0, 1]]])
 # What the release itself returned for each checkpoint, after 2,000 more samples.
 RESUMED = {
-    f"{folder}/{name}": fields
-    for folder in ("format_1", "format_2")
-    for name, fields in json.loads((HERE / folder / "resumed.json").read_text("utf-8")).items()
+    f"{path.parent.name}/{name}": fields
+    for path in HERE.glob("format_*/resumed.json")
+    for name, fields in json.loads(path.read_text("utf-8")).items()
 }
 OBJECTIVES = {
     "average": {"discount": 1},
@@ -63,7 +63,7 @@ def problem_of(kind):
     return mdp
 
 
-# A run's two formats are neighbours, so that they share their compiled programs.
+# A run's formats are neighbours, so that they share their compiled programs.
 @pytest.mark.parametrize("name", sorted(RESUMED, key=lambda name: name.partition("/")[2]))
 def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
     path, single = HERE / f"{name}.npz", "float32" in name
@@ -77,7 +77,7 @@ def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
 
 
 def test_no_stored_checkpoint_has_gone_missing():
-    assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 42
+    assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 42 + 8
 
 
 def test_a_policy_reads_back():

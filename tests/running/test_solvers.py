@@ -101,6 +101,7 @@ def test_a_slip_is_named(script, name, flags, message):
     assert outcome.code == 2 and message in outcome.err
 
 
+@pytest.mark.filterwarnings("ignore:.*set aside")
 def test_a_sweep_traces_its_options_and_never_mixes_two_texts(script):
     def sweep(rate, **how):
         return smdjax.run_sweep(config(rate), "out", progress=False, threads=1, **how)

@@ -58,6 +58,8 @@ def in_jax():
 """,
 }
 UNGUARDED = """
+import os
+import distributed
 import jax.numpy as jnp
 import smdjax
 
@@ -82,6 +84,7 @@ class Broken(Own):
         raise RuntimeError("out of order")
 
 print("started")
+environment = dict(os.environ)
 runs = smdjax.run_sweep(
     {"solver": {"method": ["own", "broken"], "share": 0.25}, "run": {"samples": 5}},
     "out",
@@ -89,7 +92,7 @@ runs = smdjax.run_sweep(
     solvers={"own": Own, "broken": Broken},
     workers=1,
 )
-print(*runs.status, runs.value[1])
+print(*runs.status, runs.value[1], *(os.environ.items() ^ environment.items()))
 """
 ENVIRONMENT = {"PYTHONPATH": str(Path(smdjax.__file__).parents[1])}
 
@@ -133,6 +136,24 @@ def test_a_script_runs_with_its_neighbours_state_and_warnings(scheduler, tmp_pat
     assert main(["sweep", str(tmp_path / "sweep.toml"), *flags]) == 0
     assert list(smdjax.load_sweep(tmp_path).message) == [""] * 8
     assert capsys.readouterr().err.count("the till is slow") == 1
+
+
+def test_a_variable_that_was_set_after_its_import_reaches_the_workers(
+    scheduler, sweep, tmp_path, monkeypatch
+):
+    (tmp_path / "stall.py").write_text("PRICE = 0.25\ndef step(rng, s, a): return 0, PRICE")
+    monkeypatch.syspath_prepend(tmp_path)
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        client.wait_for_workers(1)
+        client.run(lambda folder: sys.path.append(folder), str(tmp_path))
+    import stall
+
+    stall.PRICE = 1.0
+    shape = {"states": 2, "actions": 2, "reward_range": (0, 1), "discount": 0.5}
+    own = {"stall": smdjax.from_python_simulator(stall.step, **shape)}
+    made = {"solver": {"method": "q-learning"}, "run": {"samples": 40, "evaluation_samples": 4000}}
+    runs = sweep(made, scheduler=scheduler, problems=own)
+    assert runs.estimated_value[0] == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.parametrize(("names", "share"), [("aaaa", 16), ("aabb", 8), ("abcd", 4)])

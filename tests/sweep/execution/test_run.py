@@ -1,14 +1,17 @@
+import gc
 import time
 import types
 import warnings
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import smdjax
+from smdjax.sweep.execution import programs
 from smdjax.sweep.execution.run import Execution, Sweep
 from smdjax.sweep.storage.folder import MEASURES
 
@@ -193,6 +196,7 @@ def test_all_the_models_of_a_file_and_gymnasium(sweep, tmp_path):
     np.testing.assert_allclose(runs.optimal_value, [2, 4, 6, 0.99**5, 0.542026], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*set aside")
 @pytest.mark.parametrize("in_jax", [True, False])
 def test_a_simulator_sweeps_and_a_change_in_its_code_is_seen(sweep, tmp_path, in_jax):
     def simulator(chance):
@@ -280,3 +284,28 @@ def test_threads_divide_a_gpus_memory(config, monkeypatch, gpus, threads, share)
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
     monkeypatch.setattr(jax, "local_devices", lambda: [gpu] * gpus)
     assert sweep.local_machine().memory == 16e9 / share
+
+
+def test_finished_shapes_programs_are_freed_and_the_users_are_kept(sweep, monkeypatch):
+    def live():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    def run(size):
+        def step(key, state, action):
+            return state, size / 9
+
+        shape = {"states": 2, "actions": 2, "reward_range": (0, 1), "discount": 0.5}
+        made = {"run": {"samples": 1, "curve": 1, "evaluation_samples": 0}}
+        own = {"constant": smdjax.from_simulator(step, **shape)}
+        assert sweep(made, problems=own, solvers={"fixed": Fixed}).status[0] == "ok"
+        return live()
+
+    monkeypatch.setattr(programs, "_IDLE_SHAPES", 1)
+    monkeypatch.setattr(programs, "_CROWDED", 1)
+    traces = []
+    users = jax.jit(lambda x: traces.append(x))
+    users(1)
+    counts = [run(size) for size in range(4)]
+    users(1)
+    assert counts[3] <= counts[1] and len(traces) == 1

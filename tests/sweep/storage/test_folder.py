@@ -1,3 +1,4 @@
+import collections
 import errno
 import hashlib
 import json
@@ -11,9 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import smdjax
+from smdjax.io import output
 from smdjax.sweep.execution import batch, workers
 from smdjax.sweep.report.page import write_report
-from smdjax.sweep.storage import folder
+from smdjax.sweep.storage import checkpoints, folder
 
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 WITH_INPUTS = FORMAT_1.with_name("format_1_inputs")
@@ -63,6 +65,7 @@ def test_a_part_says_how_it_was_made(config, sweep, tmp_path):
     assert (row["dtype"], row.device) == ("float64", "cpu") and "jax 0." in row.versions
 
 
+@pytest.mark.filterwarnings("ignore:.*set aside")
 def test_a_changed_file_is_not_mistaken_for_the_old_one(sweep, tmp_path, write_machine):
     path, out = tmp_path / "machine.csv", tmp_path / "out"
     made = {
@@ -128,11 +131,46 @@ def test_after_a_full_disk_a_batch_goes_on_from_its_checkpoint(
         with pytest.warns(UserWarning, match=checkpoint.name):
             sweep(config(), tmp_path / "out")
     else:
+        monkeypatch.setattr(checkpoints, "versions", lambda: "another JAX and Python")
         sweep(config(), tmp_path / "out", memory=1)  # in other batches than it was saved from
         assert [own.saved[0]["recorded"] for own in slices] == [3] * 4
     sweep(config(), tmp_path / "whole")
     same(*(smdjax.load_sweep(tmp_path / name, curves=True) for name in ("out", "whole")))
     assert not list(tmp_path.glob("out/checkpoints/*"))
+
+
+def refuse(monkeypatch, times):
+    """Each file is refused so many times before it can be replaced or deleted, as on Windows."""
+    refusals = collections.Counter()
+
+    def guarded(action):
+        def attempt(*paths):
+            refusals[paths] += 1
+            if refusals[paths] <= times and os.path.exists(paths[0]):
+                raise PermissionError(errno.EACCES, "Access is denied", os.fspath(paths[0]))
+            return action(*paths)
+
+        return attempt
+
+    monkeypatch.setattr(output, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(os, "replace", guarded(os.replace))
+    monkeypatch.setattr(os, "unlink", guarded(os.unlink))
+
+
+def test_a_refused_replace_or_delete_is_tried_again(config, sweep, tmp_path, monkeypatch):
+    whole = sweep(config())
+    refuse(monkeypatch, times=2)
+    same(sweep(config(), tmp_path / "out", checkpoint_seconds=1e-9), whole)
+    assert not list(tmp_path.glob("out/checkpoints/*"))
+
+
+def test_a_lasting_refusal_is_not_blamed_on_the_disk(config, sweep, monkeypatch):
+    refuse(monkeypatch, times=9)
+    with pytest.raises(
+        OSError, match=r"configs.\w+\.json: Access is denied; it may be open"
+    ) as caught:
+        sweep(config())
+    assert "room" not in str(caught.value)
 
 
 def test_what_failed_is_tried_again(config, sweep, tmp_path, monkeypatch):
@@ -189,7 +227,8 @@ def test_format_1_extends_on_files_and_simulators(tmp_path, sweep, slices):
 
 def test_format_1s_unfinished_batch_ends_as_an_unbroken_one(config, sweep, tmp_path):
     shutil.copytree(WITH_INPUTS, tmp_path / "old")
-    ended = sweep(config(), tmp_path / "old").query("source == 'garnet'")
+    with pytest.warns(UserWarning, match="unfinished runs start again"):
+        ended = sweep(config(), tmp_path / "old").query("source == 'garnet'")
     np.testing.assert_allclose(ended.value, sweep(config()).value, rtol=1e-12)
     assert list(ended.samples) == [2000] * 4 and not list(tmp_path.glob("old/checkpoints/*"))
 
