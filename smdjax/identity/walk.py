@@ -106,8 +106,8 @@ class Walk:
             if id(link) not in self.labels:
                 self.labels[id(link)] = f"{label}[{number}]" if number else label
                 self._waiting.append((link, self.labels[id(link)], release))
-        if isinstance(value, type) and not name.startswith("__"):
-            self._constructed.update(map(id, value.__mro__))
+        if issubclass(type(value), type) and not name.startswith("__"):
+            self._constructed.update(map(id, value.__mro__))  # type: ignore[attr-defined]
         for instance in scan.instances:
             self._note_changes_to(instance)
         for method in scan.methods:

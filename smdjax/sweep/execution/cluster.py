@@ -113,7 +113,8 @@ def _local(workers: int) -> Any:
 @contextlib.contextmanager
 def _environment_kept() -> Iterator[None]:
     """Undo the thread limits that Dask sets in this process, for its workers to inherit."""
-    names = ["PYTHONHASHSEED", *dask.config.get("distributed.nanny.pre-spawn-environ")]
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ")]
+    names += "PYTHONHASHSEED", "__DASK_PARENT_PID"
     before = {name: os.environ.get(name) for name in names}
     try:
         yield

@@ -59,7 +59,6 @@ def in_jax():
 }
 UNGUARDED = """
 import os
-import distributed
 import jax.numpy as jnp
 import smdjax
 

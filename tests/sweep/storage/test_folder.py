@@ -213,6 +213,7 @@ def test_format_1_runs_are_still_recognised(tmp_path, sweep, slices):
     assert list(runs.key) == list(sweep(FORMAT_1 / "sweep.toml").key)
 
 
+@pytest.mark.filterwarnings("ignore:some unfinished runs")
 def test_format_1_extends_on_files_and_simulators(tmp_path, sweep, slices):
     shutil.copytree(WITH_INPUTS, tmp_path, dirs_exist_ok=True)
     before = smdjax.load_sweep(tmp_path)
