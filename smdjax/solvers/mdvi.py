@@ -98,7 +98,7 @@ class MDVI(Solver):
 
         turn = round_of(problem, inner.seed, done)
 
-        def ordinary(key: Array) -> list[Sweep]:
+        def ordinary() -> list[Sweep]:
             if self.common:
                 pairs = jnp.arange(problem.pairs, dtype=jnp.int32)
                 keys = stratified_keys(key, problem, _SWEEPS, turn)
@@ -108,7 +108,7 @@ class MDVI(Solver):
             return [Sweep(each, 1 / _SWEEPS) for each in drawn]
 
         if inner.rare is None:
-            return update(ordinary(key), None)
+            return update(ordinary(), None)
         # Under a horizon, the scouts look at the first stage.
         action_values, ahead = inner.returns.sum, inner.values
         if problem.objective.stages:

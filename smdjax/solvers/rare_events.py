@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from smdjax._pytree import Record
 from smdjax.problems import MDP
-from smdjax.sampling.draws import fresh_keys
+from smdjax.sampling.draws import spaced_keys
 from smdjax.solvers import importance
 from smdjax.solvers.importance import PROBES, Probes
 from smdjax.solvers.scouts import Returns, Scouts, new_scouts, scout_keys, scouted, sighting
@@ -29,6 +29,9 @@ _ENOUGH_EVENTS = 200
 _EVENTS_A_PICK = 2
 # A standard error of this share of the optimal reward for each step cannot cost 1% of it.
 _NEGLIGIBLE = 0.003
+# The ordinary sweeps take the first keys that an iteration's key gives, and the scouts those from
+# this one on. So where no event is rare, scouting changes none of the sweeps.
+_FIRST_OWN_KEY = 2**30
 
 State = TypeVar("State")
 
@@ -72,7 +75,7 @@ def swept(
     mdp: MDP,
     rare: RareEvents,
     iteration: Iteration,
-    ordinary: Callable[[Array], Sequence[Sweep]],
+    ordinary: Callable[[], Sequence[Sweep]],
     update: Callable[[Sequence[Sweep], RareEvents], State],
 ) -> State:
     """Scout, and then `update` on weighted sweeps if events are rare, or else on `ordinary` ones.
@@ -80,15 +83,17 @@ def swept(
     The update is passed in so that XLA fuses it with the draws, inside each branch.
     """
     done, turn, samples, action_values, returns = iteration
-    keys = fresh_keys(key, (scout_keys(mdp) + 1,))
+    keys = spaced_keys(key, _FIRST_OWN_KEY, 1, scout_keys(mdp) + 1)
     scouts, draws = scouted(keys[1:], mdp, rare.scouts, action_values, returns, done)
-    rare, key = rare.replace(scouts=scouts), keys[0]
+    rare = rare.replace(scouts=scouts)
     if (probes := rare.probes) is None:
-        return update(ordinary(key), rare)
+        return update(ordinary(), rare)
 
     def weighted() -> State:
         seen = sighting(scouts, draws, scouts.commonness < _WEIGHTED_BELOW)
-        sweeps, later = importance.weighted_sweeps(key, mdp, probes, seen, returns, turn, samples)
+        sweeps, later = importance.weighted_sweeps(
+            keys[0], mdp, probes, seen, returns, turn, samples
+        )
         # Until a probe showed an event, the average missed it, or met it and gave it far too much
         # weight. The rarer the events are, the less of that average is kept.
         is_new = (later.tried == 0) & (jnp.arange(PROBES) < later.used)
@@ -100,7 +105,7 @@ def swept(
         return update(sweeps, changed)
 
     def unweighted() -> State:
-        return update(ordinary(key), rare.replace(is_weighted=jnp.array(False)))
+        return update(ordinary(), rare.replace(is_weighted=jnp.array(False)))
 
     return lax.cond(scouts.commonness.min() < _WEIGHTED_BELOW, weighted, unweighted)
 
