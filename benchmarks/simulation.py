@@ -65,7 +65,7 @@ PROBLEMS = {
     "queue, load 0.95 *": (lambda: queue(0.95), [2e5, 1e6, 2e6, 5e6]),
     "loss of chance 1e-4 *": (lambda: rare_loss(1e-4), [3200, 2e4, 5e4, 1e6]),
     "queue, load 0.7, squared length": (lambda: queue(0.7, 100, np.square), [3200, 1e4, 5e4, 5e5]),
-    "queue, load 0.85": (lambda: queue(0.85), [15_000, 1e5, 2e5, 1e6]),
+    "queue, load 0.85 *": (lambda: queue(0.85), [15_000, 1e5, 2e5, 1e6]),
     "queue, load 1.2, filling up": (lambda: queue(1.2, 100), [1e4, 1e5, 2e5, 1e6]),
     "two noisy modes, switching at 2e-4": (lambda: noisy_modes(2e-4), [5e4, 3e5, 1e6, 2e6]),
     "lost sales": (lambda: smdjax.instances.lost_sales(lead_time=1), [400, 3200, 2e4, 2e5]),

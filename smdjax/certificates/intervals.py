@@ -32,6 +32,8 @@ _MOST_CORRELATION = 0.75
 _STANDARD_ERRORS = 4
 # A high power keeps the widening for correlation small until the correlation nears its limit.
 _WIDENING_POWER = 3
+# Fewer walkers than this measure the correlation so roughly that all of it widens the interval.
+_MANY_WALKERS = 16
 # If the last batch has over this share of the variance, an excursion may still be going on.
 _MOST_IN_LAST_BATCH = 0.25
 # The walkers have not mixed if over this share of the variance of their states lies between them.
@@ -101,7 +103,8 @@ def long_run_interval(sums: Array, ones: Array, zeros: Array) -> tuple[Interval,
     below, above = jnp.maximum(below, whole.below / 2), jnp.maximum(above, whole.above / 2)
 
     products = (scaled[1:] * scaled[:-1]).sum(axis=(0, 1)) * batches / (batches - 1)
-    correlation = products / residuals.squares + _STANDARD_ERRORS / (batches * walkers) ** 0.5
+    margin = _STANDARD_ERRORS / (batches * walkers) ** 0.5
+    correlation = products / residuals.squares + margin
     # Noisy rewards can hide a slow switch between modes, which the states themselves still show.
     varies = ((scaled**2).sum(axis=(0, 1)) > residuals.noise).any()
     settling = Settling(
@@ -112,6 +115,8 @@ def long_run_interval(sums: Array, ones: Array, zeros: Array) -> tuple[Interval,
         unmixed=varies & _walkers_differ(ones.astype(float), zeros.astype(float)),
     )
     share = (correlation / _MOST_CORRELATION) ** _WIDENING_POWER
+    if walkers < _MANY_WALKERS:
+        share = (correlation - margin) / (_MOST_CORRELATION - margin)
     return Interval(mean, below, above).near_limit(share), settling
 
 

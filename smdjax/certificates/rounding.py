@@ -12,7 +12,7 @@ from smdjax.problems import MDP
 # In units of `precision`: the rounding of a backup's few operations, against the size of its terms;
 # and that of a sum of n terms, against sqrt(n) times their spread.
 _BACKUP_ROUNDING, _SUM_ROUNDING = 16, 8
-# A store adds up at most about this many samples at once.
+# A store usually adds up about this many samples at once. It compensates much longer sums.
 _BATCH = 2**11
 
 
