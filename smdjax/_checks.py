@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
 
@@ -42,3 +43,16 @@ def check_positive(**values: Any) -> None:
     for name, value in values.items():
         if value is not None and not callable(value):
             check_between(name, value, 0)
+
+
+def check_indices(what: str, indices: ArrayLike, count: int, *, least: int = 0) -> None:
+    """Refuse an index out of range, which JAX would clamp in silence. A traced one passes."""
+    if is_traced(indices):
+        return
+    given = np.asarray(indices)
+    wrong = (given < least) | (given >= count) | (given.dtype.kind not in "iu")
+    if wrong.any():
+        raise ValueError(
+            f"{what} {given[wrong][0]} is not an integer from 0 to {count - 1}, as the MDP has "
+            f"{count:,} {what}s"
+        )

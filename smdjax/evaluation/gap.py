@@ -13,7 +13,7 @@ from smdjax._transforms import precise, sharded_by_xla
 from smdjax._weak_jit import weak_jit
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
-from smdjax.problems.policies import in_own_columns
+from smdjax.problems.columns import in_own_columns
 from smdjax.saddle.lagrangian import lagrangian
 
 

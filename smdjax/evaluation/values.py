@@ -16,8 +16,9 @@ from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.derivatives import differentiable
 from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
+from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
-from smdjax.problems.policies import by_label, in_own_columns
+from smdjax.problems.policies import by_label
 from smdjax.problems.settings import checked_switch
 
 

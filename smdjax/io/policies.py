@@ -17,8 +17,9 @@ from smdjax.io.output import from_text, write_csv
 from smdjax.io.text import FilePath, is_utf8
 from smdjax.problems import MDP
 from smdjax.problems.alignment import action_axis
+from smdjax.problems.columns import in_own_columns
 from smdjax.problems.labels import Fields, find_ids, own_states, some
-from smdjax.problems.policies import by_label, in_own_columns
+from smdjax.problems.policies import by_label
 from smdjax.problems.rounding import check_sums
 
 # A spreadsheet may round a policy to three decimals, and the rows that became 0 may be gone.

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._pytree import is_traced
+from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
-from smdjax.problems.policies import by_label, in_own_columns
+from smdjax.problems.policies import by_label
 
 
 def act(

@@ -121,6 +121,39 @@ def aligned(name: str, values: Any, axes: Sequence[Axis], fill: float = np.nan) 
     return array
 
 
+def in_order_of(owner: str, index: pd.Index, name: str, values: Any) -> Any:
+    """The argument `name` with its rows in the order of `index`, which belongs to `owner`.
+
+    Equal indexes go by position, even if they repeat labels. So does a default index, unless the
+    other one has the same numbers in another order.
+    """
+    if not is_labelled(values) or values.index.equals(index):
+        return values
+    if index.nlevels > 1 and None not in index.names and set(index.names) == {*values.index.names}:
+        values = values.reorder_levels(index.names)
+    own = values.index
+    has_default = is_default(index) or is_default(own)
+    place = np.array([-1])
+    if index.is_unique and own.is_unique and index.nlevels == own.nlevels:
+        place = own.get_indexer(index)
+    if own.equals(index):
+        return values
+    if len(own) == len(index) and (place >= 0).all():
+        if has_default:
+            warn(
+                f"{owner} and {name} have the same row numbers in different orders, so they are "
+                f"matched by those numbers; {_BY_POSITION}"
+            )
+        return values.iloc[place]
+    if has_default:
+        return values
+    raise ValueError(
+        f"the labels of {name} ({some(own[:5].map(str), count=len(own))}) do not match those of "
+        f"{owner} ({some(index[:5].map(str), count=len(index))}) one to one; give both the same "
+        f"labels or, {_BY_POSITION}"
+    )
+
+
 def located(
     name: str, values: Labelled, axes: Sequence[Axis]
 ) -> tuple[list[np.ndarray], np.ndarray]:

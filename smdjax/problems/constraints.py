@@ -12,8 +12,9 @@ from smdjax._spelling import hint
 from smdjax._transforms import sharded_by_xla
 from smdjax._warnings import warn
 from smdjax.problems.alignment import Axis, aligned, is_labelled
+from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP, ConstraintSet
-from smdjax.problems.policies import grid_by_label, in_own_columns
+from smdjax.problems.policies import grid_by_label
 
 
 @sharded_by_xla

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from smdjax._checks import check_positive
 from smdjax._pytree import is_traced, static
+from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.base import Problem
 from smdjax.problems.matrix import Matrix, as_matrix
 from smdjax.sampling.l1 import L1Sampler, l1_sampler
@@ -105,7 +106,8 @@ def box_simplex_game(M: Any, b: ArrayLike, c: ArrayLike, radius: ArrayLike = 1.0
     Args:
         M: [m, n], dense or a SciPy sparse matrix. None stands for a matrix that is never
             stored, which ``smd(estimator=...)`` solves.
-        b, c: [n] and [m]. With a matrix, one number stands for a constant vector.
+        b, c: [n] and [m]. With a matrix, one number stands for a constant vector. If M is a
+            DataFrame, a Series is matched to its columns or its rows by label.
         radius: the half-width of the box.
 
     Returns:
@@ -121,6 +123,8 @@ def box_simplex_game(M: Any, b: ArrayLike, c: ArrayLike, radius: ArrayLike = 1.0
             raise ValueError("without M, b and c must be vectors: they give the game's size")
         return _game(None, _vector("b", b, np.size(b)), _vector("c", c, np.size(c)), radius)
     matrix = as_matrix(M)
+    if is_labelled(M):
+        b, c = in_order_of("M's columns", M.columns, "b", b), in_order_of("M", M.index, "c", c)
     return _game(matrix, _vector("b", b, matrix.columns), _vector("c", c, matrix.rows), radius)
 
 
@@ -132,7 +136,7 @@ def linf_regression(M: Any, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
 
     Args:
         M: [m, n], dense or a SciPy sparse matrix.
-        c: [m], the targets.
+        c: [m], the targets. If M is a DataFrame, a Series is matched to its rows by label.
         radius: the half-width of the box.
 
     Returns:
@@ -144,6 +148,8 @@ def linf_regression(M: Any, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
         Game(rows=6, columns=2, radius=1.0)
     """
     matrix = as_matrix(M)
+    if is_labelled(M):
+        c = in_order_of("M", M.index, "c", c)
     target = _vector("c", c, matrix.rows)
     numpy = jnp if is_traced(target) else np
     game = _game(matrix, np.zeros(matrix.columns), numpy.concatenate([target, -target]), radius)

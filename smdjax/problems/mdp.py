@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from smdjax._checks import check_indices
 from smdjax._compat import OldConstraintNames, OldMDPNames
 from smdjax._pytree import Record, is_traced, static
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
+from smdjax.problems.columns import compact_form, shared_form
 from smdjax.problems.dynamics import Dynamics, Table, Transition
 from smdjax.problems.endings import Endings, pay_endings, warn_of_objective
 from smdjax.problems.labels import UNLABELLED, Labels
@@ -174,13 +176,13 @@ class MDP(Problem, OldMDPNames):
 
     def state_at(self, number: ArrayLike) -> Any:
         """The model's state that has this number, or a pytree of them for an array of numbers."""
-        _check_indices("state", number, self.states, least=-self.states)
+        check_indices("state", number, self.states, least=-self.states)
         listed = self.dynamics.listed_states(self.states)
         return jax.tree.map(lambda leaf: jnp.take(leaf, jnp.asarray(number), axis=0), listed)
 
     def state_of(self, pair: Array) -> Array:
         """``state[pair]``, without a memory access where arithmetic gives it."""
-        _check_indices("pair", pair, self.pairs)
+        check_indices("pair", pair, self.pairs)
         if self.is_full:
             return lax.div(jnp.asarray(pair, jnp.int32), jnp.int32(self.actions))
         return read(self.state, pair)
@@ -207,7 +209,7 @@ class MDP(Problem, OldMDPNames):
             return self.draw(
                 fresh_keys(key, (self.pairs,)), jnp.arange(self.pairs, dtype=jnp.int32)
             )
-        _check_indices("pair", pairs, self.pairs)
+        check_indices("pair", pairs, self.pairs)
         chosen = jnp.asarray(pairs)
         chex.assert_rank(chosen, {0, 1}, exception_type=ValueError)
         keys = fresh_keys(key, chosen.shape)
@@ -276,31 +278,11 @@ class MDP(Problem, OldMDPNames):
         A policy is then only as wide as the state that has the most actions, which saves memory
         where each state has its own few, as in routing. `policy_table` still names them.
         """
-        if not self.has_table:
-            raise ValueError("a simulator's function takes the actions' ids, so they must be kept")
-        state, action = np.asarray(self.state), np.asarray(self.action)
-        acting = ~np.asarray(self.is_terminal)[state]
-        labels = self.labels.with_local_actions(
-            state[acting], action[acting], self.states, self.actions
-        )
-        if labels.local is None or self.labels.local is not None:
-            return self
-        column = np.arange(self.pairs) - np.asarray(self.first_pair)[state]
-        return self.replace(
-            action=jnp.asarray(column, jnp.int32), actions=labels.local.widest, labels=labels
-        )
+        return compact_form(self)
 
     def with_shared_actions(self) -> "MDP":
         """The reverse of `with_compact_actions`: a policy has a column for each action's id."""
-        local = self.labels.local
-        if local is None:
-            return self
-        code = local.codes(np.asarray(self.state), np.asarray(self.action))
-        return self.replace(
-            action=jnp.asarray(np.maximum(code, 0), jnp.int32),
-            actions=len(local.names),
-            labels=self.labels.replace(actions=local.names, local=None),
-        )
+        return shared_form(self)
 
     def unlabelled(self) -> "MDP":
         """The same MDP without names, so that MDPs of one shape share a compilation."""
@@ -318,17 +300,4 @@ class MDP(Problem, OldMDPNames):
         return (
             f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, {chosen}"
             f"constraints={self.constraints}, dynamics={type(self.dynamics).__name__})"
-        )
-
-
-def _check_indices(what: str, indices: ArrayLike, count: int, *, least: int = 0) -> None:
-    """Refuse an index out of range, which JAX would clamp in silence. A traced one passes."""
-    if is_traced(indices):
-        return
-    given = np.asarray(indices)
-    wrong = (given < least) | (given >= count) | (given.dtype.kind not in "iu")
-    if wrong.any():
-        raise ValueError(
-            f"{what} {given[wrong][0]} is not an integer from 0 to {count - 1}, as the MDP has "
-            f"{count:,} {what}s"
         )

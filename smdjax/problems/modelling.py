@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
@@ -19,13 +18,18 @@ from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.labels import Labels
 from smdjax.problems.limits import check_horizon, check_outcomes, check_pairs
 from smdjax.problems.mdp import MDP
-from smdjax.problems.model import TRIAL_KEYS, Model, Numbered, Rules
-from smdjax.problems.rounding import check_sums
-from smdjax.problems.settings import available_mask, settings_among, terminal_mask
-from smdjax.problems.simulator import checked_range, simulated_mdp
-from smdjax.problems.spaces import Items, as_items, field_names, index_of, least_count, scalars
+from smdjax.problems.model import TRIAL_KEYS, Model, Numbered
+from smdjax.problems.settings import (
+    available_mask,
+    checked_range,
+    listed_ranges,
+    settings_among,
+    terminal_mask,
+)
+from smdjax.problems.simulator import simulated_mdp
+from smdjax.problems.spaces import Items, as_items, index_of, least_count
 from smdjax.problems.survey import choices, earning_ranges, guesses, reachable_states
-from smdjax.sampling.alias import alias_table
+from smdjax.problems.tracing import checked_rules, start_form
 
 
 def from_model(
@@ -75,7 +79,7 @@ def from_model(
         start: a state, not its number; or a distribution [S]. By default it is uniform.
         terminal_reward: ``state -> reward``, or [S].
         reward_range, cost_range: (lowest, highest), for the reward and for each cost. By default
-            they are found.
+            they are found. The costs' ranges may be named, in a dict or a pandas object.
         cost_names: a name for each cost, if they are not in a dict.
         discount, total, horizon, minimize, mixing_time: as in `from_arrays`.
         max_states: the most states to search for.
@@ -110,8 +114,8 @@ def from_model(
         possible = None if events is None else as_items("events", events)
         if possible is not None and is_labelled(probabilities):
             probabilities = _by_event(probabilities, events, possible)
-    form = _start_form(start) if listed is None else listed.form
-    rules, form, names = _rules(
+    form = start_form(start) if listed is None else listed.form
+    rules, form, names = checked_rules(
         transition, form, choosable, possible, probabilities, listed is None
     )
     with jax.ensure_compile_time_eval():
@@ -134,6 +138,9 @@ def from_model(
         if callable(terminal_reward):
             paid = jax.vmap(terminal_reward)(listed.every)
             settings["terminal_reward"] = paid if horizon else jnp.where(ended, paid, 0)
+    cost_names = names if cost_names is None else cost_names
+    if cost_range is not None:
+        cost_range = listed_ranges(cost_range, cost_names)
     ranges = _ranges(step, mask, labels, reward_range, cost_range, len(names))
     provenance = guesses(
         step,
@@ -149,7 +156,7 @@ def from_model(
         cost_range=list(ranges[1:]),
         available=mask,
         terminal=ended,
-        cost_names=names if cost_names is None else cost_names,
+        cost_names=cost_names,
         labels=labels,
         version=version,
         **settings,
@@ -171,99 +178,6 @@ def _check_sizes(states: Any, actions: Any, events: Any, horizon: Any, is_full: 
     check_pairs(*sizes)
     check_horizon(horizon, *sizes)
     check_outcomes(sizes[0] * sizes[1] if is_full else 1, least_count("events", events))
-
-
-def _start_form(start: Any) -> Any:
-    def form(leaf: Any) -> Any:
-        array = np.asarray(leaf)
-        return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
-
-    return jax.tree.map(form, start, is_leaf=lambda node: isinstance(node, list))
-
-
-def _rules(
-    transition: Any, form: Any, actions: Items, events: Items | None, given: Any, widen: bool
-) -> tuple[Rules, Any, list[str]]:
-    """The checked rules, a state's form and the costs' names.
-
-    If `widen`, a field of the form takes the dtype that a step gives it, as a start of 0 may need.
-    """
-    event = jax.eval_shape(jax.random.key, 0) if events is None else events.form
-    function, out = _closed(transition, form, actions.form, event)
-    if not isinstance(out, tuple | list) or len(out) not in (2, 3):
-        raise ValueError("transition must return (next_state, reward), and then any costs")
-    if getattr(out[1], "size", None) != 1:
-        raise ValueError(f"transition's reward must be one number, not {out[1]}")
-    stepped = iter(jax.eval_shape(lambda state: scalars(state, form), out[0]))
-    if widen:
-
-        def widened(leaf: Any) -> Any:
-            dtypes = [leaf.dtype, *(next(stepped).dtype for _ in range(leaf.size))]
-            return jax.ShapeDtypeStruct(leaf.shape, functools.reduce(jnp.promote_types, dtypes))
-
-        with jax.numpy_dtype_promotion("standard"):
-            form = jax.tree.map(widened, form)
-    names = [
-        name if name[:1].isalpha() else f"cost {k}"
-        for k, name in enumerate(field_names(out[2]) if len(out) > 2 else [])
-    ]
-    if events is None:
-        if given is not None:
-            raise ValueError("probabilities= needs events=; without them, the event is a key")
-        return Rules(function, actions, None, None, None), form, names
-    if callable(given):
-        given, chances = _closed(given, form, actions.form)
-        shape = np.shape(jax.eval_shape(jnp.asarray, chances))
-    else:
-        given = np.full(len(events), 1 / len(events)) if given is None else given
-        given = (jnp if is_traced(given) else np).asarray(given, float)
-        shape = given.shape
-    if shape != (len(events),):
-        raise ValueError(
-            f"probabilities must have one entry an event, ({len(events)},), not {shape}"
-        )
-    if callable(given):
-        return Rules(function, actions, events, given, None), form, names
-    if not is_traced(given) and (given >= 0).all():
-        (total,), (rounded,), (wrong,) = check_sums(given)
-        if rounded:
-            warn(f"probabilities sum to {total:.7g}, as rounded ones may, and were rescaled")
-        given = given if wrong else given / total
-    if is_traced(given):
-        sampler = alias_table(jax.lax.stop_gradient(given))
-        return Rules(function, actions, events, given, sampler), form, names
-    with jax.ensure_compile_time_eval():
-        sampler = alias_table(np.nan_to_num(given))
-        return Rules(function, actions, events, jnp.asarray(given, float), sampler), form, names
-
-
-def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
-    """A function as a pytree whose leaves include any tracers it closes over; its result's form."""
-    function = function if isinstance(function, Partial) else Partial(function)
-    # Only its leaves are passed, as JAX would keep the function of a `Partial` argument for good.
-    bound, structure = jax.tree.flatten(function)
-    try:
-        program, out = jax.make_jaxpr(
-            lambda bound, *args: jax.tree.unflatten(structure, bound)(*args), return_shape=True
-        )(bound, *forms)
-    except jax.errors.JAXTypeError as error:
-        raise ValueError(
-            "the model cannot be traced by JAX: use jnp.where for `if`, and jax.numpy for NumPy; "
-            "for plain Python code, use smdjax.from_python_simulator"
-        ) from error
-    if not is_traced(program.consts):
-        return function, out
-    jaxpr, explicit = program.jaxpr, jax.sharding.get_abstract_mesh().explicit_axes
-    tree: Any = jax.tree.structure(out)
-
-    def traced(constants: list[Any], *args: Any) -> Any:
-        run = functools.partial(jax.core.eval_jaxpr, jaxpr)
-        # A jaxpr keeps the mesh that it was traced on, whose axes a solver then leaves to XLA.
-        if explicit and jax.sharding.get_abstract_mesh().auto_axes:
-            run = jax.sharding.explicit_axes(run, axes=explicit, in_sharding=jax.P())
-        return tree.unflatten(run(constants, *jax.tree.leaves(args)))
-
-    return Partial(traced, list(program.consts), bound), out
 
 
 def _masks(
@@ -299,7 +213,7 @@ def _ranges(
     step: Numbered, mask: np.ndarray, labels: Labels, reward: Any, costs: Any, count: int
 ) -> Any:
     """[1 + costs, 2]: the declared ranges, and in place of the others those that are found."""
-    costs = [None] * count if costs is None else [costs] if np.shape(costs) == (2,) else costs
+    costs = [None] * count if costs is None else costs
     if len(costs) != count:
         raise ValueError(f"transition returns {count} costs, but cost_range declares {len(costs)}")
     if not mask.any():

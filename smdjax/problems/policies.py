@@ -20,8 +20,6 @@ from smdjax.problems.alignment import (
 )
 from smdjax.problems.mdp import MDP
 
-Grid = np.ndarray | Array
-
 
 def state_sum(mdp: MDP, by_pair: Array) -> Array:
     """[S]: the sum over each state's pairs."""
@@ -48,40 +46,6 @@ def by_action(mdp: MDP, by_pair: Array, fill: float = 0.0) -> Array:
 def at_pairs(mdp: MDP, grid: Array) -> Array:
     """[N]: a grid [S, actions] read at the available pairs."""
     return grid[mdp.state, mdp.action]
-
-
-def in_own_columns(mdp: MDP, grid: Grid) -> Grid:
-    """A grid [..., S, columns] with the MDP's columns, if it has those of the MDP's other form.
-
-    The two forms are those of `MDP.with_compact_actions` and `MDP.with_shared_actions`. A grid of
-    any other shape is returned as it is, for the caller to refuse.
-    """
-    rows, width = grid.shape[-2:] if grid.ndim > 1 else (0, 0)
-    if rows not in (mdp.states, mdp.states - mdp.labels.sink) or width == mdp.actions:
-        return grid
-    numpy = jnp if is_traced(grid, mdp.action) else np
-    if (local := mdp.labels.local) is not None:
-        if width != len(local.names):
-            return grid
-        state = np.arange(rows)[:, None]
-        code = local.codes(state, np.arange(mdp.actions)[None])
-        code[:, 0] = code[:, 0].clip(0)  # A terminal state has action 0 in both forms.
-        known = (code >= 0).reshape((1,) * (grid.ndim - 2) + code.shape)
-        return numpy.where(known, grid[..., state, code], 0)
-    if not mdp.has_table or mdp.stack_shape or not mdp.pairs / mdp.states <= width < mdp.actions:
-        return grid
-    first, state, action = map(numpy.asarray, (mdp.first_pair, mdp.state, mdp.action))
-    fits = numpy.diff(first).max() == width
-    if not is_traced(fits) and not fits:
-        return grid
-    # A sink's row may be left out, and then its pair is dropped too.
-    state, action = (ids[: mdp.pairs - (mdp.states - rows)] for ids in (state, action))
-    by_pair = numpy.asarray(grid)[..., state, numpy.arange(len(state)) - first[state]]
-    wide = numpy.zeros((*grid.shape[:-1], mdp.actions), grid.dtype)
-    if isinstance(wide, np.ndarray):
-        wide[..., state, action] = by_pair
-        return wide
-    return wide.at[..., state, action].set(jnp.where(fits, by_pair, jnp.nan))
 
 
 def by_label(mdp: MDP, policy: Any) -> Any:

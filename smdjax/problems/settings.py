@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._checks import check_between, whole_number
 from smdjax._pytree import is_traced
 from smdjax._warnings import warn
-from smdjax.problems.alignment import action_axis, aligned, is_labelled, state_axis
+from smdjax.problems.alignment import action_axis, aligned, is_default, is_labelled, state_axis
 from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
 from smdjax.problems.rounding import check_sums
 
@@ -77,6 +77,43 @@ def checked_mixing_time(mixing_time: ArrayLike | None) -> Array:
             return _scalar("mixing_time", np.nan)
     check_between("mixing_time", mixing_time, 1, closed="low")
     return _scalar("mixing_time", mixing_time)
+
+
+def checked_range(name: str, ends: Any) -> Array:
+    """[2]: a declared (lowest, highest)."""
+    if is_traced(ends):
+        return jnp.asarray(ends, float).reshape(2)
+    ends = ends.tolist() if is_labelled(ends) and ends.ndim == 1 else ends
+    if np.shape(ends) != (2,) or not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+        raise ValueError(f"{name} must be finite, as (lowest, highest), not {ends}")
+    return jnp.asarray(ends, float)
+
+
+def listed_ranges(ranges: Any, names: Sequence[str] | None) -> Any:
+    """``cost_range=`` as one (lowest, highest) for each cost, in the order of the costs' `names`.
+
+    It may be a single range, a list of them, or a dict or a pandas object that names them.
+    """
+    if is_labelled(ranges):
+        # `DataFrame.agg(["min", "max"])` gives each cost a column.
+        if ranges.ndim == 2 and set(map(str, ranges.columns)) == set(names or ()):
+            ranges = ranges.T
+        rows = ranges.to_numpy().tolist()
+        by_position = ranges.ndim == 1 and (names is None or ranges.dtype != object)
+        if by_position or is_default(ranges.index):
+            ranges = rows
+        else:
+            ranges = dict(zip(ranges.index, rows, strict=True))
+    if not isinstance(ranges, Mapping):
+        return [ranges] if np.shape(ranges) == (2,) else ranges
+    by_name = {str(name): ends for name, ends in ranges.items()}
+    if set(by_name) != set(names or ()):
+        known = f"the costs are {some(names)}" if names else "the costs have no names"
+        raise ValueError(
+            f"cost_range is labelled {some(list(by_name))}, but {known}; use the same names in "
+            "cost_names=, or give a list of ranges in the costs' order"
+        )
+    return [by_name[name] for name in names or ()]
 
 
 def start_distribution(start: Any, states: int, labels: Labels) -> Any:

@@ -12,14 +12,20 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smdjax._checks import whole_number
-from smdjax._pytree import is_traced, static
+from smdjax._pytree import static
 from smdjax.identity.history import notice_edits
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.limits import check_horizon, check_pairs
 from smdjax.problems.mdp import MDP
-from smdjax.problems.settings import available_mask, settings_among, terminal_mask
+from smdjax.problems.settings import (
+    available_mask,
+    checked_range,
+    listed_ranges,
+    settings_among,
+    terminal_mask,
+)
 from smdjax.sampling.access import read
 
 # The most calls that are vectorised at once, which bounds the simulator's own temporaries.
@@ -150,6 +156,7 @@ def from_simulator(
         terminal: the states that end an episode, as indices or a mask. What `step` returns at
             one is ignored, so give its reward in `terminal_reward`.
         cost_range, cost_names: (lowest, highest), and a name, for each cost that `step` returns.
+            Ranges in a dict or a pandas object are matched to the names.
         discount, total, horizon, minimize, start, terminal_reward, mixing_time: as in
             `from_arrays`.
         version: any text or number. Change it after a change that smdjax cannot see, as in a data
@@ -207,8 +214,7 @@ def simulated_mdp(
     states, actions = whole_number("states", states), whole_number("actions", actions)
     check_pairs(states, actions)
     check_horizon(settings.get("horizon"), states, actions)
-    if np.shape(cost_range) == (2,):
-        cost_range = [cost_range]
+    cost_range = listed_ranges(cost_range, cost_names)
     bounds = jnp.stack(
         [
             checked_range("reward_range", reward_range),
@@ -250,15 +256,6 @@ def simulated_mdp(
         labels=labels.replace(costs=None if cost_names is None else tuple(cost_names)),
         **settings,
     )
-
-
-def checked_range(name: str, ends: Any) -> Array:
-    """[2]: a declared (lowest, highest)."""
-    if is_traced(ends):
-        return jnp.asarray(ends, float).reshape(2)
-    if np.shape(ends) != (2,) or not (np.isfinite(ends).all() and ends[0] <= ends[1]):
-        raise ValueError(f"{name} must be finite, as (lowest, highest), not {ends}")
-    return jnp.asarray(ends, float)
 
 
 def _check_outputs(step: Callable[..., Any], costs: int) -> None:

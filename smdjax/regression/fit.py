@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 
 from smdjax import methods
 from smdjax._checks import check_positive, whole_number
+from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.game import box_simplex_game
 from smdjax.regression.design import EPSILON, Design, Scaled, scaled, whiten
 from smdjax.regression.rounds import Search, search_exactly, search_iteratively
@@ -68,7 +70,7 @@ def regress(
 
     Args:
         features: [rows, columns], or [rows] for one column.
-        target: [rows].
+        target: [rows]. If both are pandas objects, their rows are matched by label.
         method: ``exact``, or any method for games. By default, the fastest at the table's size.
         samples: the most matrix entries to read, which calls for an iterative method. Without
             it, such a method stops once the fit is tight.
@@ -212,7 +214,9 @@ def _best_intercept(X: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> t
     return intercept, float(np.abs(residuals - intercept).max())
 
 
-def _checked(features: ArrayLike, target: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _checked(features: Any, target: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    if is_labelled(features):
+        target = in_order_of("the features", features.index, "the target", target)
     try:
         X, y = np.asarray(features, float), np.asarray(target, float)
     except (TypeError, ValueError) as error:
