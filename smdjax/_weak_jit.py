@@ -19,14 +19,38 @@ from smdjax._pytree import Record, static
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _unboxed(function: Any) -> Any:
+    """`Partial` puts a `functools.partial` in a new box each time, which equals what it holds."""
+    boxed = getattr(function, "fun", None)
+    return boxed if isinstance(boxed, functools.partial) and function == boxed else function
+
+
+def _is_held_weakly(function: Any) -> bool:
+    """Whether a function's programs should end with it, rather than stay in `jax.jit`'s cache.
+
+    They stay for an object that is compared by value, such as a frozen dataclass, since an equal
+    one that is made later can use them. Such an object has a hash, and so seldom holds an array.
+    """
+    function = _unboxed(function)
+    is_method = isinstance(function, types.MethodType)
+    try:
+        weakref.ref(function.__self__ if is_method else function)
+    except TypeError:  # Some objects, such as named tuples, have no weak references.
+        return False
+    if is_method or type(function).__eq__ is object.__eq__:
+        return True
+    try:
+        hash(function)
+    except TypeError:
+        return True
+    return False
+
+
 class _WeakFunction:
     """A weak reference to a function. A bound method lives as long as its object does."""
 
     def __init__(self, function: Any) -> None:
-        # `Partial` puts a `functools.partial` in a new box each time, which equals what it holds.
-        boxed = getattr(function, "fun", None)
-        if isinstance(boxed, functools.partial) and function == boxed:
-            function = boxed
+        function = _unboxed(function)
         is_method = isinstance(function, types.MethodType)
         self._method = function.__func__ if is_method else None
         self.owner = weakref.ref(function.__self__ if is_method else function)
@@ -52,10 +76,9 @@ def _without_functions(tree: Any, found: list[_WeakFunction]) -> Any:
         if type(node) is not Partial:
             return node
         args, keywords = _without_functions((node.args, node.keywords), found)
-        try:
-            found.append(_WeakFunction(node.func))
-        except TypeError:  # Some objects, such as named tuples, have no weak references.
+        if not _is_held_weakly(node.func):
             return Partial(node.func, *args, **keywords)
+        found.append(_WeakFunction(node.func))
         return _Arguments(args, keywords, place=len(found) - 1)
 
     return jax.tree.map(stripped, tree, is_leaf=lambda node: type(node) is Partial)

@@ -86,11 +86,13 @@ def constrained_optimum(model: SparseMDP) -> Constrained:
 def _at_any_total(
     model: SparseMDP, nearest: _Policy, unmet: np.ndarray
 ) -> tuple[_Policy, np.ndarray]:
-    """The policy and the conflict [K], once policies that pay for ever are allowed too.
+    """Look for a feasible policy among those whose total reward is minus infinity too.
 
-    No price on a cost makes such a policy the best, so the search that found `nearest` and `unmet`
-    never met one. Without the rewards, it does. Only the constraints that are broken are kept, as
-    another's cost may have no finite optimum.
+    No multiplier makes such a policy optimal, so the search that returned the policy `nearest` and
+    the conflicting constraints `unmet` [K] never tried one. This searches again with the rewards
+    set to 0. A constraint joins that search only once it is broken, as its cost may be unbounded.
+
+    Returns a policy, and the constraints [K] that still conflict, which are none if it is feasible.
     """
     free = model.replace(reward=0 * model.reward, final_reward=0 * model.final_reward)
     kept = unmet

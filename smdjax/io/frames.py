@@ -205,7 +205,7 @@ def _is_by_row(values: Any, rows: Rows) -> bool:
 
 
 def _in_order(values: Any, order: pd.Index | None) -> Any:
-    """A table with a row for each of P's, in P's `order` if both have the same row labels."""
+    """Put the rows of `values` in P's row `order`, if the two have the same row labels."""
     if order is None or not is_labelled(values) or is_default(order) or is_default(values.index):
         return values
     same = order.is_unique and len(order) == len(values) and order.isin(values.index).all()
@@ -226,7 +226,7 @@ def _keys(blocks: Any) -> pd.Index:
 
 
 def _names(indexes: Iterable[pd.Index]) -> Names:
-    """The distinct labels in the order that they appear; indices from 0 are put in their own."""
+    """The distinct labels in the order that they appear, or sorted if they are 0, 1, 2, ..."""
     indexes = list(indexes)
     names: list[str] = []
     for index in [index for index in indexes if not is_default(index)] or indexes:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from smdjax._pytree import is_traced
@@ -12,9 +11,15 @@ from smdjax.io.actions import number_actions
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
-from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
+from smdjax.problems.labels import UNLABELLED, Fields, Labels
 from smdjax.problems.provenance import DECLARED, Provenance
-from smdjax.problems.settings import by_state, start_distribution, terminal_mask, unavailable_mark
+from smdjax.problems.settings import (
+    by_state,
+    numbers_by_id,
+    start_distribution,
+    terminal_mask,
+    unavailable_mark,
+)
 from smdjax.problems.tabular import TransitionError, from_transitions
 
 
@@ -131,28 +136,16 @@ def settings_by_id(settings: dict[str, Any], labels: Labels, states: int) -> dic
     if "start" in settings:
         settings["start"] = start_by_id(settings["start"], labels, states)
     if isinstance(given := settings.get("terminal_reward"), Mapping):
-        settings["terminal_reward"] = _by_id("terminal_reward's", given, labels, states)
+        settings["terminal_reward"] = numbers_by_id("terminal_reward's", given, labels, states)
     return settings
 
 
 def start_by_id(start: Any, labels: Labels, states: int) -> Any:
     """Turn an id into an index, and ``{id: probability}`` into a distribution. Others pass."""
     if isinstance(start, Mapping):
-        return _by_id("the start", start, labels, states)
+        return numbers_by_id("the start", start, labels, states)
     if start is None or is_traced(start) or np.ndim(start) > 0:
         return start
     if isinstance(labels.states, Fields):
         return str(start)  # A model finds its own states' names.
-    return int(_by_id("the start", {str(start): 1}, labels, states).argmax())
-
-
-def _by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) -> Any:
-    """[states]: the numbers in ``{id: number}``, and 0 for the other states."""
-    names, values = own_states(labels, states), list(given.values())
-    index = find_ids(names, given)
-    if (index < 0).any():
-        unknown = str(list(given)[int(np.argmin(index))])
-        raise ValueError(f"{whose} state {unknown!r} is not one of the states: {some(names)}")
-    if is_traced(values):
-        return jnp.zeros(states).at[index].add(jnp.asarray(values, float))
-    return np.bincount(index, np.array(values, float), states)
+    return int(numbers_by_id("the start", {str(start): 1}, labels, states).argmax())

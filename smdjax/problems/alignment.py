@@ -216,7 +216,10 @@ def _split(name: str, index: pd.Index, own: Sequence[Axis], axes: Sequence[Axis]
 def _matched(
     name: str, parts: list[pd.Index], axes: Sequence[Axis], whole: list[pd.Index]
 ) -> tuple[tuple[int, ...], list[np.ndarray]]:
-    """Which of the `parts` belongs to each axis, and the places of its labels there."""
+    """Which of the `parts` belongs to each axis, and the places of its labels there.
+
+    A part is an index or some of its levels. Only one of the `whole` indexes may go by position.
+    """
 
     @functools.cache
     def place(k: int, along: int) -> np.ndarray:

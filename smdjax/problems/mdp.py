@@ -267,6 +267,7 @@ class MDP(Problem, OldMDPNames):
     def with_start(self, start: Any) -> "MDP":
         """The same MDP from a distribution [S], a state's index or name, or None for uniform.
 
+        The distribution may be a Series or, for a table or a simulator, ``{id: probability}``.
         A model takes a state in place of an index, as `from_model` does.
         """
         shares = start_distribution(self.dynamics.numbered_start(start), self.states, self.labels)

@@ -129,7 +129,7 @@ def start_distribution(start: Any, states: int, labels: Labels) -> Any:
             raise ValueError(f"start state {start!r} is not one of the states: {some(names)}")
         else:
             start = names.index(start)
-    if np.ndim(start) == 0:
+    if not isinstance(start, Mapping) and np.ndim(start) == 0:
         if not is_traced(start) and start not in range(states):
             raise ValueError(f"start state {start} is not an index from 0 to {states - 1}")
         return (np.arange(states) == start) * 1.0
@@ -150,8 +150,9 @@ def start_distribution(start: Any, states: int, labels: Labels) -> Any:
 
 def by_state(name: str, what: str, values: Any, states: int, labels: Labels) -> Any:
     """[states]: a number for each of the user's states, and 0 for an added sink."""
-    if is_labelled(values):
-        values = aligned(name, values, [state_axis(labels, states)], 0)
+    if isinstance(values, Mapping):
+        values = numbers_by_id(f"{name}'s", values, labels, states)
+    values = aligned(name, values, [state_axis(labels, states)], 0)
     numpy = jnp if is_traced(values) else np
     own = states - labels.sink
     try:
@@ -161,6 +162,18 @@ def by_state(name: str, what: str, values: Any, states: int, labels: Labels) -> 
     if vector.shape not in ((own,), (states,)):
         raise ValueError(f"{name} must have one {what} a state, ({own},), not {vector.shape}")
     return numpy.pad(vector, (0, states - len(vector)))
+
+
+def numbers_by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: int) -> Any:
+    """[states]: the numbers in ``{id: number}``, and 0 for the other states."""
+    names, values = own_states(labels, states), list(given.values())
+    index = find_ids(names, given)
+    if (index < 0).any():
+        unknown = str(list(given)[int(np.argmin(index))])
+        raise ValueError(f"{whose} state {unknown!r} is not one of the states: {some(names)}")
+    if is_traced(values):
+        return jnp.zeros(states).at[index].add(jnp.asarray(values, float))
+    return np.bincount(index, np.array(values, float), states)
 
 
 def available_mask(available: Any, labels: Labels, states: int, actions: int) -> Any:

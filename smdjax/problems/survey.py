@@ -78,7 +78,10 @@ def reachable_states(
     wide = max(CHUNK // 8 // (actions * rules.branches), 1)
 
     def search(levels: dict[int, Levels], most: int) -> set[bytes]:
-        """The states, or some of them if they are over `most`. `levels` merges float fields."""
+        """Search breadth first, and stop early once more than `most` states have been found.
+
+        `levels` has an entry for each float field whose nearly equal values are to be merged.
+        """
         seen = as_bytes(origin)
         frontier = set(seen)
         for _ in range(_MAX_DEPTH + 1):
@@ -112,6 +115,7 @@ def reachable_states(
             seen = search(levels, max_states)
             if len(seen) > max_states:
                 _refuse_search(f"over max_states={max_states:,} states", as_rows(seen), names)
+            # Where merging may have joined values that truly differ, search again without it.
             merging = [k for k, field in levels.items() if not (field.moved and field.is_crowded())]
             if len(merging) == len(levels):
                 break

@@ -193,3 +193,81 @@ def test_a_default_index_beside_numbered_names_is_warned_of():
         mdp = build(state_names=[3, 2, 1, 0], start=pd.Series([1.0, 0, 0, 0]))
     assert mdp.start[0] == 1
     assert mdp.with_start(pd.Series([1.0, 0, 0, 0]).rename_axis("state")).start[3] == 1
+
+
+def test_a_dict_of_states_serves_wherever_a_series_does():
+    mdp = smdjax.from_arrays(P, R, layout="sas", discount=0.9, **NAMES)
+    np.testing.assert_allclose(
+        mdp.with_start({"full": 0.75, "quiet": 0.25}).start, [0.25, 0, 0.75, 0]
+    )
+    with pytest.raises(ValueError, match="'idle' is not one of the states"):
+        mdp.with_start({"idle": 1})
+    assert simulator(terminal=[1], terminal_reward={1: 5}).endings.reward.tolist() == [0, 5]
+
+
+def simulator(**options):
+    options = {"cost_range": [(0, 1), (2, 3)], "cost_names": ["wear", "fuel"]} | options
+    return smdjax.from_simulator(
+        lambda key, state, action: (state, 0.0, jnp.array([1.0, 2.0])),
+        states=2,
+        actions=1,
+        reward_range=pd.Series({"min": 0, "max": 1}),
+        discount=0.9,
+        **options,
+    )
+
+
+RANGES = {"fuel": (2, 3), "wear": (0, 1)}
+EXTREMES = pd.DataFrame(RANGES).agg(["min", "max"])
+
+
+@pytest.mark.parametrize("ranges", [RANGES, pd.Series(RANGES), EXTREMES, EXTREMES.T])
+def test_cost_ranges_go_by_name(ranges):
+    assert simulator(cost_range=ranges).cost_range.tolist() == [[0, 1], [2, 3]]
+    model = smdjax.from_model(
+        lambda state, action, event: (state, 0.0, {"wear": 1.0, "gas": 2.0}),
+        states=2,
+        actions=1,
+        events=1,
+        discount=0.9,
+        cost_range=ranges,
+        cost_names=["fuel", "wear"],
+    )
+    assert model.cost_range.tolist() == [[2, 3], [0, 1]]
+    with pytest.raises(ValueError, match="but the costs are wear, time"):
+        simulator(cost_range=ranges, cost_names=["wear", "time"])
+
+
+DAYS = pd.DataFrame({"x": [0.0, 1, 2], "y": [1.0, 3, 5]}, index=["mon", "tue", "wed"])
+NUMBERED = DAYS.reset_index(drop=True)
+
+
+@pytest.mark.parametrize(
+    ("features", "target"),
+    [
+        (DAYS[["x"]], shuffled(DAYS.y)),
+        (shuffled(DAYS.x), DAYS.y),
+        (NUMBERED[["x"]], DAYS.y),
+        (DAYS[["x"]], DAYS.y.to_numpy()),
+        (pd.concat([DAYS.x] * 2), pd.concat([DAYS.y] * 2)),
+    ],
+)
+def test_a_regression_pairs_rows_by_label(features, target):
+    fit = smdjax.regress(features, target)
+    assert (fit.intercept, *fit.coefficients) == pytest.approx((1, 2))
+
+
+def test_a_regression_refuses_other_labels_and_warns_of_shuffled_row_numbers():
+    with pytest.raises(ValueError, match=r"target \(tue, wed\) do not match"):
+        smdjax.regress(DAYS.x[:2], DAYS.y[1:])
+    with pytest.warns(InputWarning, match="matched by those numbers"):
+        assert smdjax.regress(NUMBERED.x, shuffled(NUMBERED.y)).coefficients == pytest.approx([2])
+
+
+def test_a_game_matches_its_vectors_to_the_matrix():
+    b = pd.Series({"y": 7, "x": 8})
+    game = smdjax.box_simplex_game(DAYS, b, shuffled(DAYS.y))
+    assert (game.b.tolist(), game.c.tolist()) == ([8, 7], [1, 3, 5])
+    assert smdjax.linf_regression(DAYS, shuffled(DAYS.y)).c.tolist() == [1, 3, 5, -1, -3, -5]
+    with pytest.raises(ValueError, match="do not match those of M's columns"):
+        smdjax.box_simplex_game(DAYS, b.rename({"x": "z"}), 0)

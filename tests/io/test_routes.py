@@ -74,6 +74,24 @@ def test_either_form_takes_policies_and_costs_of_both_shapes():
             smdjax.evaluate(mdp, np.full((12, 3), 1 / 3))
 
 
+@pytest.mark.parametrize("objective", [{"discount": 0.5}, {"horizon": 2}])
+def test_a_stack_takes_compact_policies(objective):
+    # Each state stays put, and an action pays its id. The members have different actions.
+    masks = np.array([[[1, 1, 0], [0, 1, 1]], [[1, 0, 1], [1, 1, 0]]], bool)
+    P, R = np.repeat(np.eye(2)[:, None], 3, axis=1), np.tile([0.0, 1, 2], (2, 1))
+    stack = smdjax.stack(
+        [smdjax.from_arrays(P, R, layout="sas", available=mask, **objective) for mask in masks]
+    )
+    first, second = np.eye(2)[[0, 0]], np.eye(2)[[1, 1]]
+    np.testing.assert_allclose(smdjax.evaluate(stack, second).value, [3, 3])
+    each = np.stack([first, second])
+    each = np.stack([each, each], axis=1) if "horizon" in objective else each
+    np.testing.assert_allclose(smdjax.evaluate(stack, each).value, [1, 3])
+    np.testing.assert_allclose(jax.jit(smdjax.evaluate)(stack, each).value, [1, 3])
+    with pytest.raises(ValueError, match="make each MDP compact first"):
+        stack.with_compact_actions()
+
+
 @pytest.mark.parametrize("name", ["exact", "smd-sync", "compact-exact", "compact-smd"])
 def test_a_checkpoint_of_either_form_resumes_in_both(name):
     forms = routes(), routes().with_compact_actions()

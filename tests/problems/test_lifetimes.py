@@ -1,5 +1,6 @@
 """A deleted problem frees what its function closes over, and a living one keeps its programs."""
 
+import dataclasses
 import functools
 import gc
 import weakref
@@ -73,3 +74,32 @@ def test_a_function_is_traced_once_however_often_it_is_wrapped():
         for function in (shop.revenue, boxed, jnp.multiply):
             assert call(Partial(function, price), 3.0) == 3 * price
     assert len(traces) == 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Priced:
+    price: float
+
+    def __call__(self, sold):
+        return self.price * sold
+
+
+def test_equal_callable_objects_share_a_program():
+    traced_prices = []
+
+    @weak_jit
+    def call(function, sold):
+        traced_prices.append(function.func.price)
+        return function(sold)
+
+    for price in (1.0, 2.0, 1.0, 2.0):
+        assert call(Partial(Priced(price)), 3.0) == 3 * price
+    assert traced_prices == [1, 2]
+    # One that holds an array has no hash, and is freed like any other function.
+    price = jnp.array(2.0)
+    assert weak_jit(lambda function: function(3.0))(Partial(Priced(price))) == 6
+    watched = weakref.ref(price)
+    del price
+    gc.collect()
+    gc.collect()
+    assert watched() is None
