@@ -121,7 +121,7 @@ def _by_pair(P: pd.DataFrame, layout: str | None, labels: Labels) -> tuple[Rows,
     listed = [state, P.columns] if state.nunique() >= len(P.columns) else [P.columns, state]
     states = Axis("state", labels.states or _names(listed))
     actions = Axis("action", labels.actions or _names([action]))
-    ids = [_places("P", part, axis) for part, axis in ((state, states), (action, actions))]
+    ids = [axis.find_all("P", part) for part, axis in ((state, states), (action, actions))]
     rows = as_rows(_by_next_state("P", P, states, 0), "pairs", *ids)
     rows = dataclasses.replace(rows, layout="flat", actions=len(actions.names), index=P.index)
     return rows, _named(labels, states=states.names, actions=actions.names)
@@ -161,7 +161,7 @@ def _stacked(name: str, blocks: Any, axes: Sequence[Axis], fill: float) -> np.nd
     if not isinstance(blocks, Mapping) and len(blocks) != len(array):
         raise ValueError(f"{name} has {len(blocks)} matrices for {len(array)} {axes[0].what}s")
     is_dict = isinstance(blocks, Mapping)
-    places = _places(name, _keys(blocks), axes[0]) if is_dict else range(len(blocks))
+    places = axes[0].find_all(name, _keys(blocks)) if is_dict else range(len(blocks))
     for place, block in zip(places, blocks.values() if is_dict else blocks, strict=True):
         array[place] = aligned(name, block, axes[1:], fill)
     return array
@@ -182,17 +182,6 @@ def _refuse_unlabelled_rows(table: pd.DataFrame, states: Axis) -> None:
             "the columns of P are not in the order of state_names, and its rows have no labels to "
             "show which order they follow; label the rows too"
         )
-
-
-def _places(name: str, index: pd.Index, axis: Axis) -> np.ndarray:
-    place = axis.find(index)
-    if (place < 0).any():
-        unknown = index.tolist()[int(np.argmin(place))]
-        raise ValueError(
-            f"{name} has the label {unknown!r}, which is not one of the {axis.what}s: "
-            f"{some(axis.names)}"
-        )
-    return place
 
 
 def _is_by_row(values: Any, rows: Rows) -> bool:

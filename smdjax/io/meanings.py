@@ -130,14 +130,17 @@ def _is_counter(rows: Listing, column: str, values: np.ndarray, rename: str) -> 
         rising = np.diff(ordered) == 1
         return rising.mean() >= 0.5 and (ordered[1:][~rising] == ordered.min()).all()
 
-    if len(values) < 3 or pair.max() == len(values) - 1 or np.any(values % 1):
+    is_vague = plain(column) in ("n", "num")
+    if len(values) < (3 if is_vague else _SURE_COUNTER):
+        return False
+    if pair.max() == len(values) - 1 or np.any(values % 1):
         return False
     numbered = runs_up(values) or (np.diff(np.sort(values)) == 1).all()
     if repeated:
         # A filter leaves gaps in the numbers.
         rising = len(values) >= _SURE_COUNTER and (np.diff(values) > 0).all()
         return bool(numbered or rising or runs_up(values[np.argsort(pair, kind="stable")]))
-    if (np.diff(values) == 1).all() and plain(column) in ("n", "num"):
+    if (np.diff(values) == 1).all() and is_vague:
         raise TransitionError(
             f"the column {column!r} may number the rows or may count observations; name it count "
             f"or step{rename}"

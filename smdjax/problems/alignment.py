@@ -95,6 +95,32 @@ class Axis:
         filtered = index.is_monotonic_increasing and index.is_unique and (place < 0).all()
         return np.arange(len(index)) if filtered else place
 
+    def find_all(self, name: str, index: pd.Index) -> np.ndarray:
+        """`find`, but an unknown label is an error in the argument `name`."""
+        place = self.find(index)
+        if (place < 0).any():
+            raise ValueError(self.describe_unknown(name, index, place))
+        return place
+
+    def describe_unknown(self, name: str, index: pd.Index, place: np.ndarray) -> str:
+        """The error for the first label whose `place` is -1."""
+        return (
+            f"{name} has the label {index.tolist()[int(np.argmin(place))]!r}, which is not one of "
+            f"the {self.what}s: {some(self.names)}. Use those ids, or name the {self.what}s when "
+            "you build the MDP"
+        )
+
+    def could_be_named_by(self, index: pd.Index) -> bool:
+        """Whether the places are only numbered, and the index has a name of its own for each."""
+        if len(index) != len(self.names):
+            return False
+        is_foreign = bool((self.find(index) < 0).all())
+        if isinstance(self.names, Fields):
+            return is_foreign and index.inferred_type in ("string", "categorical")
+        is_unnamed = all(name in (str(k), f"cost {k}") for k, name in enumerate(self.names))
+        counts_from_one = index.tolist() == list(range(1, len(index) + 1))
+        return is_unnamed and (is_foreign or counts_from_one)
+
 
 def state_axis(labels: Labels, states: int) -> Axis:
     """The axis of the user's states, which are all but an added sink."""
@@ -220,11 +246,11 @@ def _matched(
 
     A part is an index or some of its levels. Only one of the `whole` indexes may go by position.
     """
+    is_whole = [any(part is index for index in whole) for part in parts]
 
     @functools.cache
     def place(k: int, along: int) -> np.ndarray:
-        is_whole = any(parts[k] is index for index in whole)
-        return axes[along].place(name, parts[k]) if is_whole else axes[along].find(parts[k])
+        return axes[along].place(name, parts[k]) if is_whole[k] else axes[along].find(parts[k])
 
     def misnamed(order: tuple[int, ...]) -> bool:
         named = [(parts[k].name, axis.what) for k, axis in zip(order, axes, strict=True)]
@@ -241,10 +267,16 @@ def _matched(
         places = [place(k, along) for along, k in enumerate(order)]
         if all((found >= 0).all() for found in places):
             return order, places
-    along, k = next((j, k) for j, k in enumerate(orders[0]) if (place(k, j) < 0).any())
-    axis, unknown = axes[along], parts[k].tolist()[int(np.argmin(place(k, along)))]
-    raise ValueError(
-        f"{name} has the label {unknown!r}, which is not one of the {axis.what}s: "
-        f"{some(axis.names)}. Use those ids, or name the {axis.what}s when you build the MDP; "
-        f"{_BY_POSITION}"
-    )
+    places = [place(k, along) for along, k in enumerate(orders[0])]
+    unmatched = [(along, k) for along, k in enumerate(orders[0]) if (places[along] < 0).any()]
+    for along, k in unmatched:
+        if not (is_whole[k] and axes[along].could_be_named_by(parts[k])):
+            problem = axes[along].describe_unknown(name, parts[k], places[along])
+            raise ValueError(f"{problem}; {_BY_POSITION}")
+    for along, k in unmatched:
+        what, places[along] = axes[along].what, np.arange(len(parts[k]))
+        warn(
+            f"the {what}s have no names, so they are taken to be in the order that {name} has: "
+            f"{some(list(map(str, parts[k])))}; name them when you build the MDP or, {_BY_POSITION}"
+        )
+    return orders[0], places

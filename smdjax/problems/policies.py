@@ -73,6 +73,7 @@ def by_label(mdp: MDP, policy: Any) -> Any:
         import pandas as pd
 
         policy = pd.get_dummies(policy).rename_axis(columns="action")
+        actions.find_all("the policy", policy.columns)  # Their order is pandas', not the user's.
     levels = policy.index.nlevels + policy.ndim - 1
     plain = (2, len(states.titles) + 1, len(keys))
     staged = mdp.horizon is not None and ("stage" in policy.index.names or levels not in plain)

@@ -165,3 +165,12 @@ def test_a_table_of_rewards_keeps_costs_that_are_named_like_counts(saved):
     rewards = saved("state,action,reward,weight,n\n5,0,1,2,3\n")
     mdp = smdjax.read_mdp(GOAL.drop(columns="reward")[:2], rewards=rewards, discount=0.9)
     assert mdp.labels.costs == ("weight", "n")
+
+
+def test_a_few_counts_that_happen_to_rise_are_still_counts():
+    table = pd.DataFrame(
+        {"state": 0, "action": 0, "next_state": 0, "count": [1, 2, 3], "reward": [6, 0, 0]}
+    )
+    with pytest.warns(smdjax.InputWarning, match="shares of 6 observations"):
+        mdp = smdjax.read_mdp(table, discount=0)
+    assert smdjax.optimum(mdp).value == pytest.approx(1)

@@ -195,6 +195,23 @@ def test_a_default_index_beside_numbered_names_is_warned_of():
     assert mdp.with_start(pd.Series([1.0, 0, 0, 0]).rename_axis("state")).start[3] == 1
 
 
+def test_labels_go_by_position_with_a_warning_where_the_mdp_has_no_names():
+    mdp = smdjax.from_arrays(P, R, layout="sas", discount=0.9)
+    shares, policy = [0.125, 0.125, 0.25, 0.5], np.eye(3)[[0, 1, 2, 0]]
+    for labels in (STATES, [1, 2, 3, 4]):
+        with pytest.warns(InputWarning, match="the states have no names"):
+            assert mdp.with_start(pd.Series(shares, labels)).start.tolist() == shares
+    with pytest.warns(InputWarning, match="the actions have no names.*wait, cut, sell"):
+        found = checked_policy(mdp, pd.DataFrame(policy, columns=ACTIONS))
+    np.testing.assert_array_equal(found, policy)
+    with pytest.warns(InputWarning, match="the costs have no names"):
+        limited = smdjax.constrain(mdp, R, at_most=pd.Series({"fuel": 9}))
+    assert limited.constraint_set.threshold == 9
+    # A list of chosen actions has no order to go by.
+    with pytest.raises(ValueError, match="'cut', which is not one of the actions"):
+        checked_policy(mdp, pd.Series([*ACTIONS, "wait"]))
+
+
 def test_a_dict_of_states_serves_wherever_a_series_does():
     mdp = smdjax.from_arrays(P, R, layout="sas", discount=0.9, **NAMES)
     np.testing.assert_allclose(

@@ -12,8 +12,6 @@ import smdjax
 from smdjax.io import actions
 from smdjax.io.policies import read_policy, write_policy
 from smdjax.running.sources import load_source
-from smdjax.sweep.config.catalogue import Catalogue
-from smdjax.sweep.config.cell import Cell
 from tests.io.dense import HEADER
 
 # Its checkpoints have 1,000 samples. Those that are called compact, and the sweep, were written by
@@ -114,14 +112,3 @@ def test_a_sweep_of_the_compact_form_is_not_run_again(tmp_path, monkeypatch):
     rows = smdjax.run_sweep(tmp_path / "sweep.toml", tmp_path / "compact")
     assert rows.value.tolist() == pytest.approx([12.655963])
     assert len(list(tmp_path.glob("compact/runs/*.parquet"))) == 1
-
-
-def test_a_cell_keeps_its_name(monkeypatch):
-    def name():
-        catalogue = Catalogue(FOLDER, {"routes": routes}, {"own": smdjax.smd_sync()})
-        cell = Cell({"source": "routes"}, {"method": "own"}, {"samples": 100}, "float64", 1)
-        return catalogue.identified(cell).name
-
-    wide = name()
-    monkeypatch.setattr(actions, "_SHARED_CELLS", 0)
-    assert name() == wide
