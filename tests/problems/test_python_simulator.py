@@ -60,7 +60,7 @@ def test_a_batched_simulator_and_its_faults():
         (lambda: None, r"must return \(next_state, reward\)"),
     ]:
         with pytest.raises(ValueError, match=message):
-            smdjax.resume(mdp, solution, 70)
+            smdjax.solve(KEY, mdp, plugin, 7000)
 
 
 def test_a_certificate_refuses_batches_that_share_one_event():
