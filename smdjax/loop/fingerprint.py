@@ -130,7 +130,8 @@ def check_same_problem(problem: Problem, state: State, *, afresh: bool = False) 
         raise ValueError(
             "this run began on a different problem: the transitions, the rewards, the objective, "
             "the start and the constraints must all be the same, and so must a simulator's code "
-            "and the values that it reads. Start again with smdjax.solve"
+            "and the values that it reads. Start again with smdjax.solve; or if the change affects "
+            "no sample, save the run and load it with force=True"
         )
 
 

@@ -19,7 +19,7 @@ from smdjax.io.text import check_file
 from smdjax.loop.fingerprint import excuse_own_changes, fingerprint, new_probe, stored_fingerprint
 from smdjax.loop.ranges import warn_of_outliers
 from smdjax.loop.solver import Solver
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 from smdjax.running import jobs, sources
 from smdjax.running.options import FALSE_WORDS
 from smdjax.running.solvers import Method, find_method, solver_fingerprint
@@ -51,6 +51,7 @@ class Catalogue:
         self.solvers = _named("solvers", solvers, Solver)
         self._kept: dict[str, Problem] = {}
         self._kept_bytes = 0
+        self._action_ids: dict[str, dict[str, Any]] = {}
         self._methods: dict[tuple[str, bool], Method] = {}
         self._digests: dict[Path | str, str] = {}
         self._fingerprints: dict[tuple[str, str], Fingerprint] = {}
@@ -124,7 +125,12 @@ class Catalogue:
                     files = Summary(self.plain_label(cell, []))
                     found = Fingerprint({"its file": {ALWAYS: files}})
                 else:
-                    found = stored_fingerprint(self.problem(cell), self._probe)
+                    problem = self.problem(cell)
+                    # Whether its actions were made compact is our choice, and changes no result.
+                    ids = self._action_ids.get(cell.problem_name)
+                    found = stored_fingerprint(
+                        problem.replace(**ids) if ids else problem, self._probe
+                    )
             self._fingerprints[key] = found
         return self._fingerprints[key]
 
@@ -169,7 +175,14 @@ class Catalogue:
         if cell.problem_name in self._kept:
             return self._kept[cell.problem_name]
         digests = {path: self._file_digest(path) for path in self._files(cell)}
-        problem = self._built(cell).unlabelled()
+        problem = self._built(cell)
+        if isinstance(problem, MDP) and problem.labels.local:
+            shared = problem.with_shared_actions()
+            self._action_ids[cell.problem_name] = {
+                "action": shared.action,
+                "actions": shared.actions,
+            }
+        problem = problem.unlabelled()
         for path, before in digests.items():
             if before != _digest_of_file(path):
                 raise ValueError(f"{path} changed during the sweep; run the same command again")

@@ -15,6 +15,7 @@ import pytest
 
 import smdjax
 from smdjax.cli import main
+from smdjax.io import actions
 from smdjax.sweep.execution.run import Execution, Sweep
 from tests.release import own_code
 
@@ -178,6 +179,18 @@ def test_a_jax_simulators_outputs_show_an_edit_that_its_code_does_not(tmp_path, 
         return Sweep(config(), None, Execution(), **own).config.cells[0][0].inputs
 
     assert label("1") == label("1") != label("2")
+
+
+def test_making_a_tables_actions_compact_is_no_change(monkeypatch):
+    def label():
+        mdp = smdjax.read_mdp(STORED.parent / "io" / "routes" / "routes.csv", discount=0.9)
+        return (
+            Sweep(config(), None, Execution(), problems={"routes": mdp}).config.cells[0][0].inputs
+        )
+
+    wide = label()
+    monkeypatch.setattr(actions, "_SHARED_CELLS", 0)
+    assert label() == wide
 
 
 def test_every_option_of_our_solvers_tells_them_apart():
