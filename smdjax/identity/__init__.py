@@ -1,1 +1,7 @@
-"""Recognising a user's code and data again, whichever Python, JAX or processor now runs them."""
+"""Fingerprints, which tell whether a user's problem or solver has changed.
+
+`history.identify` is the way in. It has `walk` follow the user's functions to the variables that
+they read, `source` digest each function's code, and `values` summarise each variable. `usage` and
+`state` find the counters and caches to leave out. `fingerprint` compares two results, and `sketch`
+lets it ignore rounding.
+"""

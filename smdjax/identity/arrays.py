@@ -15,6 +15,8 @@ _arrays: dict[int, tuple[weakref.ref[jax.Array], Summary]] = {}
 
 
 def is_array(item: object) -> bool:
+    if isinstance(item, np.ma.MaskedArray):  # It is read as a list, with None where it is masked.
+        return False
     if isinstance(item, np.ndarray | np.generic):
         return item.dtype.kind in "biufc" or jax.dtypes.issubdtype(item.dtype, np.floating)
     return isinstance(item, jax.Array | Computed) or (

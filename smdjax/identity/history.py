@@ -67,9 +67,9 @@ def identify(roots: Mapping[str, object], *, compiled: bool = True) -> Fingerpri
 
 
 def excuse_changes(roots: Mapping[str, object], *, compiled: bool = True) -> bool:
-    """Put any change since `identify` down to a run that has just ended. Say if there was one.
+    """After a run, mark each variable that changed since `identify` as the code's own state.
 
-    Later fingerprints then give the earlier value, until someone else changes the variable.
+    Later fingerprints give its earlier value, until the user edits it. Returns whether any changed.
     """
     try:
         variables = Walk(roots).variables
@@ -111,7 +111,7 @@ def _with_links(variable: Variable, walk: Walk) -> Summary:
 
 
 def _value(variable: Variable) -> object:
-    """What is equal, within this process, exactly while a variable has not changed."""
+    """A value that stays equal within this process for as long as the variable is unchanged."""
     return variable.scan.summary, [_owner(link).number for link in variable.scan.links]
 
 

@@ -1,13 +1,18 @@
 """What the functions and objects of Python and of well-known libraries stand for."""
 
+import array
 import datetime
 import decimal
 import fractions
 import functools
 import inspect
+import operator
 import os
+import re
+import statistics
 import sys
 import types
+from collections.abc import MappingView
 
 import numpy as np
 
@@ -20,6 +25,8 @@ _PRINTED = (
     datetime.time,
     os.PathLike,
     np.dtype,
+    operator.itemgetter,
+    operator.attrgetter,
 )
 
 
@@ -47,15 +54,23 @@ def public_form(item: object) -> list[object] | None:
         return [item.pyfunc]
     if isinstance(item, _PRINTED):
         return [str(item)]
+    if isinstance(item, array.array | MappingView):
+        return list(item)  # type: ignore[arg-type]
+    if isinstance(item, re.Pattern):
+        return [item.pattern, item.flags]
+    if isinstance(item, statistics.NormalDist):
+        return [item.mean, item.stdev]
     if isinstance(item, datetime.timedelta):
         return [item.total_seconds()]
-    if isinstance(item, np.ndarray | np.generic):  # of text, dates, records or objects
+    if isinstance(item, np.ndarray | np.generic):  # of text, dates, records or objects, or masked
         return [item.shape, item.tolist()]
     if isinstance(item, type | types.FunctionType):
         return None
     if package == "pandas" and hasattr(item, "to_numpy"):
         columns = [column for _, column in item.items()] if item.ndim == 2 else [item.to_numpy()]  # type: ignore[attr-defined]
         return [*(axis.to_numpy() for axis in getattr(item, "axes", ())), *columns]
+    if package == "pandas" and hasattr(item, "obj"):  # `frame.loc` or a grouping
+        return [item.obj, vars(item).get("keys")]
     if package == "scipy" and hasattr(item, "tocoo"):
         entries = item.tocoo(copy=True)
         entries.sum_duplicates()
@@ -74,6 +89,8 @@ def unwrapped(item: object) -> object:
         return None
     if inspect.getattr_static(item, "__wrapped__", None) is None:
         return None
+    if package_of(item) == "functools" and hasattr(item, "registry"):  # `singledispatch`
+        return item.registry
     return item.__wrapped__  # type: ignore[attr-defined]
 
 

@@ -62,7 +62,8 @@ def _definitions(text: str, flags: int) -> dict[str, dict[int, str]]:
     Looking a function up by its bytecode proves that the text is what is really running.
     """
     found: dict[str, dict[int, str]] = {}
-    with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
+    unparsable = SyntaxError, ValueError, RecursionError
+    with contextlib.suppress(*unparsable), warnings.catch_warnings(action="ignore"):
         tree = ast.parse(text)
         by_line: dict[int, list[Definition]] = {}
         for node in ast.walk(tree):

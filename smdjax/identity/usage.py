@@ -42,12 +42,18 @@ class Import(NamedTuple):
 
 @dataclasses.dataclass
 class Usage:
-    """What a function does with names, together with the functions that are defined within it."""
+    """What a function does with names, together with the functions that are defined within it.
+
+    Of the places that it has `changed`, it has `replaced` those that it assigns before reading
+    them, and `updated` those that it assigns afterwards, unless it asked whether they were None.
+    """
 
     globals: set[str] = dataclasses.field(default_factory=set)
     attributes: set[str] = dataclasses.field(default_factory=set)
     imports: set[Import] = dataclasses.field(default_factory=set)
     changed: set[Place] = dataclasses.field(default_factory=set)
+    replaced: set[Place] = dataclasses.field(default_factory=set)
+    updated: set[Place] = dataclasses.field(default_factory=set)
 
 
 # What an entry of the interpreter's stack is known to be: a place, a constant in a tuple, or None.
@@ -91,11 +97,16 @@ class _Reader:
         self.code, self.usage = code, Usage()
         self.stack: list[Entry] = []
         self.locals: dict[str, Entry] = {}
+        self._read: set[Entry] = set()
+        self._compared_with_none: set[Entry] = set()
 
     def read(self, step: dis.Instruction) -> None:
         name, argument = step.opname, step.argval
         effect = dis.stack_effect(step.opcode, step.arg, jump=False)
         *_, below, top = None, None, *self.stack
+        self._read.add(top)
+        if name.endswith("_NONE"):
+            self._compared_with_none.add(top)
         if moves := re.findall("(LOAD|STORE)_(?:FAST|DEREF)", name):
             variables = argument if isinstance(argument, tuple) else (argument,)
             for move, variable in zip(moves, variables, strict=True):
@@ -125,7 +136,9 @@ class _Reader:
         elif name == "STORE_ATTR":
             self._change(top, argument)
         elif name == "STORE_GLOBAL":
-            self.usage.changed.add(Place(argument, True))
+            self._assign(Place(argument, True))
+        elif name == "MATCH_CLASS":  # A pattern reads attributes as `getattr` does.
+            self.usage.attributes.add("getattr")
         elif name == "IMPORT_NAME":
             self.usage.imports.add(Import(argument, below[0] if below else 0))  # type: ignore[arg-type]
         self.stack = _resized(self.stack, effect)
@@ -138,14 +151,21 @@ class _Reader:
             return
         value = self.stack.pop() if self.stack else None
         if variable in self.code.co_freevars:
-            self.usage.changed.add(Place(variable, False))
+            self._assign(Place(variable, False))
         else:  # A local is another name for a place, unless indexing may have made a copy.
             is_alias = isinstance(value, Place) and None not in value.steps
             self.locals[variable] = value if is_alias else None
 
     def _change(self, target: Entry, step: str | tuple[object] | None) -> None:
         if isinstance(target, Place):
-            self.usage.changed.add(target.then(step))
+            self._assign(target.then(step))
+
+    def _assign(self, place: Place) -> None:
+        self.usage.changed.add(place)
+        if place not in self._read and None not in place.steps:
+            self.usage.replaced.add(place)
+        elif place not in self._compared_with_none | self.usage.replaced:
+            self.usage.updated.add(place)
 
 
 def _key(entry: Entry) -> tuple[object] | None:

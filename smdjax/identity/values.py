@@ -7,8 +7,9 @@ import dataclasses
 import enum
 import functools
 import re
+import sys
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -24,6 +25,8 @@ from smdjax.identity.state import OwnState
 _EXACT = (type(None), bool, int, str, bytes, range, slice, type(...))
 # The objects of these packages are services, whose attributes say nothing of a problem.
 _SERVICES = ("logging", "threading", "_thread", "_io", "queue", "multiprocessing", "tqdm", "random")
+# The mappings of these packages are read as dicts.
+_MAPPINGS = ("builtins", "collections", "configparser")
 # A library's object may lead to much of the process, so only this many of its parts are read.
 _MOST_LIBRARY_OBJECTS = 1000
 
@@ -133,7 +136,7 @@ class Scan:
             self.instances.append(item)
             return type(item), attributes_of(item, self._state), builtin_value(item, self._state)
         if (plain := builtin_value(item, self._state)) is not None:
-            return [getattr(item, "_fields", None), *plain]
+            return [getattr(type(item), "_fields", None), *plain]
         if isinstance(item, types.SimpleNamespace | argparse.Namespace):
             return [attributes_of(item, self._state)]
         if isinstance(item, Record):
@@ -150,7 +153,7 @@ class Scan:
         return [public_name(item), *self._library_parts(item)]
 
     def _library_parts(self, item: object) -> list[object]:
-        """Set aside what a library's function closes over, or its object's public attributes."""
+        """Set aside what a library's function closes over, or what its object stores."""
         package = package_of(item)
         self._library_objects += 1
         if (
@@ -161,8 +164,14 @@ class Scan:
             return []
         held: list[object] = [getattr(item, "__name__", None), type(item).__name__]
         if not isinstance(item, types.FunctionType):
-            attributes = attributes_of(item, self._state)
-            held.append({name: value for name, value in attributes.items() if name[:1] != "_"})
+            # A spline, a graph or a distribution keeps its numbers in private attributes. Those of
+            # Python's and JAX's own objects hold handles and compiled programs, and those of
+            # SciPy's families of distributions, such as `poisson_gen`, hold only methods.
+            is_internal = package in ("jax", "jaxlib", *sys.stdlib_module_names)
+            is_internal |= package == "scipy" and type(item).__name__.endswith("_gen")
+            ignored = "^_" if is_internal else "^_.*cache"
+            attributes = attributes_of(item, self._state).items()
+            held.append({name: value for name, value in attributes if not re.match(ignored, name)})
         elif "<locals>" in item.__code__.co_qualname and not is_published(item):
             held += item.__code__.co_qualname, closure_of(item, self._state)
         if self._inside:
@@ -173,11 +182,12 @@ class Scan:
 
 def attributes_of(item: object, state: OwnState) -> dict[str, object]:
     """What an object stores, by name, without its own state and its cached properties."""
-    stored = dict(getattr(item, "__dict__", {}))
+    stored = dict(dict_of(item))
     for kind in type(item).__mro__:
         for name, member in vars(kind).items() if "__slots__" in vars(kind) else ():
-            if isinstance(member, types.MemberDescriptorType) and hasattr(item, name):
-                stored[name] = getattr(item, name)
+            if isinstance(member, types.MemberDescriptorType):
+                with contextlib.suppress(AttributeError):  # The slot is empty.
+                    stored[name] = member.__get__(item)
     return {
         name: stored[name]
         for name in sorted(stored, key=str)
@@ -186,6 +196,14 @@ def attributes_of(item: object, state: OwnState) -> dict[str, object]:
         and not isinstance(getattr(type(item), str(name), None), functools.cached_property)
         and not isinstance(item, enum.Enum)
     }
+
+
+def dict_of(item: object) -> Mapping[str, object]:
+    """An object's ``__dict__``, without asking its `__getattr__`, which may raise anything."""
+    try:
+        return object.__getattribute__(item, "__dict__")
+    except AttributeError:
+        return {}
 
 
 def closure_of(function: types.FunctionType, state: OwnState) -> dict[str, object]:
@@ -202,11 +220,14 @@ def builtin_value(item: object, state: OwnState) -> list[object] | None:
     """The contents of one of Python's own containers or numbers, or of a subclass of one."""
     if isinstance(item, enum.Enum):
         return [item.name, item.value]
-    if isinstance(item, dict | types.MappingProxyType):
-        entries = [entry for entry in item.items() if not state.has(item, entry[0])]
-        if isinstance(item, collections.defaultdict) and item.default_factory in (int, float):
+    # Any other mapping is read through its attributes, as its entries may lie in a file.
+    is_mapping = isinstance(item, Mapping) and package_of(item) in _MAPPINGS
+    if isinstance(item, dict) or is_mapping:
+        entries = [entry for entry in item.items() if not state.has(item, entry[0])]  # type: ignore[attr-defined]
+        factory = item.default_factory if isinstance(item, collections.defaultdict) else None
+        if factory in (int, float):  # Merely reading a missing key stores a zero.
             entries = [entry for entry in entries if not np.array_equal(entry[1], 0)]
-        return ["dict", getattr(item, "default_factory", None), *entries]
+        return ["dict", factory, *entries]
     if isinstance(item, list | tuple | collections.deque):
         return ["list", *(each for i, each in enumerate(item) if not state.has(item, i))]
     if isinstance(item, set | frozenset):

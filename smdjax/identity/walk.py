@@ -14,17 +14,19 @@ import importlib
 import importlib.util
 import sys
 import types
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
 
+from smdjax._pytree import Record
 from smdjax.identity.fingerprint import ALWAYS, Summary
 from smdjax.identity.ownership import is_users
 from smdjax.identity.source import evidence_of
 from smdjax.identity.state import OwnState
 from smdjax.identity.usage import Import, usage_of
-from smdjax.identity.values import Scan, attributes_of, builtin_value, closure_of
+from smdjax.identity.values import Scan, Traced, attributes_of, builtin_value, closure_of, dict_of
 
 # Code that names one of these can read an attribute without naming it.
 _INDIRECT = {"getattr", "vars", "__dict__", "attrgetter", "methodcaller", "getmembers"}
@@ -78,6 +80,7 @@ class Walk:
         self.variables: list[Variable] = []
         self.code: dict[str, Mapping[str, Summary]] = {}
         self.labels: dict[int, str] = {}
+        self._guessed: set[int] = set()  # the ids of members, which only a name suggests are called
         self._waiting: collections.deque[tuple[object, str, str]] = collections.deque()
         self._insides: collections.deque[tuple[object, str, str, str, object]] = collections.deque()
         for name, value in roots.items():
@@ -88,14 +91,18 @@ class Walk:
                 self._add(*self._insides.popleft())
                 continue
             owner, label, release = self._waiting.popleft()
-            if isinstance(owner, types.FunctionType):
-                self.code[f"the code of {label}"] = {
-                    release + kind: summary for kind, summary in evidence_of(owner.__code__).items()
-                }
-            for name, value in self._variables_of(owner).items():
-                self._add(owner, name, f"{label}.{name}", release, value)
+            with _or_warning(label):
+                if isinstance(owner, types.FunctionType):
+                    evidence = evidence_of(owner.__code__).items()
+                    self.code[f"the code of {label}"] = {release + k: own for k, own in evidence}
+                for name, value in self._variables_of(owner).items():
+                    self._add(owner, name, f"{label}.{name}", release, value)
 
     def _add(self, owner: object, name: str, label: str, release: str, value: object) -> None:
+        with _or_warning(label):
+            self._read(owner, name, label, release, value)
+
+    def _read(self, owner: object, name: str, label: str, release: str, value: object) -> None:
         key = id(value), len(self._state)
         if key not in self._scans:
             scan = Scan(value, self._state, inside=release != ALWAYS)
@@ -123,6 +130,8 @@ class Walk:
             self._note_changes(owner.func, owner.args, owner.keywords)
             return {"func": owner.func, "args": owner.args, **owner.keywords}
         self._chooses_by_name = True
+        if isinstance(owner, types.ModuleType | type):
+            self._guessed.update(map(id, vars(owner).values()))
         if isinstance(owner, types.ModuleType):
             return {
                 name: value
@@ -142,13 +151,16 @@ class Walk:
         )
         attributes = attributes_of(owner, self._state)
         named = {name: attributes[name] for name in attributes if is_open or self._is_named(name)}
-        contents = {"__value__": builtin_value(owner, self._state)}
-        return named | contents | {"__class__": type(owner), "__wrapped__": _wrapped_by(owner)}
+        return named | {
+            "__value__": builtin_value(owner, self._state),
+            "__class__": type(owner),
+            "__wrapped__": dict_of(owner).get("__wrapped__"),
+        }
 
     def _of_function(self, function: types.FunctionType) -> dict[str, object]:
         usage, names = usage_of(function.__code__), function.__globals__
         self._attributes |= usage.attributes | (usage.globals & _INDIRECT)
-        self._note_changes(function, (), {})
+        self._note_changes(function, (), {}, is_called=id(function) not in self._guessed)
         variables = {
             name: names[name]
             for name in sorted(usage.globals)
@@ -183,6 +195,10 @@ class Walk:
             members: dict[str, object] = {"members": [(m.name, m.value) for m in kind]}
         else:
             members = {}
+        # The fields of a solver are stored with it, so their defaults say nothing more.
+        is_made = id(kind) in self._constructed and not issubclass(kind, Record)
+        if is_made and dataclasses.is_dataclass(kind):
+            members |= _field_defaults(kind)
         libraries = [base for base in kind.__mro__[:-1] if not is_users(base)]
         for name, value in sorted(vars(kind).items()):
             if name.startswith("__") and name.endswith("__"):
@@ -202,14 +218,21 @@ class Walk:
         for kind in filter(is_users, type(instance).__mro__):
             for name, method in self._members(kind).items():
                 if name not in _CONSTRUCTORS and name not in _COMMON_METHODS:
-                    self._note_changes(getattr(method, "fget", method), (instance,), {})
+                    function = getattr(method, "fget", method)
+                    self._note_changes(function, (instance,), {}, is_called=name == "__call__")
 
     def _note_changes(
-        self, function: object, arguments: tuple[object, ...], keywords: Mapping[str, object]
+        self,
+        function: object,
+        arguments: tuple[object, ...],
+        keywords: Mapping[str, object],
+        *,
+        is_called: bool = True,
     ) -> None:
         if isinstance(function, types.FunctionType) and is_users(function):
             by_position = dict(zip(function.__code__.co_varnames, arguments, strict=False))
-            self._state.add_changes_of(function, {**_defaults(function), **by_position, **keywords})
+            bound = {**_defaults(function), **by_position, **keywords}
+            self._state.add_changes_of(function, bound, is_called=is_called)
 
 
 def _defaults(function: types.FunctionType) -> dict[str, object]:
@@ -219,8 +242,29 @@ def _defaults(function: types.FunctionType) -> dict[str, object]:
     return dict(last) | (function.__kwdefaults__ or {})
 
 
-def _wrapped_by(instance: object) -> object:
-    return getattr(instance, "__dict__", {}).get("__wrapped__")
+def _field_defaults(kind: type) -> dict[str, object]:
+    """The defaults of a dataclass, which its generated constructor reads without naming them."""
+    return {
+        f"default {field.name}": default
+        for field in dataclasses.fields(kind)
+        for default in (field.default, field.default_factory)
+        if default is not dataclasses.MISSING
+    }
+
+
+@contextlib.contextmanager
+def _or_warning(label: str) -> Iterator[None]:
+    """A problem must still be solved if some part of it cannot be read."""
+    try:
+        yield
+    except Traced:
+        raise
+    except Exception as error:
+        warnings.warn(
+            f"smdjax cannot read {label} ({error!r}), so sweeps and saved runs will not notice a "
+            "change in it; give a new version= after one",
+            stacklevel=1,
+        )
 
 
 def _is_written_in(kind: type, member: object) -> bool:

@@ -87,6 +87,60 @@ EDITS = {
     "beside a counter": "C = {'n': 0, 'p': <1|2>}\ndef step(): C['n'] += 1; return C['p']",
     "copy that is written": "P = [<1|2>]\ndef step(): p = list(P); p[0] += 1; return p",
     "row that is written": "P = np.array([[<1|2>]])\ndef step(i): p = P[i]; p[0] = 0; return p",
+    "setter beside getattr": """
+        class Shop:
+            def reprice(self, price): self.price = float(price)
+            def __call__(self, name): return self.price + getattr(self, name)
+        step = Shop(); step.reprice(<1|2>)""",
+    "constructor's helper": """
+        class Shop:
+            MOST = 3
+            def __init__(self, price): self.stock_up(price)
+            def stock_up(self, price):
+                self.prices = {}
+                for item in range(2): self.prices[item] = price
+            def __call__(self): return self.prices[0] * Shop.MOST
+        step = Shop(<1|2>)""",
+    "module's setter": """
+        rates = types.ModuleType("rates")
+        exec("def reprice(price):\\n  global PRICE\\n  PRICE = price", vars(rates))
+        rates.reprice(<1|2>)
+        def step(name): return getattr(rates, name)""",
+    "normalised global": "P = np.array([1., <1|2>])\ndef step():\n  global P\n  P /= P.sum()",
+    "normalised attribute": """
+        class Shop:
+            def __call__(self): self.p = self.p / self.p.sum()
+        step = Shop(); step.p = np.array([1., <1|2>])""",
+    "dict with attributes": """
+        class C(dict): __getattr__ = dict.__getitem__
+        c, more = C(k=1), [C(k=<1|2>)]
+        def step(): return c.k + more[0].k""",
+    "slots with __getattr__": """
+        class C:
+            __slots__ = ["held", "empty"]
+            def __getattr__(self, name): return self.held[name]
+        c = C(); c.held = {"k": <1|2>}
+        def step(): return c.k""",
+    "dataclass's default": """
+        @dataclasses.dataclass(slots=True)
+        class C: k: int = <1|2>
+        def step(): return C().k""",
+    "dataclass's factory": """
+        @dataclasses.dataclass
+        class C: k: list = dataclasses.field(default_factory=lambda: [<1|2>])
+        def step(): return C().k""",
+    "pattern": "class C: k = <1|2>\ndef step(c):\n  match c:\n    case C(k=k): return k",
+    "dispatch": "step = functools.singledispatch(lambda x: 0); step.register(int, lambda x: <1|2>)",
+    "cubic spline": "step = scipy.interpolate.CubicSpline([0, 1, 2], [1, 2, <4|5>])",
+    "covariance": "step = scipy.stats.multivariate_normal([0, 0], <1|2> * np.eye(2)).rvs",
+    "histogram": "step = scipy.stats.rv_histogram(([1, <1|2>], [0, 1, 2])).rvs",
+    "mask": "T = np.ma.array([1., 2.], mask=[0, <0|1>])\ndef step(): return T",
+    "indexer": "at = pd.DataFrame({'a': [1, <2|3>]}).loc\ndef step(): return at[1]",
+    "view": "V = {'a': <1|2>}.values()\ndef step(): return sum(V)",
+    "ini file": """
+        import configparser
+        c = configparser.ConfigParser(); c.read_dict({"shop": {"price": <1|2>}})
+        def step(): return c["shop"]["price"]""",
     "uncalled setter": """
         class Shop:
             def update(self, price): self.price = price
@@ -131,6 +185,23 @@ STATEFUL = {
     "counter": "n = collections.Counter()\ndef step(): n['calls'] += 1",
     "visits": "n = np.zeros((2, 2), int)\ndef step(s=0): n[s, s] += 1",
     "function's attribute": "def step(): step.n += 1\nstep.n = 0",
+    "table made at first use": """
+        class Shop:
+            table = None
+            def paid(self):
+                if self.table is None: self.table = np.ones(2)
+            def __call__(self): self.paid()
+        step = Shop()""",
+    "wrapped environment": """
+        class Cart:
+            def put(self, place): self.place = place
+            def move(self): self.place = self.place + 1
+        cart = Cart(); cart.put(0)
+        def step(): cart.put(3); cart.move()""",
+    "distributions": """
+        a, b = scipy.stats.poisson(3), scipy.stats.multivariate_normal([0, 0])
+        f = scipy.interpolate.CubicSpline([0, 1, 2], [1, 2, 4])
+        def step(): return a.rvs(), a.ppf(0.3), a.mean(), b.rvs(), b.pdf([0, 0]), f(1)""",
     "object": """
         class Shop:
             calls = 0
@@ -225,6 +296,17 @@ def test_a_notebooks_cell_is_source(monkeypatch):
     names = {}
     exec(compile(cell.replace("import math", ""), "<cell 1>", "exec"), names)
     assert "source" in identify({"step": names["step"]}).parts["the code of step"]
+
+
+def test_what_cannot_be_read_is_a_warning_and_the_rest_still_counts():
+    text = "HUGE, K = 10**5000, <1|2>\ndef step(): return HUGE, K"
+    with pytest.warns(UserWarning, match=r"cannot read step\.HUGE"):
+        assert difference(defined(text, side=1), defined(text, side=2)) == "step.K"
+
+
+def test_an_expression_may_be_too_long_to_walk(tmp_path):
+    text = f"def step(x): return {'x + ' * 600} <1|2>"
+    assert difference(*(defined(text, tmp_path, side) for side in (1, 2)))
 
 
 def test_a_long_chain_of_objects_is_read_to_its_end():
