@@ -25,7 +25,7 @@ _OPTIMUM_TOLERANCE = {"float32": 1e-3, "float64": 1e-6}
 
 @dataclasses.dataclass
 class _Stored:
-    """The rows of a whole cell and its `rungs`: how many, and what they say of their problem."""
+    """A stored cell with its `rungs` of halving: its number of rows, and their optima and sizes."""
 
     cell: Cell
     rungs: list[Cell] = dataclasses.field(default_factory=list)
@@ -48,6 +48,7 @@ class Recognition:
         self._ledger = ledger = Ledger(folder)
         self._found: dict[str, Fingerprint] = {}
         self._related: set[str] = set()
+        self._edited: set[str] = set()
         self._adopted = 0
         self.config = config
         self.aliases: dict[str, str] = {}
@@ -69,7 +70,10 @@ class Recognition:
         for role in ROLES:
             self._look_at(role, cells, [own.cell for own in stored.values()])
         for name, own in stored.items():
-            self._compare(own, is_adoptable=name in adoptable)
+            # The edit that disproved the rows of an earlier format may have been undone since.
+            is_edited = any(role_key(own.cell, role) in self._edited for role in ROLES)
+            is_retried = is_edited and "stale" in ledger.entry(own.cell)
+            self._compare(own, is_adoptable=name in adoptable or is_retried)
         by_settings = collections.defaultdict(list)
         for own in stored.values():
             by_settings[settings_key(own.cell)].append(own)
@@ -93,7 +97,7 @@ class Recognition:
             )
 
     def _stored(self, cells: list[Cell]) -> dict[str, _Stored]:
-        """By name, the whole cells that have rows, and the other labels that `cells` have had."""
+        """The folder's cells by name, and also `cells` under each label that they have had."""
         stored: dict[str, _Stored] = {}
         naming = ["settings", "dtype", "inputs"]
         with warnings.catch_warnings(action="ignore"):  # The plan reports damaged files.
@@ -130,6 +134,8 @@ class Recognition:
                 self._found[key] = cell.fingerprints[role]
                 changed = self._ledger.find(cell, role, self._found[key])
                 has_changed[family(cell)] = has_changed.get(family(cell), False) or changed
+                if changed:
+                    self._edited.add(key)
         self._related.update(self._found)
         tried = set()
         for cell in stored:
@@ -174,7 +180,10 @@ class Recognition:
         return is_built_in and self._catalogue.source(cell.problem["source"]).kind == "file"
 
     def _disproof(self, stored: _Stored, role: str, found: Fingerprint) -> str:
-        """Any proof that rows of an earlier format had another problem or solver than today's."""
+        """Why rows of format 1 or 2 cannot be of today's problem or solver, or "" if they can.
+
+        They have no fingerprint, so only their files' digests, sizes and optima can be compared.
+        """
         cell = stored.cell
         changed = f"the {role} {getattr(cell, role)[_HEADS[role]]} has changed"
         if found is _UNBUILDABLE:
@@ -225,9 +234,11 @@ class Recognition:
             return False
         if "rest" in entry:
             return entry["rest"] == cell.rest
-        if "stale" in entry or not cell.fingerprints or self._has_legible_label(cell):
+        if not cell.fingerprints or self._has_legible_label(cell):
             return False
-        # The label of an earlier format hides the rest, but the note of its command shows it.
+        if "stale" in entry:  # The note of their own command has been replaced by a later one.
+            return cell.rest == ", ".join(cell.fingerprints)
+        # An old label does not show the evaluation samples, so they are read from the old config.
         note = self._ledger.notes.get(settings_key(cell), {"format": 2, "config": {"run": [{}]}})
         is_environment = self._catalogue.source(cell.problem["source"]).kind == "gym"
         if note["format"] == 1 and (

@@ -101,6 +101,18 @@ def test_earlier_runs_that_are_provably_stale_are_not_adopted(tmp_path):
     assert missing(folder / "sweep.toml", folder) == before + 2
 
 
+@pytest.mark.filterwarnings("ignore:.*(adopted|set aside)")
+def test_earlier_runs_come_back_when_an_edit_is_undone(tmp_path):
+    folder = copied("format_2_own", tmp_path)
+    edited = OWN | {"problems": {"table": lambda: own_code.table(prize=7)}}
+    Sweep(own_code.CONFIG, folder, Execution(), **edited)._recognition.record()
+    assert len(smdjax.load_sweep(folder)) == 24
+    undone = Sweep(own_code.CONFIG, folder, Execution(), **OWN)
+    assert undone.plan().missing == 0
+    undone.run()
+    assert len(smdjax.load_sweep(folder)) == 32
+
+
 def test_runs_that_an_earlier_release_superseded_are_named_and_not_adopted(tmp_path):
     folder = copied("format_2_own", tmp_path)
     (path,) = folder.glob("configs/*")
