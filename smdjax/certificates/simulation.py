@@ -16,6 +16,7 @@ from smdjax.certificates.intervals import BATCHES, Interval, episodic_interval, 
 from smdjax.certificates.walks import Walk, burn_in, heavy_tail, is_unfinished, walked
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop.diagnosis import diagnosed
+from smdjax.loop.fingerprint import sampling
 from smdjax.loop.status import Cause, Reported, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
@@ -100,7 +101,8 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
     steps = min(samples // walkers, 2**31 - 1) // unit * unit
     walk = functools.partial(_simulate, walkers=walkers)
     arguments = key, mdp.unlabelled(), grid, jnp.int32(steps)
-    estimate = with_simulator_errors(mdp, walk, *arguments).replace(samples=steps * walkers)
+    with sampling(mdp):
+        estimate = with_simulator_errors(mdp, walk, *arguments).replace(samples=steps * walkers)
     return diagnosed(mdp, estimate, estimate.samples)
 
 

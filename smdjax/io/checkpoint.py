@@ -22,7 +22,7 @@ from smdjax.identity.ownership import is_users
 from smdjax.io.actions import other_form, with_columns_of
 from smdjax.io.old_digest import old_digest
 from smdjax.io.output import atomic_write
-from smdjax.loop.fingerprint import marker, stored_fingerprint
+from smdjax.loop.fingerprint import is_same_problem, marker, stored_fingerprint
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import MDP, Problem
 
@@ -53,12 +53,13 @@ def save_state(path: str | os.PathLike[str], problem: Problem, state: State | So
     running = state.state if isinstance(state, Solution) else state
     if not isinstance(running, State) or is_traced(running):
         raise ValueError("save_state needs a solution or its state, outside jit and vmap")
+    is_current = is_same_problem(problem, running)
     arrays: dict[str, Any] = {}
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "float": jnp.result_type(float).name,
-        "problem": stored_fingerprint(problem).encoded(),
+        "problem": stored_fingerprint(problem).encoded() if is_current else None,
         "solver": _code_of(running.solver).encoded(),
         "state": _describe(running.replace(fingerprint=None), arrays),
     }
@@ -139,6 +140,8 @@ def _unreadable(header: dict[str, Any]) -> str | None:
 
 
 def _other_problem(header: dict[str, Any], problem: Problem) -> str | None:
+    if header["problem"] is None:
+        return f"holds a run that began on a different problem than it was saved with. {_WAYS}"
     if header["format"] >= 3:
         part = stored_fingerprint(problem).difference(Fingerprint.decoded(header["problem"]))
         return (

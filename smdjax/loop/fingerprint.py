@@ -121,12 +121,17 @@ def marker(problem: Problem, *, afresh: bool = False) -> np.ndarray | None:
     return None if found is None else np.frombuffer(bytes.fromhex(found.tag), np.uint32)
 
 
-def check_same_problem(problem: Problem, state: State, *, afresh: bool = False) -> None:
-    """Refuse a problem other than the run's own, where neither is traced."""
+def is_same_problem(problem: Problem, state: State, *, afresh: bool = False) -> bool:
+    """Whether a run began on this problem. If either is traced, it is taken to have."""
     if state.fingerprint is None or is_traced(state.fingerprint):
-        return
+        return True
     present = marker(problem, afresh=afresh)
-    if present is not None and not (np.asarray(state.fingerprint) == present).all():
+    return present is None or bool((np.asarray(state.fingerprint) == present).all())
+
+
+def check_same_problem(problem: Problem, state: State, *, afresh: bool = False) -> None:
+    """Refuse a problem other than the run's own."""
+    if not is_same_problem(problem, state, afresh=afresh):
         raise ValueError(
             "this run began on a different problem: the transitions, the rewards, the objective, "
             "the start and the constraints must all be the same, and so must a simulator's code "
@@ -147,6 +152,17 @@ def running(problem: Problem, state: State) -> Iterator[None]:
     finally:
         if is_watched and known and not is_traced(state):
             known.may_keep_state = excuse_own_changes(problem)
+
+
+@contextlib.contextmanager
+def sampling(problem: Problem) -> Iterator[None]:
+    """Excuse what a Python simulator does to its variables when it is sampled outside a run."""
+    is_watched = problem.calls_python and fingerprint(problem, afresh=True) is not None
+    try:
+        yield
+    finally:
+        if is_watched:
+            excuse_own_changes(problem)
 
 
 def excuse_own_changes(problem: Problem) -> bool:

@@ -35,6 +35,9 @@ def test_a_jitted_steps_array_is_part_of_the_problem(tmp_path):
             smdjax.resume(edited, solution, 4)
         with pytest.raises(ValueError, match=r"a change in step\.table"):
             smdjax.load_state(path, edited)
+    smdjax.save_state(path, mdp, solution)  # Saving it again does not make it the new problem's.
+    with pytest.raises(ValueError, match="than it was saved with"):
+        smdjax.load_state(path, mdp)
     assert smdjax.resume(mdp, smdjax.load_state(path, mdp, force=True), 0).samples == 4
     # JAX alone would go on with the program that it compiled for the old table.
     assert smdjax.solve(KEY, mdp, Myopic(1.0), 4).state.inner.tolist() == [1, 1, 1, 7]
@@ -104,3 +107,20 @@ def test_a_new_function_of_an_array_that_was_edited_in_place_sees_the_edit():
     table[1, 1] = 7
     assert smdjax.solve(KEY, paying(table), Myopic(1.0), 4).state.inner.tolist() == [1, 1, 1, 7]
     assert first.pairs == 4  # It is still alive, and so is what JAX traced of it.
+
+
+def test_simulating_a_policy_between_two_parts_of_a_run_is_no_edit():
+    tally = {"calls": 0}
+
+    def count(counts):  # Reading the code does not show that this changes `tally`.
+        counts["calls"] += 1
+
+    def step(rng, state, action):
+        count(tally)
+        return state, 1.0
+
+    mdp = smdjax.from_python_simulator(step, **SHAPE)
+    solution = smdjax.solve(KEY, mdp, Myopic(1.0), 4)
+    smdjax.simulate(KEY, mdp, solution.policy, samples=200)
+    assert tally["calls"] > 4
+    assert smdjax.resume(mdp, solution, 4).samples == 8
