@@ -164,9 +164,10 @@ def _summary(
     kept = steps - burn_in(steps)
     long_run, settling = long_run_interval(sums, walk.ones, kept - walk.ones)
     shortfalls = {
-        Cause.WALKERS_UNMIXED: average & settling.unmixed,
         Cause.EXCURSION_UNFINISHED: average & settling.in_excursion,
         Cause.WALK_CORRELATED: average & settling.correlated,
+        # Walkers in different closed classes look correlated too, and more samples cannot help.
+        Cause.WALKERS_UNMIXED: average & settling.unmixed,
         Cause.WALK_TOO_SHORT: average & (steps < BATCHES),
         Cause.DISCOUNT_UNREACHED: ~average & (mdp.discount ** steps.astype(float) > _MOST_TAIL),
     }

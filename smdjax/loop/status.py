@@ -51,6 +51,9 @@ _MEANINGS = {
     Status.UNBOUNDED: "the total reward is unbounded",
 }
 
+# The user's own ids may be other numbers, so a message that lacks them says which it means.
+_NUMBERING = " (states are numbered as a policy's rows)"
+
 
 class Cause(enum.IntEnum):
     """One reason for a status, with its remedy. A text's ``{state}`` is the state at fault.
@@ -149,6 +152,11 @@ class Cause(enum.IntEnum):
         Status.STALLED,
         "from {state}, the policy's episodes never end, or outlast what this many samples let the "
         "run look ahead; use guided, or draw more samples",
+    )
+    REWARD_TOO_DISTANT = (
+        Status.STALLED,
+        "from {state}, a reward lies further ahead than this many samples let the run look; "
+        "use guided, or draw more samples",
     )
     ENDLESS_EARNINGS = (
         Status.STALLED,
@@ -281,9 +289,7 @@ class Reported(Record):
                 "a message is of one finished run; outside jit, pick run i of a batch with "
                 "jax.tree.map(lambda x: x[i], result)"
             )
-        message = message_of(int(self.status), int(self.cause), int(self.cause_state))
-        is_named = int(self.cause_state) >= 0 and message
-        return f"{message} (states are numbered as a policy's rows)" if is_named else message
+        return message_of(int(self.status), int(self.cause), int(self.cause_state))
 
 
 Result = TypeVar("Result", bound=Reported)
@@ -308,7 +314,7 @@ def is_ok(result: Reported) -> Array:
 
 
 def message_of(
-    status: int, cause: int = 0, state: int = -1, name: Callable[[int], object] = str
+    status: int, cause: int = 0, state: int = -1, name: Callable[[int], object] | None = None
 ) -> str:
     """A run's message, from its codes. `name` gives a state as the user knows it."""
     if status == Status.OK:
@@ -316,4 +322,8 @@ def message_of(
     known = list(Cause)[cause]
     if known.status != status:  # A user's solver may set the status alone.
         return Status(status).message
-    return known.text.format(state=f"state {name(state)}" if state >= 0 else "some state")
+    if state < 0 or "{state}" not in known.text:
+        return known.text.format(state="some state")
+    if name is None:
+        return known.text.format(state=f"state {state}") + _NUMBERING
+    return known.text.format(state=f"state {name(state)}")

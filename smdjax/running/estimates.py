@@ -14,7 +14,7 @@ from smdjax.loop.status import Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import uniform_policy
 from smdjax.running.scoring import Figures
-from smdjax.running.verdicts import broken
+from smdjax.running.verdicts import broken, status_of
 
 ESTIMATED = ("estimated_value", "estimated_low", "estimated_high")
 UNIFORM = ("uniform_value", "uniform_low", "uniform_high")
@@ -80,8 +80,8 @@ def estimated_figures(key: Array, mdp: Any, policy: Any, drawn: int, asked: int 
     except (KeyboardInterrupt, Exception) as error:  # a user's simulator may raise anything
         _warn(f"the value was not estimated: {str(error) or 'that was interrupted'}")
         return {}
-    if Status.NON_FINITE in (own.status, uniform.status):
-        _warn("in estimating the value, the simulator left its declared states or range")
+    if failed := [each for each in (own, uniform) if each.status == Status.NON_FINITE]:
+        _warn(f"in estimating the value: {status_of(mdp, failed[0])[1]}")
     elif own.too_short:
         _warn(f"the estimate has no interval: {own.message} (--evaluation-samples sets them)")
     if is_worse(mdp, own.low, own.high, uniform):

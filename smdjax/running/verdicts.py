@@ -25,11 +25,14 @@ _LARGE_LOSS = 0.1
 
 
 def status_of(problem: Problem | None, result: Reported, shortfall: str = "") -> tuple[Status, str]:
-    """A run's status and message, from its solver's result and its job's `shortfall`."""
+    """A run's status and message, from its solver's result and its job's `shortfall`.
+
+    Without the problem, a state at fault is given by its number.
+    """
     status = Status(int(result.status))
     if status == Status.OK and shortfall:
         return Status.UNCERTIFIED, shortfall
-    name = problem.labels.state if isinstance(problem, MDP) else str
+    name = problem.labels.state if isinstance(problem, MDP) else None
     return status, message_of(status, int(result.cause), int(result.cause_state), name)
 
 
@@ -100,7 +103,7 @@ def judge_rounding(mdp: Any, exact: Figures, epsilon: float | None) -> tuple[Sta
     if epsilon is not None and not exact.get("loss", np.inf) <= epsilon:
         return Status.UNCERTIFIED, "the bound held only before the rounding; use --method guided"
     if mdp.constraints and ("levels" not in exact or broken(mdp, exact["levels"]).any()):
-        return Status.UNCERTIFIED, "rounding the policy can break a constraint"
+        return Status.UNCERTIFIED, "rounding the policy can break a constraint; keep it randomised"
     return Status.OK, ""
 
 

@@ -3,11 +3,14 @@
 A cycle that pays nothing would keep for ever any value that noise once gave it. So positive values
 *fade* wherever the episode need not end: iteration t stops there with a chance of about 10 / t.
 Fading, like the end of the run, cuts long episodes short. A policy that pays a little for ever then
-looks cheap, and one that earns a little for ever looks poor. Two checks catch that:
+looks cheap, and one that earns a little for ever, or much but late, looks poor. Three checks look
+for that:
 
 - The chance that the greedy policy is cut short while it still has something to earn or pay.
-- The same chance in a second value iteration, in which the episode may never end. If that one is
-  still earning, then some policy earns for ever.
+- The same chance in a second value iteration, which takes only the pairs whose values fade, and
+  lets them fade more slowly. If that one is still earning, then some policy earns for ever.
+- Whether the second iteration finds clearly higher values. As it has fewer actions to choose from,
+  the fading must then have hidden a reward from the first.
 """
 
 from collections.abc import Sequence
@@ -26,13 +29,23 @@ from smdjax.solvers.speedy import Sweep, averaged
 
 # Where values fade, iteration t stops with the chance of about this number over t.
 _FADING = 10
+# The second value iteration looks further ahead. With much less fading, it would keep its noise.
+_SLOW_FADING = 3
 # Elsewhere an episode counts as cut short at this rate over t. News travels under one step an
 # iteration, so the values of an episode that lasts half of the run have not settled.
 _UNSETTLED = 2
 # A value that has shrunk to this share of its mean size so far is noise that is fading away.
 _FADED = 0.1
+# Slow fading can leave a steady level of noise, so there a value must have grown to this many times
+# its mean size. One that earns for ever tends to twice its mean.
+_GROWN = 1.2
 # A run is not `ok` if, from some state, episodes are cut short more often than this.
 _MOST_CUT = 0.5
+# The limit where values fade, which shrinks them by this very share. With the limit above, policies
+# for the large FrozenLake were up to 13% from the optimum.
+_MOST_FADED = 0.25
+# Nor is a run `ok` if looking further ahead raises a value by more than this share.
+_MOST_HIDDEN = 0.1
 
 
 class Episodes(Record):
@@ -51,14 +64,15 @@ def new_episodes(pairs: int, states: int) -> Episodes:
     return Episodes(jnp.ones(pairs, bool), empty_tally(pairs), by_state[0], by_state, by_state)
 
 
-def fading(done: Array) -> Array:
+def fading(done: Array, rate: int = _FADING) -> Array:
     """The share of a fading value that is kept, after `done` iterations."""
-    return done / (done + _FADING)
+    return done / (done + rate)
 
 
-def faded(episodes: Episodes, action_values: Array, done: Array) -> Array:
+def faded(episodes: Episodes, action_values: Array, done: Array, rate: int = _FADING) -> Array:
     """[N]: the action values, faded where noise could circle for ever."""
-    return action_values * jnp.where(episodes.may_stay & (action_values > 0), fading(done), 1)
+    fades = episodes.may_stay & (action_values > 0)
+    return action_values * jnp.where(fades, fading(done, rate), 1)
 
 
 def followed(
@@ -71,15 +85,14 @@ def followed(
     done: Array,
 ) -> Episodes:
     """The checks after one more iteration, which began with these `action_values` [N]."""
-    can_stay = (state_max(mdp, episodes.may_stay.astype(float)) > 0) & ~mdp.terminal
-    may_stay = episodes.may_stay
+    can_stay, may_stay = _can_stay(mdp, episodes), episodes.may_stay
     for drawn, weight in sweeps:  # A sweep of no weight holds samples of other pairs.
         may_stay &= read(can_stay, drawn.successor) | (weight == 0)
 
     endless = jnp.where(episodes.may_stay, episodes.endless_returns.sum, -jnp.inf)
     previous = episodes.endless_values
-    best = jnp.where(can_stay, state_max(mdp, faded(episodes, endless, done)), previous)
-    values = previous + damping * (best - previous)
+    best = state_max(mdp, faded(episodes, endless, done, _SLOW_FADING))
+    values = previous + damping * (jnp.where(can_stay, best, previous) - previous)
 
     cut, size = _cut_short(mdp, episodes, 0, action_values, sweeps, damping, done)
     endless_cut, endless_size = _cut_short(mdp, episodes, 1, endless, sweeps, damping, done)
@@ -92,6 +105,11 @@ def followed(
     )
 
 
+def _can_stay(mdp: MDP, episodes: Episodes) -> Array:
+    """[S], bool: whether, by the samples, an episode can go on for ever from this state."""
+    return (state_max(mdp, episodes.may_stay.astype(float)) > 0) & ~mdp.terminal
+
+
 def _cut_short(
     mdp: MDP,
     episodes: Episodes,
@@ -102,23 +120,34 @@ def _cut_short(
     done: Array,
 ) -> tuple[Array, Array]:
     """One row of `cut` and of `mean_size`, after a step of evaluating the greedy policy."""
-    action_values = faded(episodes, action_values, done)
+    fading_rate, least_size = (_SLOW_FADING, _GROWN) if row else (_FADING, _FADED)
+    action_values = faded(episodes, action_values, done, fading_rate)
     values = state_max(mdp, action_values)
     is_best = action_values == read(values, mdp.state)
     greedy = -state_max(mdp, jnp.where(is_best, -jnp.arange(mdp.pairs), -mdp.pairs))
     cut, size = episodes.cut[row], episodes.mean_size[row]
-    at_stake, onward = jnp.abs(values) > _FADED * size, jnp.zeros(mdp.states)
+    at_stake, onward = jnp.abs(values) > least_size * size, jnp.zeros(mdp.states)
     for drawn, weight in sweeps:
         at_stake |= (read(drawn.reward, greedy) != 0) & (weight != 0)
         onward += weight * read(cut, read(drawn.successor, greedy))
-    rate = jnp.where(read(episodes.may_stay, greedy) & (values > 0), _FADING, _UNSETTLED)
+    rate = jnp.where(read(episodes.may_stay, greedy) & (values > 0), fading_rate, _UNSETTLED)
     stops = rate.astype(float) / (done + rate.astype(float))
     target = stops * at_stake.astype(float) + (1 - stops) * onward
     return cut + damping * (target - cut), size + (jnp.abs(values) - size) / (done + 1)
 
 
-def judged(episodes: Episodes, answer: Answer) -> Answer:
+def judged(mdp: MDP, episodes: Episodes, answer: Answer) -> Answer:
     """The answer, as ``STALLED`` if episodes outlast what the run could look ahead."""
     own, endless = episodes.cut[0], jnp.where(episodes.endless_values > 0, episodes.cut[1], 0)
+    assert answer.values is not None
+    # What the policy would earn if it were not cut short.
+    earned = jnp.maximum(answer.values, 0) / (1 - jnp.minimum(own, _MOST_CUT))
+    # A value that is only noise is far below its mean size.
+    size = jnp.maximum(episodes.endless_values, episodes.mean_size[1])
+    is_hidden = episodes.endless_values - earned > _MOST_HIDDEN * size
+    is_distant = _can_stay(mdp, episodes) & (
+        is_hidden | ((answer.values > 0) & (own > _MOST_FADED))
+    )
+    answer = with_cause(answer, Cause.REWARD_TOO_DISTANT, is_distant.any(), is_distant.argmax())
     answer = with_cause(answer, Cause.EPISODES_UNFINISHED, own.max() > _MOST_CUT, own.argmax())
     return with_cause(answer, Cause.ENDLESS_EARNINGS, endless.max() > _MOST_CUT, endless.argmax())

@@ -178,3 +178,10 @@ def test_the_default_generator_may_be_rbg_and_a_gradient_is_refused_by_name():
         assert estimate(np.ones((2, 1))).value == pytest.approx(0.5, abs=0.05)
     with pytest.raises(TypeError, match="no gradient through simulate"):
         jax.make_jaxpr(jax.grad(lambda policy: estimate(policy).value))(np.ones((2, 1)))
+
+
+def test_several_closed_classes_are_named_as_the_cause():
+    P = np.array([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]])[:, None]
+    mdp = smdjax.from_arrays(P, [[0.0], [1.0], [5.0]], layout="sas", start=0, discount=1)
+    estimate = smdjax.simulate(jax.random.key(0), mdp, np.ones((3, 1)), samples=20_000)
+    assert "closed classes" in estimate.message

@@ -53,3 +53,24 @@ def test_long_episodes_are_solved_or_reported():
     patient = interviews.with_objective(discount=0.9999)
     for mdp in (game, interviews, patient):
         assert choose(mdp, 10**7, None)[0] == "guided"
+
+
+@pytest.mark.parametrize(("each", "is_right"), [(1000, False), (10_000, True)])
+def test_a_reward_that_fading_hides_is_reported(saved, each, is_right):
+    # Trying is sure to pay 1 in the end. The end is not terminal, so every value fades.
+    rows = "a,try,a,0.98,0 a,try,b,0.02,0 a,quit,end,1,0.6 b,cash,end,1,1 end,rest,end,1,0"
+    mdp = episodic(saved, rows, start="a")
+    solution = smdjax.solve(KEY, mdp, smdjax.mdvi(), each * mdp.pairs)
+    assert (smdjax.evaluate(mdp, solution.policy).value > 0.99) == is_right
+    assert (solution.status == Status.OK) == is_right
+    assert ("further ahead" in solution.message) != is_right
+
+
+def test_values_that_have_faded_much_are_not_ok(saved):
+    # The prize is 12 steps away, and each step fades it by about 6%.
+    rows = " ".join(f"{s},on,{s + 1},1,0 {s},quit,end,1,0.6" for s in range(12))
+    mdp = episodic(saved, f"{rows} 12,cash,end,1,1 12,back,0,1,0", start="0")
+    solution = smdjax.solve(KEY, mdp, smdjax.mdvi(), 600 * mdp.pairs)
+    assert smdjax.evaluate(mdp, solution.policy).value == pytest.approx(0.6)
+    assert solution.status == Status.STALLED
+    assert "further ahead" in solution.message
