@@ -96,7 +96,8 @@ def yardstick(model: SparseMDP, policy: np.ndarray | None = None) -> Yardstick:
     optimal = model.sign * chain.earnings().value[0] + 0.0
     met = max(abs(optimal), np.nan_to_num(chain.earnings(np.abs(model.reward)).value[0], posinf=0))
     size = max(met, model.least_reward * scale)
-    divisor = abs(optimal - start_value(model, model.uniform[None])[0])
+    with np.errstate(invalid="ignore"):  # Both totals may be infinite.
+        divisor = abs(optimal - start_value(model, model.uniform[None])[0])
     if not divisor > _RESOLUTION * met:
         divisor = np.ptp(model.reward) * scale + np.ptp(model.final_reward)
         if divisor <= _RESOLUTION * size:

@@ -42,9 +42,11 @@ def explained(problem: Any, answer: Answer, exact: Figures, status: Status, mess
     if "constrained" in problem.kinds and status != Status.NON_FINITE:
         remarks += _on_constraints(problem, answer, exact)
     if exact.get("relative_loss", 0) > _LARGE_LOSS:
+        # Any other status has given its own remedy.
+        remedy = "; from samples, try --method plugin, or more of them" * (status == Status.OK)
         remarks.append(
             f"this policy loses {exact['loss']:.3g} against the optimum, which --method exact "
-            "finds from the table; from samples, try --method plugin, or more of them"
+            f"finds from the table{remedy}"
         )
     return with_remarks(status, message, remarks)
 
@@ -71,6 +73,8 @@ def _on_constraints(mdp: MDP, answer: Answer, exact: Figures) -> list[str]:
     if np.any(exact.get("unmet", False)):
         return [f"no policy can meet {_listed(mdp, exact['unmet'])}"]
     if "levels" in exact and (found := broken(mdp, exact["levels"])).any():
+        if np.isinf(exact.get("optimal_value", 0)):  # More samples would not help.
+            return [f"this policy breaks {_listed(mdp, found)}"]
         known = ", which another policy meets" * ("unmet" in exact)
         return [
             f"this policy breaks {_listed(mdp, found)}{known}; draw more samples, keep the policy "

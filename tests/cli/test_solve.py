@@ -12,6 +12,7 @@ import pytest
 import smdjax
 from smdjax.io.policies import policy_dict
 from smdjax.running import driver, scoring
+from smdjax.running.verdicts import explained
 from tests.cli.running import smdjax_command
 
 # From NA, driving earns 1 for 1 of fuel and resting nothing. At discount 0.5 the optimum is 2.
@@ -352,3 +353,14 @@ sys.exit(main())
             raise
     assert (process.returncode, "Traceback" in said) == (130, False)
     assert smdjax.load_state("run.npz", trip()).samples > 0
+
+
+def test_more_samples_are_not_advised_where_only_endless_policies_meet_a_constraint():
+    rows = "home,walk,lost,1,0,0 home,drive,end,1,1,1 lost,stay,lost,1,1,0"
+    header = "state,action,next_state,p,reward,fuel"
+    Path("walk.csv").write_text("\n".join([header, *rows.split()]))
+    mdp = smdjax.read_mdp("walk.csv", total=True, minimize=True, start="home", costs=["fuel"])
+    mdp = smdjax.constrain(mdp, "fuel", at_most=0)
+    exact = {"levels": np.ones(1), "optimal_value": np.inf, "unmet": np.zeros(1, bool)}
+    message = explained(mdp, None, exact, smdjax.Status.UNCERTIFIED, "the cause")
+    assert message == "the cause; this policy breaks fuel <= 0"
