@@ -138,7 +138,10 @@ class MDVI(Solver):
             assert inner.episodes is not None
             policy = greedy(problem, self._faded(inner, done))
             answer = Answer(policy, state_max(problem, returns) + fault)
-            answer, gain = episodes.judged(problem, inner.episodes, answer), jnp.zeros(())
+            answer, gain = (
+                episodes.judged(problem, inner.episodes, answer, returns, done),
+                jnp.zeros(()),
+            )
         else:
             values = state_max(problem, returns) + fault
             growth = (values - inner.values)[_anchor(problem, inner.values)]

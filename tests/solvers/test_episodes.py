@@ -57,13 +57,21 @@ def test_long_episodes_are_solved_or_reported():
 
 @pytest.mark.parametrize(("each", "is_right"), [(1000, False), (10_000, True)])
 def test_a_reward_that_fading_hides_is_reported(saved, each, is_right):
-    # Trying is sure to pay 1 in the end. The end is not terminal, so every value fades.
-    rows = "a,try,a,0.98,0 a,try,b,0.02,0 a,quit,end,1,0.6 b,cash,end,1,1 end,rest,end,1,0"
+    # Trying is sure to pay 1 in the end. As b can wait for nothing, the values fade.
+    rows = "a,try,a,0.98,0 a,try,b,0.02,0 a,quit,end,1,0.6 b,cash,end,1,1 b,wait,b,1,0"
     mdp = episodic(saved, rows, start="a")
     solution = smdjax.solve(KEY, mdp, smdjax.mdvi(), each * mdp.pairs)
     assert (smdjax.evaluate(mdp, solution.policy).value > 0.99) == is_right
     assert (solution.status == Status.OK) == is_right
     assert ("further ahead" in solution.message) != is_right
+
+
+def test_values_do_not_fade_on_the_way_to_an_end_that_merely_loops(saved):
+    rows = "a,try,a,0.9,0 a,try,b,0.1,0 a,quit,end,1,0.8 b,cash,end,1,1 end,rest,end,1,0"
+    mdp = episodic(saved, rows, start="a")
+    solution = smdjax.solve(KEY, mdp, smdjax.mdvi(), 1000 * mdp.pairs)
+    assert solution.status == Status.OK
+    assert smdjax.evaluate(mdp, solution.policy).value == pytest.approx(1)
 
 
 def test_values_that_have_faded_much_are_not_ok(saved):
