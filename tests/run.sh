@@ -4,9 +4,11 @@
 set -eu
 cd "$(dirname "$0")/.."
 venv=${VENV:-.venv}
-[ -x "$venv/bin/python" ] || "${PYTHON:-python3}" -m venv "$venv"
+[ -f "$venv/pyvenv.cfg" ] || "${PYTHON:-python3}" -m venv "$venv"
+python=$venv/bin/python
+[ -d "$venv/bin" ] || python=$venv/Scripts/python  # That is its place on Windows.
 # Python compiles the modules that are used, which are few of those installed.
-"$venv/bin/python" -m pip install --quiet --no-compile --editable ".[dev]"
+"$python" -m pip install --quiet --no-compile --editable ".[dev]"
 # Each worker takes a stretch of neighbouring tests, which share compiled programs. One that runs
 # out takes over the end of another's stretch, so none waits for a last long file.
-exec "$venv/bin/python" -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+exec "$python" -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
