@@ -198,6 +198,8 @@ def find_source(source: FilePath, base: Path = Path()) -> Source:
         if prefix in instances.BUILT_INS:
             build = instances.BUILT_INS[prefix]
             return Source("built-in", prefix, lambda: build, parse_settings(rest or written))
+        if colon and prefix.endswith(".py"):
+            raise ValueError(f"a problem in a Python file is written py:{text}")
         if re.fullmatch(r"[\w-]{2,}", prefix) and not os.path.exists(path):
             raise ValueError(
                 f"{text!r} is neither a file nor a built-in{_guess(prefix)} A source is a CSV or "

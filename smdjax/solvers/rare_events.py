@@ -15,7 +15,7 @@ from smdjax.solvers.scouts import Returns, Scouts, new_scouts, scout_keys, scout
 from smdjax.solvers.speedy import Sweep
 from smdjax.solvers.stratified import Round
 
-# Keys are weighted if the noise's commonness is below this. It is over 0.3 on the published queues
+# Keys are weighted if the noise's commonness is below this. It is far above on the published queues
 # and inventories, where three ordinary keys do better.
 _WEIGHTED_BELOW = 0.15
 # A new probe restarts the average if its event is at least this share of the largest.

@@ -117,3 +117,8 @@ def test_text_stays_text_where_no_boolean_is_declared(saved, monkeypatch):
 def test_bad_sources_name_their_cause(source, options, message):
     with pytest.raises((ValueError, OSError), match=message):
         load_source(source, **{"discount": 0.9, **options})
+
+
+def test_a_python_file_without_its_prefix_is_told_of_it():
+    with pytest.raises(ValueError, match=r"is written py:shop\.py:make"):
+        load_source("shop.py:make")
