@@ -102,9 +102,11 @@ def _optimum(mdp: Any, progress: bool | None) -> Any:
     require_table(mdp)
     search = functools.partial(_optimum_on_host, progress)
     mode = mode_of(mdp, on_device=False)
+    # The formula outlives this trace, so it keeps the objective's class and none of its arrays.
+    objective = type(mdp.objective)
 
     def formula(best: Optimum, moved: MDP) -> Optimum:
-        mdp.objective.require_built_in("a derivative", TypeError)
+        objective.require_built_in("a derivative", TypeError)
         return _at_fixed_policy(mode, best, moved)
 
     return differentiable(search, formula, without_samplers(mdp))

@@ -80,8 +80,11 @@ def evaluate(mdp: MDP, policy: Any, *, on_device: bool = False) -> Evaluation:
     if on_device:
         return Evaluation(**evaluated(without_samplers(mdp).unlabelled(), policy, mode))
 
+    # The formula outlives this trace, so it keeps the objective's class and none of its arrays.
+    objective = type(mdp.objective)
+
     def formula(_: Evaluation, moved: MDP, policy: Any) -> Evaluation:
-        mdp.objective.require_built_in("a derivative", TypeError)
+        objective.require_built_in("a derivative", TypeError)
         return Evaluation(**evaluated(moved.unlabelled(), policy, mode)).replace(converged=None)
 
     return differentiable(_evaluate_on_host, formula, without_samplers(mdp), policy)

@@ -32,11 +32,12 @@ class Objective(Record):
         cls.kind = vars(cls).get("kind", cls.__name__)
         super().__init_subclass__()
 
-    def require_built_in(self, task: str, error: type[Exception] = ValueError) -> None:
+    @classmethod
+    def require_built_in(cls, task: str, error: type[Exception] = ValueError) -> None:
         """Refuse a `task` that would take an added objective for one of the `BUILT_IN` ones."""
-        if self.kind not in BUILT_IN:
+        if cls.kind not in BUILT_IN:
             raise error(
-                f"{task} is not implemented for the objective {self.kind}; smdjax.evaluate and "
+                f"{task} is not implemented for the objective {cls.kind}; smdjax.evaluate and "
                 "smdjax.optimum give its exact values without that"
             )
 

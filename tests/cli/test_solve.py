@@ -187,7 +187,7 @@ def test_a_run_that_fails_prints_strict_json_and_keeps_the_old_policy():
     )
     ran = smdjax_command("solve", "py:bad.py:mdp", "--samples", 99, "--json", "--out", "policy.csv")
     assert (ran.code, ran.json["status"]) == (1, "non-finite")
-    assert smdjax.Status.NON_FINITE.message in ran.err
+    assert "in state 0, the simulator returned a reward outside its range" in ran.err
     assert Path("policy.csv").read_text() == "old"
 
 
