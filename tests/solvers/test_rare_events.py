@@ -27,8 +27,15 @@ def test_a_plant_whose_rare_loss_cancels_its_wage_is_not_entered():
         assert abs(solution.values[1:].mean()) < 20
 
 
+def test_a_plant_whose_rare_loss_is_small_enough_is_entered():
+    mdp = plant(cost=3e3)  # It earns 0.7 a step.
+    assert all(solution.policy[0, 1] == 1 for solution in runs(mdp))
+
+
 def test_without_shared_keys_the_plant_is_not_entered_either():
-    assert all(solution.policy[0, 0] == 1 for solution in runs(plant(), common=False))
+    for solution in runs(plant(), common=False):
+        assert solution.policy[0, 0] == 1
+        assert abs(solution.values[1:].mean()) < 35
 
 
 def test_machines_that_seldom_break_down_are_kept_within_one_per_cent_of_the_optimum():
