@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
+from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely
 
 ROOT = Path(__file__).parent
 _tests_run = itertools.count()

@@ -6,7 +6,7 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 
 import lazy_loader
 
-from smdjax import _compat
+from smdjax._core import compat as _compat
 
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from smdjax._spelling import hint
+from smdjax._core.messages import hint
 
 if TYPE_CHECKING:
     from smdjax.loop.solver import Solver

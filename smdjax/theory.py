@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
-from smdjax._checks import check_positive
-from smdjax._pytree import is_traced
+from smdjax._core.checks import check_positive
+from smdjax._core.record import is_traced
 from smdjax.evaluation.mixing import mixing_time as estimate_mixing_time
 from smdjax.problems import MDP, Problem
 from smdjax.problems.provenance import check_provable

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely
+from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely
 from smdjax.io.output import atomic_write, write_csv
 from smdjax.sweep.report import figures
 from sweeps.bench import Bench

@@ -2,15 +2,14 @@ import os
 import subprocess
 import sys
 
-from smdjax import _runtime
+from smdjax._core import runtime
 from smdjax.cli import main
 
 
 def test_xla_flags_may_name_a_file(tmp_path):
     (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
-    script = (
-        "import smdjax._runtime as r, jax; r.allow_loop_kernels(); print(len(jax.devices('cpu')))"
-    )
+    script = "import smdjax._core.runtime as r, jax; r.allow_loop_kernels()"
+    script += "; print(len(jax.devices('cpu')))"
     environment = os.environ | {"XLA_FLAGS": str(tmp_path / "flags")}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment).strip() == b"3"
 
@@ -44,15 +43,15 @@ def test_a_second_command_with_the_same_shapes_compiles_nothing(tmp_path):
 def test_the_cache_keeps_its_newest_files_and_can_be_turned_off(tmp_path, monkeypatch):
     environment = {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "0"}
     monkeypatch.setattr(os, "environ", environment)
-    _runtime.keep_compilations()
+    runtime.keep_compilations()
     assert len(environment) == 2 and not list(tmp_path.iterdir())
 
     del environment["JAX_ENABLE_COMPILATION_CACHE"]
-    (folder := _runtime._cache_folder()).mkdir(parents=True)
+    (folder := runtime._cache_folder()).mkdir(parents=True)
     for age in range(3):
         (folder / str(age)).touch()
         os.utime(folder / str(age), (1000 - age,) * 2)
-    monkeypatch.setattr(_runtime, "_CACHED_PROGRAMS", 2)
-    _runtime.keep_compilations()
+    monkeypatch.setattr(runtime, "_CACHED_PROGRAMS", 2)
+    runtime.keep_compilations()
     assert environment["JAX_COMPILATION_CACHE_DIR"] == str(folder)
     assert sorted(path.name for path in folder.iterdir()) == ["0", "1"]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.certificates import response
 from smdjax.certificates.bounds import Bounds
 from smdjax.certificates.noise import Estimate, Noise, estimate, middle, unit_of

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
-from smdjax._sums import precision
+from smdjax._core.record import Record
+from smdjax._core.sums import precision
 from smdjax.certificates.optimism import Backups, Optimism, ceiling, origin_of
 from smdjax.certificates.rounding import add_up, worth
 from smdjax.empirical.allocation import declared_ranges, highest

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._pytree import Record
-from smdjax._sums import precision
+from smdjax._core.record import Record
+from smdjax._core.sums import precision
 from smdjax.certificates import steering
 from smdjax.certificates.advantages import DIRECT, Errors, first_errors, tightened
 from smdjax.certificates.bounds import Bounds, bound_policy, overshoot, vacuous

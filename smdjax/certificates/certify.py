@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._transforms import sampling_program
+from smdjax._core.transforms import sampling_program
 from smdjax.certificates.bounds import Bounds, vacuous
 from smdjax.certificates.candidates import (
     Candidate,

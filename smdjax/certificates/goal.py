@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._checks import check_between, check_positive
-from smdjax._pytree import Record, is_traced, static
+from smdjax._core.checks import check_between, check_positive
+from smdjax._core.record import Record, is_traced, static
 from smdjax.certificates.bounds import Bounds, overshoot, vacuous
 from smdjax.problems import MDP
 from smdjax.problems.provenance import check_provable

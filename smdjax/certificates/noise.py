@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import Record
-from smdjax._sums import precision
+from smdjax._core.record import Record
+from smdjax._core.sums import precision
 from smdjax.certificates.optimism import origin_of
 from smdjax.certificates.rounding import backup_rounding, store_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store

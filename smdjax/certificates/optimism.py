@@ -14,8 +14,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
-from smdjax._sums import precision
+from smdjax._core.record import Record
+from smdjax._core.sums import precision
 from smdjax.certificates.rounding import (
     add_up,
     backup_rounding,

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.certificates.noise import Estimate, Noise, middle
 from smdjax.certificates.rounding import backup_rounding, sum_rounding
 from smdjax.empirical.planning import ROUGH, chain, damping

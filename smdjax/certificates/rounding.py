@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._sums import precision
+from smdjax._core.sums import precision
 from smdjax.empirical.allocation import declared_ranges
 from smdjax.empirical.store import Store
 from smdjax.problems import MDP

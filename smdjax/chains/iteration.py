@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smdjax.chains import progress
+from smdjax._core import progress
 from smdjax.chains.advantages import Advantages, advantages
 from smdjax.chains.chain import Chain, Earnings
 from smdjax.chains.sparse_mdp import SparseMDP

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from smdjax.chains import progress
+from smdjax._core import progress
 from smdjax.chains.factors import DenseFactors, Factors, sparse_factors
 from smdjax.chains.graphs import reached_from, row_sums, rows_of, width
 from smdjax.chains.krylov import Krylov

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smdjax.chains import linear, progress
+from smdjax._core import progress
+from smdjax.chains import linear
 from smdjax.chains.linear import System
 from smdjax.chains.sparse_mdp import SparseMDP
 

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from smdjax import __version__
-from smdjax._runtime import allow_loop_kernels, collect_garbage_rarely, keep_compilations
+from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely, keep_compilations
 
 COMMANDS = {
     "solve": "find a policy for an MDP, or the strategies of a game",

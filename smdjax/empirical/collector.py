@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._checks import whole_number
-from smdjax._pytree import is_traced, static
+from smdjax._core.checks import whole_number
+from smdjax._core.record import is_traced, static
 from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
 from smdjax.loop.solver import Solver
 from smdjax.loop.status import Cause, Result, with_cause

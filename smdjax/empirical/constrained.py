@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
-from smdjax._sums import precision
+from smdjax._core.record import Record
+from smdjax._core.sums import precision
 from smdjax.empirical.endings import never_ends
 from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan
 from smdjax.empirical.store import Store

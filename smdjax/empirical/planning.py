@@ -16,13 +16,13 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record, static
-from smdjax._sums import precision, two_sum
+from smdjax._core.record import Record, static
+from smdjax._core.sums import precision, two_sum
 from smdjax.empirical.endings import ended, heading, staying
 from smdjax.empirical.stages import backward_induction, by_stage, staged_occupancy
 from smdjax.empirical.store import Entries, Store
-from smdjax.evaluation.elimination import Factors, factorise
 from smdjax.evaluation.equations import smallest
+from smdjax.planning.elimination import Factors, factorise
 from smdjax.problems import MDP
 from smdjax.problems.policies import first_best, state_max, state_sum
 from smdjax.sampling.access import read

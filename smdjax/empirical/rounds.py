@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.empirical.collector import Collector, draw_rows, map_stores, spread
 from smdjax.empirical.store import Samples, Store
+from smdjax.models.python_simulator import for_certificates
 from smdjax.problems import MDP
-from smdjax.problems.python_simulator import for_certificates
 
 # So many samples a pair are drawn evenly before any is aimed.
 _EVEN = 8

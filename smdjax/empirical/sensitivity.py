@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._sums import precision
+from smdjax._core.sums import precision
 from smdjax.empirical.planning import COARSE, DENSE_STATES, chain, damping, iterate_mass
 from smdjax.empirical.store import Store
 from smdjax.problems import MDP

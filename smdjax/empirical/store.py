@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record
-from smdjax._sums import PLAIN_TERMS, Tally, empty_tally, presummed, tally_of, two_sum
+from smdjax._core.record import Record
+from smdjax._core.sums import PLAIN_TERMS, Tally, empty_tally, presummed, tally_of, two_sum
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._sums import precision
-from smdjax._transforms import device_local, precise
-from smdjax.evaluation.derivatives import jump
-from smdjax.evaluation.systems import DENSE_STATES, Moves, closed_classes, inverses, tolerance
+from smdjax._core.derivatives import jump
+from smdjax._core.sums import precision
+from smdjax._core.transforms import device_local, precise
+from smdjax.planning.systems import DENSE_STATES, Moves, closed_classes, inverses, tolerance
 from smdjax.problems.mdp import MDP
 from smdjax.problems.policies import by_action, state_max, state_sum
 

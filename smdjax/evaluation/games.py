@@ -10,10 +10,10 @@ import numpy as np
 import scipy  # Its optimize is slow to load, and loads on first use.
 from jax import Array
 
-from smdjax._checks import check_positive
-from smdjax._host import call_host
-from smdjax._pytree import Record, is_traced
-from smdjax.evaluation.derivatives import Refused, differentiable
+from smdjax._core.checks import check_positive
+from smdjax._core.derivatives import Refused, differentiable
+from smdjax._core.host import call_host
+from smdjax._core.record import Record, is_traced
 from smdjax.evaluation.host import real
 from smdjax.problems import Game
 

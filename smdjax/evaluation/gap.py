@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._transforms import precise, sharded_by_xla
-from smdjax._weak_jit import weak_jit
+from smdjax._core.transforms import precise, sharded_by_xla
+from smdjax._core.weak_jit import weak_jit
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.columns import in_own_columns

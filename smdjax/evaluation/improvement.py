@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._sums import precision
-from smdjax._transforms import device_local, precise
-from smdjax.evaluation.derivatives import differentiable
+from smdjax._core.derivatives import differentiable
+from smdjax._core.sums import precision
+from smdjax._core.transforms import device_local, precise
 from smdjax.evaluation.equations import (
     Earned,
     Entries,
@@ -20,7 +20,7 @@ from smdjax.evaluation.equations import (
     over_stack,
     smallest,
 )
-from smdjax.evaluation.systems import tolerance
+from smdjax.planning.systems import tolerance
 from smdjax.problems.mdp import MDP
 from smdjax.problems.policies import by_action, first_best, state_max, state_sum
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdjax._transforms import sharded_by_xla
+from smdjax._core.derivatives import Refused, differentiable
+from smdjax._core.transforms import sharded_by_xla
 from smdjax.chains.sparse_mdp import SparseMDP
-from smdjax.evaluation.derivatives import Refused, differentiable
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.evaluation.optima import solve_sparse
 from smdjax.evaluation.values import batch_shape, checked_policy, in_batches, start_value

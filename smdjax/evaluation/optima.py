@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._checks import check_positive
-from smdjax._pytree import is_traced
-from smdjax._transforms import sharded_by_xla
-from smdjax._warnings import warn
+from smdjax._core.checks import check_positive
+from smdjax._core.derivatives import Refused, differentiable
+from smdjax._core.messages import warn
+from smdjax._core.progress import shown
+from smdjax._core.record import is_traced
+from smdjax._core.transforms import sharded_by_xla
 from smdjax.chains.chain import Optimal
-from smdjax.chains.progress import shown
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.constrained import Constrained, constrained_optimum
-from smdjax.evaluation.derivatives import Refused, differentiable
 from smdjax.evaluation.equations import Mode, evaluated, mode_of
 from smdjax.evaluation.games import GameOptimum, game_optimum
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers

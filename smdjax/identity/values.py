@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import jax
 import numpy as np
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.identity.arrays import is_array, of_array
 from smdjax.identity.fingerprint import Summary, digest
 from smdjax.identity.libraries import is_published, public_form, public_name, unwrapped

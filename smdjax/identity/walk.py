@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import jax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.identity.fingerprint import ALWAYS, Summary
 from smdjax.identity.ownership import is_users
 from smdjax.identity.source import evidence_of

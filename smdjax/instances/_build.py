@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._checks import check_between
-from smdjax._host import call_host
-from smdjax._pytree import is_traced
-from smdjax._transforms import sharded_by_xla
+from smdjax._core.checks import check_between
+from smdjax._core.host import call_host
+from smdjax._core.record import is_traced
+from smdjax._core.transforms import sharded_by_xla
 from smdjax.problems.labels import Labels
 from smdjax.problems.limits import check_horizon
 from smdjax.problems.mdp import MDP

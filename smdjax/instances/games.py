@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
+from smdjax._core.checks import whole_number
 from smdjax.instances._build import check_size, drawn, number
 from smdjax.problems.game import Game, box_simplex_game, linf_regression
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, whole_number
-from smdjax._transforms import varying_like
+from smdjax._core.checks import check_between, whole_number
+from smdjax._core.transforms import varying_like
 from smdjax.instances._build import any_objective, check_size, cost_names, drawn, full_table
 from smdjax.problems.constraints import constrain
 from smdjax.problems.mdp import MDP

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, whole_number
-from smdjax._pytree import is_traced
+from smdjax._core.checks import check_between, whole_number
+from smdjax._core.record import is_traced
 from smdjax.instances._build import any_objective, check_size, chosen_actions, number
 from smdjax.problems.mdp import MDP
 from smdjax.problems.tabular import from_rows

@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from scipy import special
 
-from smdjax._checks import whole_number
+from smdjax._core.checks import whole_number
 from smdjax.instances._build import any_objective, check_size, number
+from smdjax.models.simulator import from_simulator
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP
-from smdjax.problems.simulator import from_simulator
 from smdjax.problems.tabular import from_transitions
 from smdjax.sampling.alias import AliasTable, alias_table
 

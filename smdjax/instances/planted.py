@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
+from smdjax._core.checks import whole_number
 from smdjax.instances._build import (
     any_objective,
     check_size,

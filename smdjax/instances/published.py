@@ -9,10 +9,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from scipy import special
 
-from smdjax._checks import whole_number
+from smdjax._core.checks import whole_number
 from smdjax.instances._build import any_objective, check_size, number
+from smdjax.models.modelling import from_model
 from smdjax.problems.mdp import MDP
-from smdjax.problems.modelling import from_model
 from smdjax.problems.settings import checked_switch
 
 # Demands are listed up to the one that is passed less often than this, which takes the rest.

@@ -3,7 +3,7 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
+from smdjax._core.checks import whole_number
 from smdjax.instances._build import any_objective, check_size, from_moves, number
 from smdjax.problems.labels import Labels
 from smdjax.problems.mdp import MDP

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
-from smdjax._transforms import sharded_by_xla
+from smdjax._core.record import is_traced
+from smdjax._core.transforms import sharded_by_xla
 from smdjax.io.actions import number_actions
 from smdjax.io.frames import arranged, named_rows, with_names_of
 from smdjax.io.layouts import Rows

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._compat import current_fields, current_name
-from smdjax._pytree import Record, is_traced
+from smdjax._core.compat import current_fields, current_name
+from smdjax._core.record import Record, is_traced
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
 from smdjax.identity.ownership import is_users

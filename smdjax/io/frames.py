@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 from smdjax.io.layouts import AXES, Rows, as_rows, layout_of
 from smdjax.problems.alignment import (
     Axis,

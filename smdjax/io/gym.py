@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
-from smdjax._warnings import warn
+from smdjax._core.checks import whole_number
+from smdjax._core.messages import warn
 from smdjax.io.listing import Listing
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from smdjax._pytree import is_traced
-from smdjax._transforms import sharded_by_xla
+from smdjax._core.record import is_traced
+from smdjax._core.transforms import sharded_by_xla
 from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
 
 if TYPE_CHECKING:

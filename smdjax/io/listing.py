@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.io.actions import number_actions
 from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP

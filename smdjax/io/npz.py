@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 from smdjax.io.arrays import from_arrays
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles, role_of

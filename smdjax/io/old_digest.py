@@ -7,7 +7,7 @@ import hashlib
 import jax
 import numpy as np
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.problems import Problem
 
 

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 from smdjax.io.sizes import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_size
 
 FilePath = str | os.PathLike[str]

@@ -12,7 +12,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from smdjax._transforms import flattened
+from smdjax._core.transforms import flattened
 
 
 def in_turn(function: Callable[..., Any], *args: Any, everywhere: bool = False) -> Any:

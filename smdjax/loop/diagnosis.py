@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.loop.status import Cause, Result, Status, with_cause
+from smdjax.models.simulator import Simulator, with_margins
 from smdjax.problems import MDP, Problem
-from smdjax.problems.simulator import Simulator, with_margins
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys
 

@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.identity.fingerprint import Fingerprint, Summary
 from smdjax.identity.history import excuse_changes, identify
 from smdjax.identity.ownership import release_of
 from smdjax.identity.sketch import Computed, sketch
 from smdjax.identity.values import contents
 from smdjax.loop.solution import State
+from smdjax.models.model import Model
+from smdjax.models.simulator import Simulator
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.dynamics import Table
-from smdjax.problems.model import Model
 from smdjax.problems.provenance import undeclared
-from smdjax.problems.simulator import Simulator
 
 # How many pairs a JAX simulator is tried on, each with a key of its own.
 _PROBES = 32

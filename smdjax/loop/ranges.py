@@ -5,8 +5,8 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._pytree import is_traced
-from smdjax._sums import precision
+from smdjax._core.record import is_traced
+from smdjax._core.sums import precision
 from smdjax.loop.solver import Answer
 from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import MDP, Problem

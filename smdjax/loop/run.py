@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._checks import whole_number
-from smdjax._pytree import is_traced
-from smdjax._transforms import sampling_program
+from smdjax._core.checks import whole_number
+from smdjax._core.record import is_traced
+from smdjax._core.transforms import sampling_program
 from smdjax.identity.history import notice_edits
 from smdjax.identity.ownership import is_users
 from smdjax.loop.batching import in_turn
@@ -26,8 +26,8 @@ from smdjax.loop.ranges import warn_of_outliers, with_range_proof
 from smdjax.loop.solution import Clock, Curve, Solution, State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.loop.status import Cause, with_cause
+from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import Problem
-from smdjax.problems.python_simulator import with_simulator_errors
 
 Metric = Callable[[Any, Answer], Any]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import Record, is_traced, static
+from smdjax._core.record import Record, is_traced, static
 from smdjax.loop.solver import Answer, Solver
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.loop.status import Reported
 from smdjax.problems import Problem
 from smdjax.sampling.draws import fresh_keys

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record, is_traced
+from smdjax._core.record import Record, is_traced
 
 
 class Status(enum.IntEnum):

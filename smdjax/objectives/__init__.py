@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.objectives.average import AverageReward
 from smdjax.objectives.base import Objective
 from smdjax.objectives.discounted import Discounted

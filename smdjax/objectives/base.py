@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.chains.chain import Chain, Optimal
 from smdjax.chains.sparse_mdp import SparseMDP
 

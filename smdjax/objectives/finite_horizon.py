@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from smdjax._pytree import static
-from smdjax.chains import progress
+from smdjax._core import progress
+from smdjax._core.record import static
 from smdjax.chains.bounds import ROUNDING
 from smdjax.chains.chain import Chain, Earnings, Optimal
 from smdjax.chains.iteration import centred

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
 from smdjax.problems.policies import by_label

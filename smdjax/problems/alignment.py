@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 from smdjax.problems.labels import SINK, Fields, Labels, find_ids, own_states, some
 
 if TYPE_CHECKING:

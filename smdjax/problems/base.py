@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 
 
 class Problem(Record):

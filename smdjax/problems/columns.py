@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.problems.labels import LocalActions
 
 if TYPE_CHECKING:

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
-from smdjax._spelling import hint
-from smdjax._transforms import sharded_by_xla
-from smdjax._warnings import warn
+from smdjax._core.messages import hint, warn
+from smdjax._core.record import is_traced
+from smdjax._core.transforms import sharded_by_xla
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP, ConstraintSet

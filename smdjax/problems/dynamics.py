@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 

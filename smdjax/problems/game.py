@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_positive
-from smdjax._pytree import is_traced, static
+from smdjax._core.checks import check_positive
+from smdjax._core.record import is_traced, static
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.base import Problem
 from smdjax.problems.matrix import Matrix, as_matrix

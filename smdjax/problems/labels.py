@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from smdjax._checks import whole_number
+from smdjax._core.checks import whole_number
 
 # Pairs and entries are indexed by int32, and the sum tree needs room above the pairs.
 MAX_PAIRS = 2**28

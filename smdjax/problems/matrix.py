@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from smdjax._pytree import Record, is_traced, static
+from smdjax._core.record import Record, is_traced, static
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.l1 import L1Sampler, l1_sampler

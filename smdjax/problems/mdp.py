@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_indices
-from smdjax._compat import OldConstraintNames, OldMDPNames
-from smdjax._pytree import Record, is_traced, static
+from smdjax._core.checks import check_indices
+from smdjax._core.compat import OldConstraintNames, OldMDPNames
+from smdjax._core.record import Record, is_traced, static
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
 from smdjax.problems.columns import compact_form, shared_form

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.problems.alignment import (
     Axis,
     action_axis,

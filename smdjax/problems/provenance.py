@@ -3,7 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 
 if TYPE_CHECKING:
     from smdjax.problems.mdp import MDP

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 
 # Any distribution may sum this far from 1, which is what rounding to five decimals needs.
 SUM_TOLERANCE = 1e-4

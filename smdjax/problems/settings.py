@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, whole_number
-from smdjax._pytree import is_traced
-from smdjax._warnings import warn
+from smdjax._core.checks import check_between, whole_number
+from smdjax._core.messages import warn
+from smdjax._core.record import is_traced
 from smdjax.problems.alignment import action_axis, aligned, is_default, is_labelled, state_axis
 from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
 from smdjax.problems.rounding import check_sums

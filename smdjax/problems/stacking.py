@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.problems import MDP, Problem
 
 P = TypeVar("P", bound=Problem)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Table, extent
 from smdjax.problems.labels import UNLABELLED, Labels

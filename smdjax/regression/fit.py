@@ -10,7 +10,7 @@ import scipy.linalg
 from jax.typing import ArrayLike
 
 from smdjax import methods
-from smdjax._checks import check_positive, whole_number
+from smdjax._core.checks import check_positive, whole_number
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.game import box_simplex_game
 from smdjax.regression.design import EPSILON, Design, Scaled, scaled, whiten

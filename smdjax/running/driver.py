@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.io.checkpoint import load_state, save_state, saved_solver
 from smdjax.loop.run import init, result, step

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from smdjax._checks import whole_number
-from smdjax._spelling import hint
+from smdjax._core.checks import whole_number
+from smdjax._core.messages import hint
 
 _LITERALS = {"true": True, "false": False, "none": None, "inf": math.inf}
 FALSE_WORDS = ("false", "no", "off", "n", "f", "0")

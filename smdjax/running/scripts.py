@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
-from smdjax._spelling import hint
+from smdjax._core.messages import hint
 from smdjax.io.sizes import MAX_TEXT_BYTES
 from smdjax.io.text import check_file
 

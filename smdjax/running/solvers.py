@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from smdjax import methods
-from smdjax._spelling import hint
+from smdjax._core.messages import hint
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
 from smdjax.identity.values import contents

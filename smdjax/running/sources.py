@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from smdjax import instances
-from smdjax._spelling import nearest
-from smdjax._warnings import InputWarning
+from smdjax._core.messages import InputWarning, nearest
 from smdjax.io.actions import compact_if_wasteful
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.transitions import models_in

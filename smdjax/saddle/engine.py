@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._lockstep import is_awake, largest
-from smdjax._pytree import Record
-from smdjax._sums import Tally
+from smdjax._core.lockstep import is_awake, largest
+from smdjax._core.record import Record
+from smdjax._core.sums import Tally
 from smdjax.saddle.estimators.base import Estimator, Point, Staged
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import spaced_keys

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.mdp import MDP
 

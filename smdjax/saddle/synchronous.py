@@ -12,8 +12,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record, static
-from smdjax._sums import Tally, empty_tally
+from smdjax._core.record import Record, static
+from smdjax._core.sums import Tally, empty_tally
 from smdjax.saddle.estimators.synchronous import Synchronous
 from smdjax.saddle.geometry.box import projected_step
 from smdjax.saddle.geometry.simplex import entropic_step

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record, is_traced
+from smdjax._core.record import Record, is_traced
 from smdjax.sampling.access import read, unsigned
 from smdjax.sampling.draws import in_one_pass, index, index_and_coin
 from smdjax.sampling.traced_alias import traced_slots

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._transforms import varying_like
+from smdjax._core.transforms import varying_like
 from smdjax.sampling.wide import mulhi
 
 

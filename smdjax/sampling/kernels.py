@@ -19,8 +19,8 @@ from jax.extend.mlir.dialects import func as func_dialect
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
-from smdjax._runtime import LOOP_FLAG
-from smdjax._transforms import flattened
+from smdjax._core.runtime import LOOP_FLAG
+from smdjax._core.transforms import flattened
 from smdjax.sampling.access import read, unsigned, write
 
 _IS_OLD = jax.__version_info__ < (0, 11)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.sampling.wide import mulhi
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645

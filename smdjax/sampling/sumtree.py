@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._compat import OldSumTreeNames
-from smdjax._pytree import Record, static
+from smdjax._core.compat import OldSumTreeNames
+from smdjax._core.record import Record, static
 from smdjax.sampling.access import read, unsigned, write
 from smdjax.sampling.draws import uniforms
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._transforms import sharded_by_xla
+from smdjax._core.transforms import sharded_by_xla
 
 
 @sharded_by_xla

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from smdjax._transforms import varying_like
+from smdjax._core.transforms import varying_like
 from smdjax.sampling.kernels import on_one_device
 
 _mulhi = Primitive("smdjax_mulhi")

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._checks import check_between
-from smdjax._pytree import Record, is_traced
+from smdjax._core.checks import check_between
+from smdjax._core.record import Record, is_traced
 from smdjax.certificates.bounds import overshoot
 from smdjax.empirical.collector import (
     checked_capacity,

@@ -19,8 +19,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._pytree import Record
-from smdjax._sums import Tally, empty_tally
+from smdjax._core.record import Record
+from smdjax._core.sums import Tally, empty_tally
 from smdjax.loop.solver import Answer
 from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import MDP

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._pytree import Record, static
+from smdjax._core.record import Record, static
 from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
 from smdjax.certificates.goal import Goal
 from smdjax.empirical.allocation import wanted_shares

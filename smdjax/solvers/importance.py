@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys, uniform

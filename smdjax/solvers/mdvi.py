@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between
-from smdjax._pytree import Record, static
-from smdjax._sums import Tally, empty_tally
+from smdjax._core.checks import check_between
+from smdjax._core.record import Record, static
+from smdjax._core.sums import Tally, empty_tally
 from smdjax.loop.solver import EVERY_MDP, Answer, Solver
 from smdjax.loop.status import Cause, is_ok, with_cause
 from smdjax.problems import MDP, Problem

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.problems import MDP
 from smdjax.sampling.draws import spaced_keys
 from smdjax.solvers import importance

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.problems import MDP
 from smdjax.problems.dynamics import Transition
 from smdjax.sampling.access import read

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, check_positive
-from smdjax._pytree import Record
+from smdjax._core.checks import check_between, check_positive
+from smdjax._core.record import Record
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Problem
 from smdjax.saddle import engine

@@ -7,8 +7,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, check_positive
-from smdjax._pytree import static
+from smdjax._core.checks import check_between, check_positive
+from smdjax._core.record import static
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP
 from smdjax.saddle import adaptive, synchronous

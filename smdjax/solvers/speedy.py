@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._sums import Tally
+from smdjax._core.sums import Tally
 from smdjax.problems import MDP
 from smdjax.problems.dynamics import Transition
 from smdjax.sampling.access import read

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._checks import check_between
-from smdjax._pytree import Record
+from smdjax._core.checks import check_between
+from smdjax._core.record import Record
 from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
 from smdjax.certificates.goal import Goal
 from smdjax.empirical.collector import checked_capacity, with_faults

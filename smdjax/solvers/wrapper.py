@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from jax import Array
 
-from smdjax._pytree import static
+from smdjax._core.record import static
 from smdjax.empirical.collector import (
     Collector,
 )

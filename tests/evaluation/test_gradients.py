@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import smdjax
-from smdjax.evaluation import systems
+from smdjax.planning import systems
 from smdjax.running import scoring
 
 OBJECTIVES = {

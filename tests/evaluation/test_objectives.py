@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import smdjax
-from smdjax.chains import progress
+from smdjax._core import progress
 
 
 def jumps(successors, rewards, **objective):

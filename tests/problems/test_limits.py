@@ -5,7 +5,7 @@ import tracemalloc
 import pytest
 
 import smdjax
-from smdjax.chains import progress
+from smdjax._core import progress
 from smdjax.instances import forest, lost_sales
 
 SMALL = {"states": 2, "actions": 2, "discount": 0.9}

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smdjax
 from smdjax.io.listing import start_by_id
 from smdjax.io.policies import read_policy, write_policy
-from smdjax.problems import model
-from smdjax.problems.spaces import as_items, index_of
+from smdjax.models import model
+from smdjax.models.spaces import as_items, index_of
 from tests.problems.dense import backward_induction, dense
 
 KEY = jax.random.key(0)

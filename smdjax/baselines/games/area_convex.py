@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
-from smdjax._pytree import static
+from smdjax._core.checks import whole_number
+from smdjax._core.record import static
 from smdjax.baselines.games.base import (
     Strategies,
     UnitGame,

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._checks import check_between
-from smdjax._pytree import Record, static
-from smdjax._sums import Tally, tally_of
+from smdjax._core.checks import check_between
+from smdjax._core.record import Record, static
+from smdjax._core.sums import Tally, tally_of
 from smdjax.baselines.options import check_published
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Game

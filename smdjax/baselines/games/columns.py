@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax import _lockstep
-from smdjax._pytree import Record
+from smdjax._core import lockstep as _lockstep
+from smdjax._core.record import Record
 from smdjax.problems.matrix import Matrix
 from smdjax.sampling.access import read
 

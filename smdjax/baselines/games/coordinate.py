@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
-from smdjax._lockstep import is_awake, largest
-from smdjax._pytree import static
+from smdjax._core.checks import whole_number
+from smdjax._core.lockstep import is_awake, largest
+from smdjax._core.record import static
 from smdjax.baselines.games.base import (
     GameBaseline,
     Strategies,

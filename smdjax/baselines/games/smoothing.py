@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.baselines.games.base import (
     GameBaseline,
     Trial,

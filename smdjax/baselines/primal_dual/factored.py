@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record, static
+from smdjax._core.record import Record, static
 from smdjax.baselines.primal_dual.policy_player import PolicyPlayer, policy_player
 from smdjax.loop.solver import Answer, Solver
 from smdjax.loop.status import Cause, with_cause

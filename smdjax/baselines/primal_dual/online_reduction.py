@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_positive
-from smdjax._pytree import Record, static
+from smdjax._core.checks import check_positive
+from smdjax._core.record import Record, static
 from smdjax.baselines.options import check_published
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP

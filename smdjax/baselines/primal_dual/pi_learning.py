@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, check_positive
-from smdjax._pytree import is_traced
+from smdjax._core.checks import check_between, check_positive
+from smdjax._core.record import is_traced
 from smdjax.baselines.options import check_published
 from smdjax.baselines.primal_dual.factored import Factored
 from smdjax.problems import MDP, Problem

@@ -5,8 +5,8 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._pytree import static
-from smdjax._sums import empty_tally
+from smdjax._core.record import static
+from smdjax._core.sums import empty_tally
 from smdjax.problems import MDP
 from smdjax.saddle.geometry.player import Player
 from smdjax.sampling.access import read, write_rows

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, check_positive
+from smdjax._core.checks import check_between, check_positive
 from smdjax.baselines.options import check_published
 from smdjax.baselines.primal_dual.factored import Factored
 from smdjax.problems import MDP

@@ -9,7 +9,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._checks import check_positive
+from smdjax._core.checks import check_positive
 from smdjax.baselines.value_based.plugin import Plugin
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.store import Store

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record
-from smdjax._sums import Tally
+from smdjax._core.record import Record
+from smdjax._core.sums import Tally
 
 # Counts are int32, since a float32 stops at 2^24.
 MAX_COUNT = 2**30

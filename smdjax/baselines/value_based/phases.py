@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_between, check_positive
-from smdjax._pytree import Record, static
-from smdjax._sums import Tally, empty_tally, tally_of
+from smdjax._core.checks import check_between, check_positive
+from smdjax._core.record import Record, static
+from smdjax._core.sums import Tally, empty_tally, tally_of
 from smdjax.baselines.options import check_published
 from smdjax.baselines.units import unit_sample
 from smdjax.baselines.value_based.moments import MAX_COUNT, Moments, whole

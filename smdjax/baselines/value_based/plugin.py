@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from smdjax._pytree import static
+from smdjax._core.record import static
 from smdjax.empirical.collector import (
     Collector,
     checked_capacity,

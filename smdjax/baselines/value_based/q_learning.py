@@ -5,9 +5,9 @@ from typing import ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_positive
-from smdjax._pytree import static
-from smdjax._sums import Tally, empty_tally
+from smdjax._core.checks import check_positive
+from smdjax._core.record import static
+from smdjax._core.sums import Tally, empty_tally
 from smdjax.baselines.options import check_published
 from smdjax.baselines.units import unit_sample
 from smdjax.loop.solver import Answer, Solver

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smdjax._warnings import warn
+from smdjax._core.messages import warn
 from smdjax.io.csv.tables import Sheet
 from smdjax.problems.labels import identity, whole_id
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from smdjax._spelling import hint
+from smdjax._core.messages import hint
 from smdjax.io.csv.dialect import PADDING, Dialect, HeaderTest, Naming, is_remark, plain, sniff
 from smdjax.io.csv.numbers import NumberError, decimal_marks, padded_decimals, parse_numbers
 from smdjax.io.sizes import MAX_FILE_BYTES

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record, static
+from smdjax._core.record import Record, static
 from smdjax.saddle.geometry.box import Box
 from smdjax.saddle.geometry.capped_simplex import CappedSimplex
 from smdjax.saddle.geometry.simplex import Simplex

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import check_positive, whole_number
-from smdjax._pytree import is_traced, static
+from smdjax._core.checks import check_positive, whole_number
+from smdjax._core.record import is_traced, static
 from smdjax.problems import Problem
 from smdjax.saddle.algorithms import Algorithm, algorithm_for
 from smdjax.saddle.estimators.base import Bound, Estimator, Point, Staged

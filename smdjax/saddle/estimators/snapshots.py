@@ -7,12 +7,12 @@ from jax import Array, lax
 from jax.random import fold_in
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
-from smdjax._pytree import Record
-from smdjax._sums import Tally, empty_tally
-from smdjax._transforms import sampling_program
+from smdjax._core.checks import whole_number
+from smdjax._core.record import Record
+from smdjax._core.sums import Tally, empty_tally
+from smdjax._core.transforms import sampling_program
+from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import Problem
-from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.saddle.algorithms import algorithm_for
 from smdjax.saddle.estimators.base import Point
 from smdjax.saddle.estimators.entrywise import entrywise

@@ -6,7 +6,7 @@ Both sides read one sample of every pair, and give dense gradients.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.policies import state_sum
 from smdjax.saddle.estimators.mdp import bellman_residual

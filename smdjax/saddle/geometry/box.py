@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._sums import empty_tally
+from smdjax._core.sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, unsigned, write_rows
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._sums import empty_tally
+from smdjax._core.sums import empty_tally
 from smdjax.saddle.geometry.player import Player
 from smdjax.sampling.draws import uniform
 

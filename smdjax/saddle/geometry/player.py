@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import Record
-from smdjax._sums import Tally
+from smdjax._core.record import Record
+from smdjax._core.sums import Tally
 
 # (indices[k], values[k]): the vector that is the sum of ``values[i] * e_indices[i]``.
 Sparse: TypeAlias = tuple[Array, Array]

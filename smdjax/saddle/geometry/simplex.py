@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from smdjax._sums import empty_tally
+from smdjax._core.sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, unsigned, write_rows
 from smdjax.sampling.sumtree import SumTree, sum_tree

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smdjax._checks import check_between, whole_number
-from smdjax._spelling import hint
+from smdjax._core.checks import check_between, whole_number
+from smdjax._core.messages import hint
 
 MAX_RUNS = 10**7
 

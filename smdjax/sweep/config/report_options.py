@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from smdjax._checks import check_between, whole_number
-from smdjax._spelling import hint
+from smdjax._core.checks import check_between, whole_number
+from smdjax._core.messages import hint
 from smdjax.sweep.config.axes import axis, refuse_unknown
 
 POOLED = ("problem_seed", "model")

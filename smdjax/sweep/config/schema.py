@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from smdjax._checks import check_between, whole_number
+from smdjax._core.checks import check_between, whole_number
 from smdjax.io.csv.tables import DIALECT_OPTIONS
 from smdjax.io.text import read_text
 from smdjax.sweep.config import axes, search

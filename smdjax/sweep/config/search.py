@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from smdjax._checks import check_between, whole_number
-from smdjax._spelling import hint
+from smdjax._core.checks import check_between, whole_number
+from smdjax._core.messages import hint
 from smdjax.sweep.config.axes import refuse_unknown
 from smdjax.sweep.config.cell import digest
 

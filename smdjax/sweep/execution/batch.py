@@ -25,8 +25,8 @@ from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.loop.status import Cause, Status
+from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import MDP, Problem
-from smdjax.problems.python_simulator import with_simulator_errors
 from smdjax.running import scoring
 from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.sweep.config.shapes import shape_of

@@ -14,7 +14,7 @@ from typing import Any
 import filelock
 import pandas as pd
 
-from smdjax._checks import check_positive, whole_number
+from smdjax._core.checks import check_positive, whole_number
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.schema import Config, read_config, resolve
 from smdjax.sweep.execution import messages

@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import jax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
 from smdjax.identity.ownership import is_users_file

@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.special import logsumexp, softmax
 
 import smdjax
-from smdjax._sums import tally_of
+from smdjax._core.sums import tally_of
 from smdjax.baselines.games.columns import index_columns
 from smdjax.problems.matrix import as_matrix
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax._sums import tally_of
+from smdjax._core.sums import tally_of
 from smdjax.baselines.primal_dual.online_reduction import shifted_gradient
 from smdjax.baselines.primal_dual.policy_player import policy_player
 from smdjax.saddle.estimators.base import Point

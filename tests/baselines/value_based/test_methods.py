@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax._sums import tally_of
+from smdjax._core.sums import tally_of
 from smdjax.baselines.value_based.moments import MAX_COUNT, Moments
 from tests.baselines import dense
 

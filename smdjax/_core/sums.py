@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 
 # Adding many small terms to one float32 rounds them all the same way, so the error grows as their
 # number and not as its square root. Up to this many, it stays within the certificates' allowance.

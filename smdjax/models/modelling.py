@@ -10,15 +10,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
-from smdjax._pytree import is_traced
-from smdjax._warnings import warn
+from smdjax._core.checks import whole_number
+from smdjax._core.messages import warn
+from smdjax._core.record import is_traced
 from smdjax.identity.history import notice_edits
+from smdjax.models.model import TRIAL_KEYS, Model, Numbered
+from smdjax.models.simulator import simulated_mdp
+from smdjax.models.spaces import Items, as_items, index_of, least_count
+from smdjax.models.survey import choices, earning_ranges, guesses, reachable_states
+from smdjax.models.tracing import checked_rules, start_form
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.labels import Labels
 from smdjax.problems.limits import check_horizon, check_outcomes, check_pairs
 from smdjax.problems.mdp import MDP
-from smdjax.problems.model import TRIAL_KEYS, Model, Numbered
 from smdjax.problems.settings import (
     available_mask,
     checked_range,
@@ -26,10 +30,6 @@ from smdjax.problems.settings import (
     settings_among,
     terminal_mask,
 )
-from smdjax.problems.simulator import simulated_mdp
-from smdjax.problems.spaces import Items, as_items, index_of, least_count
-from smdjax.problems.survey import choices, earning_ranges, guesses, reachable_states
-from smdjax.problems.tracing import checked_rules, start_form
 
 
 def from_model(

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import special
 
-from smdjax._sums import precision
+from smdjax._core.sums import precision
 
 # Each walk is summed in this many batches of steps.
 BATCHES = 64

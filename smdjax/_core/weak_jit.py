@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 from jax.tree_util import Partial
 
-from smdjax._pytree import Record, static
+from smdjax._core.record import Record, static
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._sums import Tally, empty_tally
-from smdjax._transforms import varying_like
-from smdjax.certificates.intervals import BATCHES, BURN_IN
+from smdjax._core.sums import Tally, empty_tally
+from smdjax._core.transforms import varying_like
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
 from smdjax.sampling.draws import fresh_keys, uniform
+from smdjax.simulation.intervals import BATCHES, BURN_IN
 
 # Under total reward, episodes count if they begin in this share of the walk. Those can then end,
 # so none is left out for being long.

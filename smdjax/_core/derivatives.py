@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from smdjax._pytree import Record, is_traced, static
-from smdjax._transforms import device_local
+from smdjax._core.record import Record, is_traced, static
+from smdjax._core.transforms import device_local
 
 
 class Refused(Record):

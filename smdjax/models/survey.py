@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdjax._pytree import is_traced
-from smdjax.chains import progress
+from smdjax._core import progress
+from smdjax._core.record import is_traced
+from smdjax.models.levels import Levels
+from smdjax.models.model import CHUNK, Numbered, Rules, chunks, expand, is_distribution
+from smdjax.models.simulator import with_margins
+from smdjax.models.spaces import Items, field_names, scalars
 from smdjax.problems.labels import Labels
-from smdjax.problems.levels import Levels
 from smdjax.problems.limits import MAX_EVENTS, check_outcomes, check_pairs
-from smdjax.problems.model import CHUNK, Numbered, Rules, chunks, expand, is_distribution
 from smdjax.problems.provenance import DECLARED, Provenance
-from smdjax.problems.simulator import with_margins
-from smdjax.problems.spaces import Items, field_names, scalars
 
 # A counter in the state adds one state a step, so a search would take minutes to pass `max_states`.
 _MAX_DEPTH = 50_000

@@ -14,12 +14,12 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from smdjax._host import call_host
-from smdjax._pytree import Record
-from smdjax._sums import precision, two_sum
+from smdjax._core.host import call_host
+from smdjax._core.record import Record
+from smdjax._core.sums import precision, two_sum
 from smdjax.chains.linear import System
 from smdjax.chains.long_run import LongRun
-from smdjax.evaluation.elimination import factorise
+from smdjax.planning.elimination import factorise
 
 # Up to this many states the device eliminates, in a matrix of at most 1 MB in float32.
 DENSE_STATES = 512

@@ -12,8 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from smdjax._pytree import is_traced
-from smdjax._weak_jit import weak_jit
+from smdjax._core.record import is_traced
+from smdjax._core.weak_jit import weak_jit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _NO_GRADIENT = (

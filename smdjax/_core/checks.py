@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from smdjax._pytree import is_traced
+from smdjax._core.record import is_traced
 
 
 def whole_number(name: str, value: Any, *, least: int = 1) -> int:

@@ -11,14 +11,14 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smdjax._pytree import Record, is_traced
-from smdjax._weak_jit import weak_jit
-from smdjax.chains import progress
+from smdjax._core import progress
+from smdjax._core.record import Record, is_traced
+from smdjax._core.weak_jit import weak_jit
+from smdjax.models.simulator import Simulator
+from smdjax.models.spaces import Index, Items, field_names, scalars
 from smdjax.problems.alignment import is_labelled
 from smdjax.problems.dynamics import Table, Transition
 from smdjax.problems.rounding import SUM_TOLERANCE
-from smdjax.problems.simulator import Simulator
-from smdjax.problems.spaces import Index, Items, field_names, scalars
 from smdjax.sampling.alias import AliasTable
 from smdjax.sampling.draws import uniform
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from smdjax._pytree import Record
+from smdjax._core.record import Record
 
 
 class Factors(Record):

@@ -11,8 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smdjax._checks import whole_number
-from smdjax._pytree import static
+from smdjax._core.checks import whole_number
+from smdjax._core.record import static
 from smdjax.identity.history import notice_edits
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition

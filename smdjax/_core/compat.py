@@ -10,6 +10,7 @@ from typing import Any
 
 # Each module that has moved, without the leading "smdjax.".
 _MODULES = {
+    "_sums": "_core.sums",
     "geometry": "saddle.geometry",
     "solvers.empirical": "empirical",
     "baselines._batch": "baselines.value_based.moments",
@@ -109,7 +110,7 @@ _NAMES = {
     "baselines._factored:Run": "baselines.primal_dual.factored:FactoredState",
     "baselines._games:Law": "baselines.games.base:Distribution",
     "baselines.online_reduction:Run": "baselines.primal_dual.online_reduction:OnlineState",
-    "geometry.player:Tally": "_sums:Tally",
+    "geometry.player:Tally": "_core.sums:Tally",
     "solvers.empirical.audit:Audit": "certificates.candidates:Candidate",
     "solvers.empirical.store:Batch": "empirical.store:Samples",
     "solvers.smd:Run": "solvers.smd:SMDState",

@@ -15,13 +15,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smdjax._host import call_host
-from smdjax._pytree import static
-from smdjax._weak_jit import weak_jit
-from smdjax.problems.independence import SharingTest
+from smdjax._core.host import call_host
+from smdjax._core.record import static
+from smdjax._core.weak_jit import weak_jit
+from smdjax.models.independence import SharingTest
+from smdjax.models.simulator import Simulator, simulated_mdp, with_margins
 from smdjax.problems.mdp import MDP
 from smdjax.problems.settings import settings_among
-from smdjax.problems.simulator import Simulator, simulated_mdp, with_margins
 
 
 @dataclasses.dataclass(eq=False)

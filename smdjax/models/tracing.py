@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from smdjax._pytree import is_traced
-from smdjax._warnings import warn
-from smdjax.problems.model import Rules
+from smdjax._core.messages import warn
+from smdjax._core.record import is_traced
+from smdjax.models.model import Rules
+from smdjax.models.spaces import Items, field_names, scalars
 from smdjax.problems.rounding import check_sums
-from smdjax.problems.spaces import Items, field_names, scalars
 from smdjax.sampling.alias import alias_table
 
 

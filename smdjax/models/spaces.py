@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._checks import whole_number
-from smdjax._pytree import Record, is_traced, static
+from smdjax._core.checks import whole_number
+from smdjax._core.record import Record, is_traced, static
 from smdjax.problems.labels import Fields
 from smdjax.sampling.access import read
 

@@ -1,0 +1,1 @@
+"""The one planner in JAX, for a table of probabilities or a store of samples."""
