@@ -28,12 +28,12 @@ from .methods import method as method
 from .models.modelling import from_model as from_model
 from .models.python_simulator import from_python_simulator as from_python_simulator
 from .models.simulator import from_simulator as from_simulator
-from .problems.acting import act as act
 from .problems.constraints import constrain as constrain
 from .problems.game import Game as Game
 from .problems.game import box_simplex_game as box_simplex_game
 from .problems.game import linf_regression as linf_regression
 from .problems.mdp import MDP as MDP
+from .problems.policies import act as act
 from .problems.policies import deterministic as deterministic
 from .problems.stacking import stack as stack
 from .regression.fit import regress as regress

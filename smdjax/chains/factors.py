@@ -17,9 +17,10 @@ from smdjax.chains.graphs import rows_of
 
 # Every state is left at least at this rate, which keeps all quotients finite.
 NEVER = 1e-250
-# The relative errors above which LU gives way to GTH. Sparse GTH is far slower than sparse LU,
-# whose error `System` can correct.
-_DENSE_ERROR, _SPARSE_ERROR = 1e-10, 1e-4
+# Dense LU gives way to GTH above this relative error.
+_DENSE_ERROR = 1e-10
+# Sparse GTH is far slower than sparse LU, so LU is kept up to an error that `System` can correct.
+_SPARSE_ERROR = 1e-4
 # A diagonal that leads its row by this share stays the pivot despite rounding.
 _LEAD = 2e-15
 # State reduction hands over to dense elimination when this share of the entries has filled in.

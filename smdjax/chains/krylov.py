@@ -1,27 +1,57 @@
 """Iterative solvers of a chain's linear system, for graphs whose LU factors would fill in."""
 
+import contextlib
+import functools
+import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import threadpoolctl
 from scipy import sparse
 from scipy.linalg.blas import daxpy
 from scipy.sparse import linalg
-
-from smdjax.chains.threads import one_blas_thread
 
 Operator = Callable[[np.ndarray], np.ndarray]
 # An iterate, which is changed in place, the norm of its residual, and the products it took.
 Iterates = Iterator[tuple[np.ndarray, float, int]]
 
-# A method has stalled when so many products have not halved the residual: the larger of a number,
-# and a multiple of the root of the states, since news must first cross the graph.
-_STALLED, _CROSSINGS = 1000, 10
+# A method has stalled when this many products have not halved the residual.
+_STALLED = 1000
+# A large graph is allowed this multiple of the root of its states, as values must first cross it.
+_CROSSINGS = 10
 # Once the residual has grown by this factor, rounding has taken too many of the digits.
 _WILD = 1e9
 # Sleijpen and van der Vorst's least cosine, which keeps BiCGSTAB going where the chain drifts.
 _LEAST_COSINE = 0.7
 # The products in one cycle of GCROT: SciPy's default.
 _CYCLE = 20
+
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)
+_lock = threading.Lock()
+_restore = contextlib.ExitStack()
+_users = 0
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread while an iteration alternates between NumPy and SciPy.
+
+    Each of the two ships its own BLAS, whose idle threads spin. Taking turns, they starve each
+    other, and on two cores a solve took forty times as long. The setting is the whole process's,
+    so the last thread to leave puts it back.
+    """
+    global _users
+    with _lock:
+        if not _users:
+            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restore.close()
 
 
 class Krylov:

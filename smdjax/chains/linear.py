@@ -14,23 +14,26 @@ from smdjax.chains.krylov import Krylov
 
 EPSILON = float(np.finfo(float).eps)
 # Up to this many states, dense LU takes a millisecond or so.
-DENSE_STATES = 350
+DENSE_LU_STATES = 350
 # The relative error that a solution aims at.
 ACCURACY = 1e-11
 # The same for visits that need not be precise, relative to their sum.
 _VISITS_ACCURACY = 1e-8
-# Residuals, as shares of their rows' terms: the least that rounding lets iteration reach, and
-# the most that is accepted once it has stopped falling, as it does early in a very long row.
-_LEAST_RESIDUAL, _MOST_RESIDUAL = 4e-15, 1e-11
-# Each round of iteration reduces what is left of the residual by a factor between these. So
-# many rounds cross the whole range of float64.
-_REDUCTIONS, _ROUNDS = (1e-9, 0.05), 80
+# The least residual that rounding lets iteration reach, as a share of its row's terms.
+_LEAST_RESIDUAL = 4e-15
+# The most that is accepted once it has stopped falling, as it does early in a very long row.
+_MOST_RESIDUAL = 1e-11
+# Each round of iteration reduces what is left of the residual by a factor between these.
+_REDUCTIONS = (1e-9, 0.05)
+# This many rounds cross the whole range of float64.
+_ROUNDS = 80
 # A residual says too little of the error in a chain that takes more moves than this to leave.
 _MOST_MOVES = 1e13
 # Iteration gives way to sparse LU once it has cost as much: this many multiplications for the
-# cube of the graph's width (measured on grids of two and three dimensions). Finding the width
-# itself costs about as much as the products of the trial.
-_LU_WORK, _TRIAL = 6, 200
+# cube of the graph's width (measured on grids of two and three dimensions).
+_LU_WORK = 6
+# Finding the width costs about this many products, so they are tried first.
+_TRIAL = 200
 
 
 def drift(
@@ -90,7 +93,7 @@ class System:
         self.products, self._budget = 0, budget
         self._factors: Factors | None = None
         states = states or len(leave)
-        self.is_dense = states <= DENSE_STATES
+        self.is_dense = states <= DENSE_LU_STATES
         if self.is_dense:
             self._factors = DenseFactors(moves, leave, states, rough=rough)
         elif direct and self._patience <= 2 * _TRIAL:

@@ -9,11 +9,14 @@ from smdjax.chains.factors import NEVER
 from smdjax.chains.graphs import closed_classes
 from smdjax.chains.linear import ACCURACY, System, drift
 
-# A first choice of roots is made from the visits in about this many steps, found this roughly.
-_TRIAL_STEPS, _TRIAL_REDUCTION = 1e9, 1e-4
+# A first choice of roots is made from the visits in about this many steps.
+_TRIAL_STEPS = 1e9
+# Those visits need only be rough, so their residual is reduced by no more than this.
+_TRIAL_REDUCTION = 1e-4
 # A root is replaced by a state that is visited this many times as often. The bias adds up
 # rewards until the root is reached, and so it loses digits to a root that is rarely visited.
 _MORE_OFTEN = 100
+# The most times that the roots are moved, or that the gain is refined.
 _ROUNDS = 4
 
 

@@ -16,27 +16,42 @@ from smdjax.chains.sparse_mdp import SparseMDP
 
 # An action replaces another only if it is better by this share of its value.
 _TIE = 1e-12
-# The most steps, and the most products in one evaluation.
-_MAX_STEPS, _MAX_PRODUCTS = 200, 1000
-# The rest were chosen by experiment on the problems of benchmarks/exact.py. Value iteration goes on
-# for some steps, and then while the span of its changes shrinks by a factor a step, until that
-# span is a share of a typical reward.
-_GRACE, _CONTRACTION, _SPAN = 12, 0.85, 1e-6
-# An evaluation reduces the residual by the first factor, or once the policy rests by the second.
-_ROUGH, _FINAL = 0.3, 1e-3
-# The residual that it may leave also shrinks by the first of these at each step, within reason.
-_TIGHTER, _MOST_REDUCTION = 0.8, 1e-8
-# The chance of stopping starts at the first of these, and shrinks by the second at each step that
-# changes under the third share of the actions. An early policy may never leave a poor region,
-# which only a short horizon makes easy to evaluate.
-_FIRST, _SOONER, _RESTLESS = 1e-3, 0.1, 0.1
+# The most steps of modified policy iteration.
+_MAX_STEPS = 200
+# The most products in one evaluation.
+_MAX_PRODUCTS = 1000
+
+# The rest were chosen by experiment on the problems of benchmarks/exact.py.
+# Value iteration takes at least this many steps before it is given up.
+_LEAST_VALUE_STEPS = 12
+# After those, it goes on only while each step shrinks the span of its changes by this factor.
+_CONTRACTION = 0.85
+# It has converged once that span is this share of a typical reward.
+_SPAN = 1e-6
+# An evaluation reduces the residual by this factor while the policy still changes.
+_ROUGH = 0.3
+# Once the policy has stopped changing, it reduces the residual by this factor.
+_FINAL = 1e-3
+# The residual that an evaluation may leave shrinks by at least this factor at each step.
+_TIGHTER = 0.8
+# No evaluation is asked to reduce the residual by more than this.
+_MOST_REDUCTION = 1e-8
+# The chance of stopping starts here. An early policy may never leave a poor region, which only a
+# short horizon makes easy to evaluate.
+_FIRST_STOPPING = 1e-3
+# That chance shrinks by this factor at each step in which the policy has settled.
+_STOPPING_DECAY = 0.1
+# A policy has settled if a step changes at most this share of its actions.
+_SETTLED_SHARE = 0.1
 # So small a share of changed actions is left to exact iteration.
 _FEW = 1e-4
-# Steps of value iteration get this share of an evaluation's work, and one sparse LU pays for 30.
-_SWEEP_SHARE, _MAX_SWEEPS = 0.25, 30
+# Steps of value iteration get this share of an evaluation's work.
+_SWEEP_SHARE = 0.25
+# One sparse LU costs about as much as this many steps of value iteration.
+_MAX_SWEEPS = 30
 
 
-class Found(NamedTuple):
+class RoughPolicy(NamedTuple):
     """A deterministic policy, and roughly its values ``level + relative``."""
 
     pairs: np.ndarray
@@ -45,13 +60,15 @@ class Found(NamedTuple):
     direct: bool  # whether its linear system was factorised
 
 
-def search(model: SparseMDP, stopping: float) -> Found:
+def search(model: SparseMDP, stopping: float) -> RoughPolicy:
     """A good policy at the discount ``1 - stopping``."""
     found, converged = _iterate_values(model, stopping)
     if converged:
         return found
     state = _Search(model, stopping, found)
-    state.look_further(stopping if model.states <= linear.DENSE_STATES else max(stopping, _FIRST))
+    state.look_further(
+        stopping if model.states <= linear.DENSE_LU_STATES else max(stopping, _FIRST_STOPPING)
+    )
     pairs, reduction, seen = found.pairs, _ROUGH, set()
     for step in range(1, _MAX_STEPS):
         # Many steps suggest a long graph, on which a greedy step spreads good news too slowly.
@@ -67,8 +84,10 @@ def search(model: SparseMDP, stopping: float) -> Found:
         seen.add(hash(pairs.tobytes()))
         pairs, repeated = greedy, hash(greedy.tobytes()) in seen
         if state.stopping > stopping:
-            resting = changed <= _RESTLESS * model.states
-            leap = 0 if state.direct else _SOONER**4 if repeated else _SOONER**resting
+            settled = changed <= _SETTLED_SHARE * model.states
+            leap = (
+                0 if state.direct else _STOPPING_DECAY**4 if repeated else _STOPPING_DECAY**settled
+            )
             state.look_further(max(stopping, leap * state.stopping))
             seen.clear()
             continue
@@ -76,10 +95,10 @@ def search(model: SparseMDP, stopping: float) -> Found:
         if final or (repeated and (reduction == _FINAL or state.direct)):
             break
         reduction = _FINAL if repeated else _ROUGH
-    return Found(pairs, state.level, state.values, state.direct)
+    return RoughPolicy(pairs, state.level, state.values, state.direct)
 
 
-def _iterate_values(model: SparseMDP, stopping: float) -> tuple[Found, bool]:
+def _iterate_values(model: SparseMDP, stopping: float) -> tuple[RoughPolicy, bool]:
     """Relative value iteration, which drops the actions that have fallen far behind."""
     sample = np.abs(model.reward[:: model.pairs // 1000 + 1])
     goal = _SPAN * max(np.median(sample), model.least_reward)
@@ -93,7 +112,7 @@ def _iterate_values(model: SparseMDP, stopping: float) -> tuple[Found, bool]:
         least = change[np.abs(change).argmin()]
         level, values = least / stopping, best - least
         rate = (spans[-1] / spans[-3]) ** 0.5 if len(spans) > 2 else 1.0
-        if not spans[-1] > goal or (len(spans) > _GRACE and not rate < _CONTRACTION):
+        if not spans[-1] > goal or (len(spans) > _LEAST_VALUE_STEPS and not rate < _CONTRACTION):
             break
         if rate < _CONTRACTION and model.pairs > 1.5 * model.states:
             margin = spans[-1] * rate / (1 - rate)
@@ -103,7 +122,9 @@ def _iterate_values(model: SparseMDP, stopping: float) -> tuple[Found, bool]:
         scores = model.ahead((1 - stopping) * values)
         scores += model.reward
         progress.report(f"step {len(spans)} of value iteration")
-    return Found(numbers[model.best_pairs(scores)], level, values, False), bool(spans[-1] <= goal)
+    return RoughPolicy(numbers[model.best_pairs(scores)], level, values, False), bool(
+        spans[-1] <= goal
+    )
 
 
 class _Search:
@@ -111,7 +132,7 @@ class _Search:
 
     level: float
 
-    def __init__(self, model: SparseMDP, stopping: float, start: Found) -> None:
+    def __init__(self, model: SparseMDP, stopping: float, start: RoughPolicy) -> None:
         self._model, self.stopping, self.direct = model, stopping, start.direct
         self._move_to(start.level, start.relative)
         self.look_further(stopping)

@@ -1,8 +1,9 @@
-"""An MDP's table in NumPy and float64."""
+"""An MDP's table in NumPy and float64, and the Markov chains that policies induce on it."""
 
 import dataclasses
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy.sparse import csgraph
 
 from smdjax.chains import linear
 from smdjax.chains.graphs import rows_of
+from smdjax.chains.linear import System
 
 # The numbers in one batch of dense matrices, which then stays in the processor's cache.
 _BATCH_ENTRIES = 2**18
@@ -74,7 +76,7 @@ class SparseMDP:
     @property
     def batch_size(self) -> int:
         """The most policies that one `Chain` takes."""
-        if self.states > linear.DENSE_STATES:
+        if self.states > linear.DENSE_LU_STATES:
             return 1
         return max(_BATCH_ENTRIES // max(self.states**2, self.pairs * self.stages), 1)
 
@@ -168,3 +170,74 @@ class SparseMDP:
         own = distance[self.state]
         closer = np.minimum.reduceat(distance[moves.indices], moves.indptr[:-1]) < own
         return self.best_pairs(2 * self.states * closer - moves @ distance - self.staying * own)
+
+
+class Earnings(NamedTuple):
+    """What B policies earn of one reward: ``gain + bias = r + gamma P bias``."""
+
+    value: np.ndarray  # [B], from the start
+    values: np.ndarray  # [B, S]
+    gain: np.ndarray  # [B, S]; zero unless the chain goes on for ever, undiscounted
+    bias: np.ndarray  # [B, S]
+
+
+class Chain:
+    """The policies `weights` [B, N] on a model, as one objective judges them.
+
+    Attributes:
+        discount: the gamma of `Earnings`.
+        system: the linear system of their equations, of B * S rows.
+    """
+
+    discount: float
+    system: System
+
+    def __init__(self, model: SparseMDP, weights: np.ndarray) -> None:
+        self.model, self.weights = model, weights
+
+    def earnings(
+        self, reward: np.ndarray | None = None, guess: np.ndarray | None = None
+    ) -> Earnings:
+        """What is earned of `reward` [N], by default the model's. `guess` is near the bias."""
+        raise NotImplementedError
+
+    def occupancy(self, *, precise: bool = False) -> np.ndarray:
+        """The time spent in each pair, shaped as `weights`. `precise` includes the rarest pairs."""
+        raise NotImplementedError
+
+    def right_side(self, earnings: Earnings) -> np.ndarray:
+        """[B * S]: the b for which `system` gives the bias of the model's reward."""
+        return self._earned(None)
+
+    def following(self, weights: np.ndarray) -> "Chain":
+        """The chain of similar policies, which starts from what this one has learnt."""
+        raise NotImplementedError
+
+    def _earned(self, reward: np.ndarray | None) -> np.ndarray:
+        """[B * S]: each state's expected reward."""
+        reward = self.model.reward if reward is None else reward
+        return self.model.by_state(self.weights * reward).ravel()
+
+    def _by_policy(self, by_state: np.ndarray) -> np.ndarray:
+        return by_state.reshape(len(self.weights), -1)
+
+    def _from_start(self, values: np.ndarray) -> np.ndarray:
+        # A sum, not a matrix product, whose rounding would depend on the size of the batch.
+        return np.sum(values * self.model.start, axis=1)
+
+    def _starts(self) -> np.ndarray:
+        return np.tile(self.model.start, len(self.weights))
+
+    def _shares(self, visits: np.ndarray) -> np.ndarray:
+        """[B, N]: visits to states [B * S], as shares of the time in each pair."""
+        visits = self._by_policy(visits).clip(0)
+        return (visits / visits.sum(axis=1, keepdims=True))[:, self.model.state] * self.weights
+
+
+class Optimal(NamedTuple):
+    """One optimal policy, as its chain, and what it earns."""
+
+    chain: Chain
+    earnings: Earnings
+    error_bound: Callable[[], float]  # on the value's error and the policy's loss, from the start
+    unbounded_state: int = -1

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smdjax.chains.chain import Optimal
 from smdjax.chains.iteration import centred
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Optimal, SparseMDP
 from smdjax.evaluation.linear_program import solve_whole
 from smdjax.evaluation.mixtures import Mixer, Mixture
 from smdjax.objectives import Discounted

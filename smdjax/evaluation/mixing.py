@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from smdjax.chains.chain import Chain
 from smdjax.chains.graphs import closed_classes, rows_of
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Chain, SparseMDP
 from smdjax.evaluation.host import on_host, real, require_table
 from smdjax.objectives import AverageReward
 from smdjax.problems.mdp import MDP

@@ -13,8 +13,7 @@ from smdjax._core.messages import warn
 from smdjax._core.progress import shown
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import sharded_by_xla
-from smdjax.chains.chain import Optimal
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Optimal, SparseMDP
 from smdjax.evaluation.constrained import Constrained, constrained_optimum
 from smdjax.evaluation.equations import Mode, evaluated, mode_of
 from smdjax.evaluation.games import GameOptimum, game_optimum

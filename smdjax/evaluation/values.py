@@ -12,8 +12,7 @@ from smdjax._core import progress
 from smdjax._core.derivatives import differentiable
 from smdjax._core.record import Record, is_traced
 from smdjax._core.transforms import sharded_by_xla
-from smdjax.chains.chain import Chain, Earnings
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Chain, Earnings, SparseMDP
 from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.problems.columns import in_own_columns

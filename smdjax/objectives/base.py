@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from smdjax._core.record import Record
-from smdjax.chains.chain import Chain, Optimal
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Chain, Optimal, SparseMDP
 
 # The kinds whose equations are also written out elsewhere: in JAX, for derivatives and the device,
 # and in certificates and simulation. None is a traced discount, which is one of the first two.

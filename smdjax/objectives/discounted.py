@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.chains.bounds import ROUNDING, error_bound
-from smdjax.chains.chain import Chain, Earnings, Optimal
-from smdjax.chains.iteration import centred, iterate
+from smdjax.chains.iteration import ROUNDING, centred, error_bound, iterate
 from smdjax.chains.linear import EPSILON, System
 from smdjax.chains.search import search
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
 from smdjax.objectives.base import Objective
 
 

@@ -6,11 +6,9 @@ import numpy as np
 
 from smdjax._core import progress
 from smdjax._core.record import static
-from smdjax.chains.bounds import ROUNDING
-from smdjax.chains.chain import Chain, Earnings, Optimal
-from smdjax.chains.iteration import centred
+from smdjax.chains.iteration import ROUNDING, centred
 from smdjax.chains.linear import EPSILON
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
 from smdjax.objectives.base import Objective
 
 # Actions tie if they differ by less than this share of their value.

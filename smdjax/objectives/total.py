@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smdjax.chains.bounds import ROUNDING, error_bound
-from smdjax.chains.chain import Chain, Earnings, Optimal
 from smdjax.chains.graphs import communicating_classes, row_sums
-from smdjax.chains.iteration import Unimprovable, iterate
-from smdjax.chains.sparse_mdp import SparseMDP
+from smdjax.chains.iteration import ROUNDING, Unimprovable, error_bound, iterate
+from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
 from smdjax.objectives.average import AverageChain, nearly_undiscounted
 from smdjax.objectives.base import Objective
 

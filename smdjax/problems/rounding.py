@@ -8,7 +8,9 @@ from smdjax._core.messages import warn
 # Any distribution may sum this far from 1, which is what rounding to five decimals needs.
 SUM_TOLERANCE = 1e-4
 # A long row gets half a unit of the sixth decimal, which C's "%f" prints, for each entry.
-_PER_ENTRY, _LONG_ROW_TOLERANCE = 5e-7, 1e-3
+_PER_ENTRY = 5e-7
+# No row is allowed more than this, however long it is.
+_LONG_ROW_TOLERANCE = 1e-3
 # With one decimal, a forgotten 0.1 would pass for rounding.
 _DECIMALS = range(2, 6)
 # Six times 0.17, or seven times 0.14. A sum that is further from 1 is more likely a mistake.
@@ -16,11 +18,15 @@ _MAX_ROUNDING = 0.02
 # In units of the last decimal: what float32 does to a number of up to five decimals.
 _REPRESENTATION = 0.01
 
-# Rewards are judged on a sample. Among this many random ones, about 0.2% of the gaps between
-# neighbours are blurred by chance, so ten times that share is taken as a sign.
-_SAMPLE, _BLURRED_SHARE = 2**12, 0.02
-# A gap is blurred if rounding changes it by a tenth; one below 1e-12 of the reward is noise.
-_BLUR, _NOISE = 0.1, 1e-12
+# Whether float32 blurs the rewards is judged on a sample of this many.
+_SAMPLE = 2**12
+# About 0.2% of the gaps between neighbours in a random sample are blurred by chance, so ten times
+# that share is taken as a sign.
+_BLURRED_SHARE = 0.02
+# A gap is blurred if rounding changes it by this share.
+_BLUR = 0.1
+# A gap below this share of the reward is float64's own noise, and is not counted.
+_NOISE = 1e-12
 
 
 def check_sums(

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from smdjax._core import lockstep as _lockstep
 from smdjax._core.record import Record
-from smdjax.problems.matrix import Matrix
+from smdjax.problems.game import Matrix
 from smdjax.sampling.access import read
 
 Carry = TypeVar("Carry")
