@@ -5,6 +5,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+_TAGS: dict[type, str] = {}
+
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare a field that is part of the compiled program: a size, a flag or a function.
@@ -30,9 +32,15 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
 )
 class Record:
-    """Subclasses are frozen dataclasses whose fields are traced unless declared `static`."""
+    """Subclasses are frozen dataclasses whose fields are traced unless declared `static`.
 
-    def __init_subclass__(cls) -> None:
+    A file names a class by its tag, which is the class's name. A class that is renamed, or whose
+    name another has taken, states its tag: ``class New(Record, tag="Old")``.
+    """
+
+    def __init_subclass__(cls, tag: str | None = None) -> None:
+        if tag is not None:
+            _TAGS[cls] = tag
         _register(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     def replace(self, **changes: Any) -> Self:
@@ -43,6 +51,11 @@ class Record:
     def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
         """Today's fields, from those that a checkpoint of an earlier `format` holds."""
         return fields
+
+
+def tag_of(kind: type[Record]) -> str:
+    """The name that files know a class by, whichever module holds it."""
+    return _TAGS.get(kind, kind.__qualname__)
 
 
 def _register(cls: Any) -> None:

@@ -58,7 +58,7 @@ class Noise(Record):
         return jnp.fmin(self.widths + self.most(rows), joint)
 
 
-class Estimate(Record):
+class Estimate(Record, tag="EmpiricalEstimate"):
     """A policy's estimated values, and the samples of ``r + gamma values[successor]``."""
 
     mdp: MDP

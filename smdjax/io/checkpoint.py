@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib
 import json
 import os
 import zipfile
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._core.compat import current_fields, current_name
+from smdjax._core.compat import current_fields
 from smdjax._core.record import Record, is_traced
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
@@ -22,6 +21,7 @@ from smdjax.identity.ownership import is_users
 from smdjax.io.actions import other_form, with_columns_of
 from smdjax.io.old_digest import old_digest
 from smdjax.io.output import atomic_write
+from smdjax.io.tags import class_named, name_of
 from smdjax.loop.fingerprint import is_same_problem, marker, stored_fingerprint
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import MDP, Problem
@@ -189,7 +189,7 @@ def _describe(node: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name}
     if isinstance(node, Record):
         fields = {name: _describe(value, arrays) for name, value in _fields(node).items()}
-        return {"record": [type(node).__module__, type(node).__qualname__], "fields": fields}
+        return {"record": name_of(type(node)), "fields": fields}
     if type(node) in (tuple, list):
         return {type(node).__name__: [_describe(value, arrays) for value in node]}
     if type(node) is dict and all(isinstance(name, str) for name in node):
@@ -204,11 +204,11 @@ def _rebuild(node: Any, arrays: Any, format: int) -> Any:
     match node:
         case {"array": name}:
             return jnp.asarray(arrays[name])
-        case {"record": [module, name], "fields": fields}:
-            kind = _record(*current_name(module, name))
+        case {"record": name, "fields": fields}:
+            kind = class_named(name)
             fields = _rebuild({"dict": fields}, arrays, format)
             if format == 1:
-                fields = current_fields(name, fields)
+                fields = current_fields(name[1], fields)
             if format < FORMAT:
                 fields = kind.upgraded(fields, format)
             return kind(**fields)
@@ -219,16 +219,3 @@ def _rebuild(node: Any, arrays: Any, format: int) -> Any:
         case {"dict": values}:
             return {name: _rebuild(value, arrays, format) for name, value in values.items()}
     return node
-
-
-def _record(module: str, name: str) -> type[Record]:
-    """A kind of record. A file can make only smdjax's own solvers be imported."""
-    if module.startswith("smdjax.") and "__main__" not in module:
-        importlib.import_module(module)
-    kinds = Record.__subclasses__()
-    while kinds:
-        kind = kinds.pop()
-        if (kind.__module__, kind.__qualname__) == (module, name):
-            return kind
-        kinds += kind.__subclasses__()
-    raise KeyError(name)

@@ -19,7 +19,7 @@ from smdjax.problems import Game
 Pair: TypeAlias = tuple[Array, Array]  # one vector for x, and one for y
 
 
-class Point(Strategies):
+class Point(Strategies, tag="ExtragradientPoint"):
     """`unclipped` is where x would be without the box."""
 
     unclipped: Array
