@@ -81,6 +81,31 @@ def _eliminated(blocks: np.ndarray, leave: np.ndarray) -> np.ndarray:
     return blocks
 
 
+def tiny_start_values(pairs: np.ndarray, start: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """[B]: the values from `start` [S] of many policies on one tiny MDP, by GTH elimination.
+
+    The policies lie along the last axis, so each operation works on a whole row of them. On a few
+    states that is about ten times faster than `DenseFactors`, which calls LAPACK for each policy.
+
+    Args:
+        pairs: [S, actions, S + 2]; for each state and action, the probabilities of moving to each
+            state, then the probability of stopping, which is positive, and then the reward.
+        weights: [actions, S, B]; each policy's probabilities.
+    """
+    _, states, count = weights.shape
+    # The start is one more row, so that its reward is the value once every state is eliminated.
+    rows = np.zeros((states + 1, states + 2, count))
+    rows[-1, :states] = start[:, None]
+    for action, weight in enumerate(weights):
+        rows[:-1] += pairs[:, action, :, None] * weight[:, None]
+    for _ in range(states):
+        # Python's `sum` adds in one order, where NumPy's order would depend on B.
+        onward = rows[0, 1:] / sum(rows[0, 1:-1])
+        arriving, rows = rows[1:, :1], rows[1:, 1:]
+        rows += arriving * onward
+    return rows[0, -1]
+
+
 class _SparseLU:
     def __init__(self, moves: sparse.csr_array, leave: np.ndarray) -> None:
         matrix = sparse.diags_array(_diagonal(moves.sum(axis=1), leave), format="csr") - moves

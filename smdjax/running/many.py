@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smdjax.chains.factors import tiny_start_values
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.gap import duality_gap
 from smdjax.evaluation.host import as_sparse, without_samplers
@@ -93,31 +94,22 @@ def _bits(flags: np.ndarray) -> np.ndarray:
 
 
 def _eliminated(model: SparseMDP, policies: np.ndarray) -> np.ndarray:
-    """[B]: the values of the policies [B, S, actions], by GTH elimination; NaN if malformed.
-
-    Python's `sum` adds in one order, where NumPy's would depend on B.
-    """
+    """[B]: the values of the policies [B, S, actions], or NaN for a malformed policy."""
     discount, states, pairs = model.objective.discount, model.states, (model.state, model.action)
     # A row has the chances of moving to each state, that of stopping, and the reward.
-    by_pair = np.zeros((*policies.shape[1:], states + 2, 1))
+    by_pair = np.zeros((*policies.shape[1:], states + 2))
     stopping = np.full(model.pairs, 1 - discount)
     columns = discount * model.moves.toarray(), stopping, model.reward
-    by_pair[pairs] = np.column_stack(columns)[..., None]
-    missing = by_pair[:, :, states, 0] == 0
+    by_pair[pairs] = np.column_stack(columns)
+    missing = by_pair[:, :, states] == 0
 
     def eliminate(part: np.ndarray) -> np.ndarray:
         mass = np.ascontiguousarray(part.transpose(2, 1, 0), float)
-        total: Any = sum(mass)
+        total = sum(mass[1:], mass[0])  # NumPy's sum would add in an order that depends on B.
         sound = (mass >= 0).all(axis=(0, 1)) & ~mass[missing.T].any(axis=0)
         sound &= (np.abs(total - 1) <= SUM_TOLERANCE).all(axis=0)
-        rows = np.zeros((states + 1, states + 2, len(part)))
-        rows[-1, :states] = model.start[:, None]
-        for action, weights in enumerate(mass / total):
-            rows[:-1] += by_pair[:, action] * weights[:, None]
-        for _ in range(states):
-            onward, arriving, rows = rows[0, 1:] / sum(rows[0, 1:-1]), rows[1:, :1], rows[1:, 1:]
-            rows += arriving * onward
-        return np.where(sound, model.sign * rows[0, -1] + 0.0, np.nan)
+        value = tiny_start_values(by_pair, model.start, mass / total)
+        return np.where(sound, model.sign * value + 0.0, np.nan)
 
     with np.errstate(all="ignore"):
         cuts = range(_ELIMINATED_AT_ONCE, len(policies), _ELIMINATED_AT_ONCE)
