@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smdjax._core.progress import COUNT, OF_TOTAL, Meter
 from smdjax._core.record import Record
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.io.checkpoint import load_state, save_state, saved_solver
@@ -18,7 +19,6 @@ from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
 from smdjax.running.jobs import Job
 from smdjax.running.leaves import plain_leaves, refilled
-from smdjax.running.progress import COUNT, OF_TOTAL, Meter
 from smdjax.running.solvers import solver_fingerprint
 
 # A compiled piece cannot be interrupted, so it grows, by at most this factor, to last this long.
@@ -41,7 +41,7 @@ def drive(
         _save(checkpoint, problem, own, state)  # A state that cannot be saved fails now.
     cost = state.clock.cost
     target = job.samples // cost if cost else 1
-    progress = Meter(label, target * cost, COUNT if job.stops_early else OF_TOTAL, shown=cost > 0)
+    progress = Meter(label, COUNT if job.stops_early else OF_TOTAL, target * cost, shown=cost > 0)
     piece, saved, due = 1, state, time.perf_counter() + _SAVE_SECONDS
     try:
         while (done := _iterations(state)) < target:

@@ -337,7 +337,7 @@ def test_ctrl_c_saves_the_run_and_gives_no_traceback():
     script = """
 import signal, sys
 from smdjax.cli import main
-from smdjax.running import progress
+from smdjax._core import progress
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
 progress._LOG_SECONDS = 0
 sys.exit(main())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from smdjax.running.progress import SHARE, Meter
+from smdjax._core.progress import SHARE, Meter
 from smdjax.sweep.config.cell import Run
 from smdjax.sweep.execution.plan import Plan
 
@@ -14,7 +14,7 @@ class Progress:
         self._plan = plan
         self._runs, self._samples = plan.total - plan.missing + len(plan.refused), 0
         self._under_way: dict[Run, float] = {}
-        self._meter = Meter(self._count(), float(plan.samples()), SHARE, shown=shown)
+        self._meter = Meter(self._count(), SHARE, float(plan.samples()), shown=shown)
 
     def watcher(self, runs: list[Run]) -> Callable[[float], None]:
         """What hears, from any thread, the share of a batch that is done."""
