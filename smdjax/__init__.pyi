@@ -3,6 +3,7 @@ from . import instances as instances
 from . import theory as theory
 from ._core.messages import InputWarning as InputWarning
 from ._core.record import static as static
+from ._core.status import Status as Status
 from .certificates.certify import certify as certify
 from .evaluation.gap import duality_gap as duality_gap
 from .evaluation.losses import relative_loss as relative_loss
@@ -23,7 +24,6 @@ from .loop.run import step as step
 from .loop.solution import Solution as Solution
 from .loop.solver import Answer as Answer
 from .loop.solver import Solver as Solver
-from .loop.status import Status as Status
 from .methods import method as method
 from .models.modelling import from_model as from_model
 from .models.python_simulator import from_python_simulator as from_python_simulator
@@ -39,7 +39,7 @@ from .problems.stacking import stack as stack
 from .regression.fit import regress as regress
 from .saddle.estimators.base import Estimator as Estimator
 from .saddle.geometry.simplex import entropic_descent as entropic_descent
-from .simulation.estimate import simulate as simulate
+from .simulation import simulate as simulate
 from .solvers.best_of import best_of as best_of
 from .solvers.exact import exact as exact
 from .solvers.guided import guided as guided

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdjax._core.record import Record
+from smdjax._core.status import Cause, Result, is_ok, with_cause
 from smdjax._core.sums import precision
 from smdjax.certificates import steering
 from smdjax.certificates.advantages import DIRECT, Errors, first_errors, tightened
@@ -19,7 +20,6 @@ from smdjax.empirical.rounds import top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.ranges import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Cause, Result, is_ok, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
 

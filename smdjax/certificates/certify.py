@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from smdjax._core.status import Cause, Reported, Status, with_cause
 from smdjax._core.transforms import sampling_program
 from smdjax.certificates.bounds import Bounds, vacuous
 from smdjax.certificates.candidates import (
@@ -24,7 +25,6 @@ from smdjax.loop import run as loop
 from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock
 from smdjax.loop.solver import EVERY_MDP
-from smdjax.loop.status import Cause, Reported, Status, with_cause
 from smdjax.problems import MDP
 
 

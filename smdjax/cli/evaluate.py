@@ -43,10 +43,10 @@ def run(args: argparse.Namespace) -> int:
     """Score the policy. The exit code is 1 unless the status is ok."""
     import numpy as np
 
+    from smdjax._core.status import Status
     from smdjax.cli import printing
     from smdjax.io.policies import read_policy
     from smdjax.loop.solver import Answer
-    from smdjax.loop.status import Status
     from smdjax.problems import MDP
     from smdjax.problems.provenance import undeclared
     from smdjax.running import estimates, scoring, verdicts

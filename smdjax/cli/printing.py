@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from smdjax._core.status import Status
 from smdjax.io.policies import policy_dict, write_policy, write_strategies
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Status
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.labels import some
 from smdjax.running.estimates import ESTIMATED, UNIFORM

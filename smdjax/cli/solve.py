@@ -71,8 +71,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Solve, score and print. The exit code is 1 unless the status is ok."""
     _check_outputs(args)
+    from smdjax._core.status import Status
     from smdjax.cli import printing
-    from smdjax.loop.status import Status
     from smdjax.running import estimates, scoring, verdicts
     from smdjax.running.driver import drive
     from smdjax.running.options import seed_key

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from smdjax._core.checks import whole_number
 from smdjax._core.record import is_traced, static
+from smdjax._core.status import Cause, Result, with_cause
 from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
 from smdjax.loop.solver import Solver
-from smdjax.loop.status import Cause, Result, with_cause
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.draws import fresh_keys
 

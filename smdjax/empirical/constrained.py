@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.record import Record
+from smdjax._core.status import Cause, is_ok, with_cause
 from smdjax._core.sums import precision
 from smdjax.empirical.endings import never_ends
 from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan
 from smdjax.empirical.store import Store
 from smdjax.evaluation.equations import smallest
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Cause, is_ok, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action, state_sum, to_policy
 

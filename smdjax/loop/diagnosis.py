@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._core.record import is_traced
-from smdjax.loop.status import Cause, Result, Status, with_cause
+from smdjax._core.status import Cause, Result, Status, with_cause
 from smdjax.models.simulator import Simulator, with_margins
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.access import read

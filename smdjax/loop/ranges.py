@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdjax._core.record import is_traced
+from smdjax._core.status import Cause, Status, with_cause
 from smdjax._core.sums import precision
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import MDP, Problem
 from smdjax.problems.provenance import undeclared
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from smdjax._core.checks import whole_number
 from smdjax._core.record import is_traced
+from smdjax._core.status import Cause, with_cause
 from smdjax._core.transforms import sampling_program
 from smdjax.identity.history import notice_edits
 from smdjax.identity.ownership import is_users
@@ -25,7 +26,6 @@ from smdjax.loop.fingerprint import check_same_problem, marker, running
 from smdjax.loop.ranges import warn_of_outliers, with_range_proof
 from smdjax.loop.solution import Clock, Curve, Solution, State
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, with_cause
 from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import Problem
 

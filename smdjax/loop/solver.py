@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.record import Record
-from smdjax.loop.status import Reported
+from smdjax._core.status import Reported
 from smdjax.problems import Problem
 from smdjax.sampling.draws import fresh_keys
 

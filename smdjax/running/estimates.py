@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from smdjax.loop.status import Status
+from smdjax._core.status import Status
 from smdjax.problems import MDP
 from smdjax.problems.policies import uniform_policy
 from smdjax.running.scoring import Figures
 from smdjax.running.verdicts import broken, status_of
-from smdjax.simulation.estimate import Estimate, simulate
+from smdjax.simulation import Estimate, simulate
 
 ESTIMATED = ("estimated_value", "estimated_low", "estimated_high")
 UNIFORM = ("uniform_value", "uniform_low", "uniform_high")

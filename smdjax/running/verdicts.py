@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from smdjax._core.status import Reported, Status, message_of
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Reported, Status, message_of
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import deterministic
 from smdjax.running.scoring import Figures

@@ -9,6 +9,7 @@ from jax import Array
 
 from smdjax._core.checks import check_between
 from smdjax._core.record import Record, is_traced
+from smdjax._core.status import Status
 from smdjax.certificates.bounds import overshoot
 from smdjax.empirical.collector import (
     checked_capacity,
@@ -21,7 +22,6 @@ from smdjax.empirical.planning import EXACT, occupancy
 from smdjax.empirical.store import Store
 from smdjax.loop.solution import State
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Status
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import at_pairs
 from smdjax.problems.provenance import check_provable

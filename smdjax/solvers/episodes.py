@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdjax._core.record import Record
+from smdjax._core.status import Cause, with_cause
 from smdjax._core.sums import Tally, empty_tally
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import state_max
 from smdjax.sampling.access import read

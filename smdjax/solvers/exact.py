@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from smdjax._core.status import Cause, Status, with_cause
 from smdjax.evaluation.games import GameOptimum
 from smdjax.evaluation.optima import optimum
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, Status, with_cause
 from smdjax.problems import Problem
 
 

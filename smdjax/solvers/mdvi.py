@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between
 from smdjax._core.record import Record, static
+from smdjax._core.status import Cause, is_ok, with_cause
 from smdjax._core.sums import Tally, empty_tally
 from smdjax.loop.solver import EVERY_MDP, Answer, Solver
-from smdjax.loop.status import Cause, is_ok, with_cause
 from smdjax.problems import MDP, Problem
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.policies import greedy, state_max

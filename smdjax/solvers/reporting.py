@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from smdjax._core.status import Cause, is_ok, with_cause
 from smdjax.loop.solver import Answer
-from smdjax.loop.status import Cause, is_ok, with_cause
 from smdjax.problems import Game
 from smdjax.problems.policies import by_action, to_policy
 from smdjax.saddle.lagrangian import Lagrangian

@@ -5,7 +5,7 @@ import pytest
 
 import smdjax
 from smdjax import Status
-from smdjax.loop.status import Cause
+from smdjax._core.status import Cause
 
 KEY = jax.random.key(0)
 FOREST = smdjax.instances.forest(discount=0.9)

@@ -12,9 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.record import Record, static
+from smdjax._core.status import Cause, with_cause
 from smdjax.baselines.primal_dual.policy_player import PolicyPlayer, policy_player
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import MDP
 from smdjax.problems.policies import to_policy
 from smdjax.saddle.engine import block_length, pipeline

@@ -13,13 +13,13 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between, check_positive
 from smdjax._core.record import Record, static
+from smdjax._core.status import Cause, with_cause
 from smdjax._core.sums import Tally, empty_tally, tally_of
 from smdjax.baselines.options import check_published
 from smdjax.baselines.units import unit_sample
 from smdjax.baselines.value_based.moments import MAX_COUNT, Moments, whole
 from smdjax.loop.ranges import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, with_cause
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import greedy
 from smdjax.problems.provenance import check_provable

@@ -20,11 +20,11 @@ import numpy as np
 from jax import Array, lax
 from jax.stages import Wrapped
 
+from smdjax._core.status import Cause, Status
 from smdjax.loop import run as loop
 from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
-from smdjax.loop.status import Cause, Status
 from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import MDP, Problem
 from smdjax.running import scoring

@@ -10,17 +10,17 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
 from smdjax._core.record import static
+from smdjax._core.status import Cause, Reported, with_cause
 from smdjax._core.sums import precision
 from smdjax._core.transforms import sampling_program
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.fingerprint import sampling
-from smdjax.loop.status import Cause, Reported, with_cause
 from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
-from smdjax.simulation.intervals import BATCHES, Interval, episodic_interval, long_run_interval
-from smdjax.simulation.walks import Walk, burn_in, heavy_tail, is_unfinished, walked
+from smdjax.walks.intervals import BATCHES, Interval, episodic_interval, long_run_interval
+from smdjax.walks.walkers import Walk, burn_in, heavy_tail, is_unfinished, walked
 
 # More walkers would give the interval more degrees of freedom, but each a shorter walk.
 _WALKERS = 32

@@ -23,7 +23,7 @@ from smdjax._core.transforms import varying_like
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
 from smdjax.sampling.draws import fresh_keys, uniform
-from smdjax.simulation.intervals import BATCHES, BURN_IN
+from smdjax.walks.intervals import BATCHES, BURN_IN
 
 # Under total reward, episodes count if they begin in this share of the walk. Those can then end,
 # so none is left out for being long.

@@ -1,1 +1,0 @@
-"""Estimating a policy's value by following it."""
