@@ -138,7 +138,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
     """The method's name, and the run that the arguments ask for."""
     from smdjax.running import jobs
-    from smdjax.running.choice import choose
+    from smdjax.running.jobs import choose
     from smdjax.running.options import parse_settings
     from smdjax.running.solvers import SCRIPT, find_method
 

@@ -1,29 +1,57 @@
-"""From a method and a target, which is samples or an epsilon, to a solver and its budget."""
+"""What to run: the method if none is named, and the solver and budget that reach a target."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 from smdjax import theory
+from smdjax.io.checkpoint import saved_solver
 from smdjax.loop.solver import Solver
-from smdjax.problems import Game, Problem
-from smdjax.running.solvers import Method
+from smdjax.problems import MDP, Game, Problem
+from smdjax.running.scoring import scorer
+from smdjax.running.solvers import Method, find_method
 from smdjax.solvers.best_of import best_of
 from smdjax.solvers.until_certified import until_certified
 
-# The default budget, in round numbers: so many samples for each pair or entry, kept between a
-# moment's work and a few minutes', but never too few for a synchronous solver to iterate.
-_SAMPLES_EACH, _FEWEST_EACH = 1000, 20
-_SMALLEST_BUDGET, _LARGEST_BUDGET = 10**7, 10**9
-# Without a budget, a certified run gives up after this many samples a pair, within these ends.
-_CAP_EACH, _SMALLEST_CAP, _LARGEST_CAP = 10**6, 10**9, 10**12
-# Rough times of one of `smd`'s samples on one core, to tell minutes from days. A compiled sample
-# slows as the cube root of the problem's size, once that is past the cache.
-_PYTHON_SECONDS, _COMPILED_SECONDS, _CACHED_SIZE = 1e-4, 1e-7, 1000
+# The default budget is this many samples for each pair, or each entry of a game.
+_SAMPLES_EACH = 1000
+# It is at least a moment's work,
+_SMALLEST_BUDGET = 10**7
+# and at most a few minutes',
+_LARGEST_BUDGET = 10**9
+# unless that leaves a synchronous solver fewer than this many iterations.
+_FEWEST_EACH = 20
+# Without a budget, a certified run gives up after this many samples a pair.
+_CAP_EACH = 10**6
+# A small problem may still need a small epsilon, so it gets at least this many in all.
+_SMALLEST_CAP = 10**9
+# No run gets more than about a day's work.
+_LARGEST_CAP = 10**12
+
+# Rough seconds for one of `smd`'s samples on one core, to tell minutes from days.
+_PYTHON_SECONDS = 1e-4
+_COMPILED_SECONDS = 1e-7
+# Past this size a problem leaves the cache, and a compiled sample slows as its cube root.
+_CACHED_SIZE = 1000
+
+# `mdvi` is chosen from this many pairs. On lost sales (1,331 pairs) and criss-cross (8,192) it lost
+# a fifth of what `guided` did, in less time.
+_LARGE_PAIRS = 1000
+# That was with this many samples a pair. With 20 it lost as much as `guided`, or more.
+_ENOUGH_EACH = 100
+# On a Garnet and on Taxi, `guided` lost far less. So it keeps a table up to this round number of
+# pairs, where its planning starts to take long.
+_LARGE_TABLE = 10**5
+# `mdvi` needs about four samples a pair for each step that it looks ahead. This leaves a margin.
+_EACH_A_STEP = 20
+
 # The options of `smd` that describe the problem. The theorem sets all the others.
 _THEOREMS_OPTIONS = ("mixing_time", "slack")
+
+Choice = tuple[str, str]  # a method's name, and the reason for it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +99,7 @@ class Defaults:
 
 
 @functools.singledispatch
-def defaults(mdp: Any) -> Defaults:
+def defaults(mdp: MDP) -> Defaults:
     """The defaults for an MDP, or for any other kind of problem that is registered."""
     return Defaults(
         method="smd-sync",
@@ -85,7 +113,7 @@ def defaults(mdp: Any) -> Defaults:
 
 
 @defaults.register
-def _(game: Game) -> Defaults:
+def _game_defaults(game: Game) -> Defaults:
     size = game.rows + game.columns
     return Defaults(
         method="smd",
@@ -189,3 +217,57 @@ def _by_theorem(problem: Any, asked: Any, epsilon: float, delta: float | None) -
     each = (cost - problem.pairs) // solver.runs
     needed = max(-(-needed // each), math.ceil(to_choose)) * cost
     return Job(solver, needed, needed=needed, promise={"loss_bound": epsilon, "delta": delta})
+
+
+def choose(
+    problem: Problem,
+    samples: int | None,
+    epsilon: float | None,
+    options: Collection[str] = (),
+    checkpoint: str | None = None,
+) -> Choice:
+    """The method that suits the problem and the budget, unless the other arguments imply one."""
+    papers = defaults(problem).method
+    name, reason = _suited(problem, samples, epsilon)
+    if checkpoint and Path(checkpoint).exists():
+        solver = saved_solver(checkpoint)
+        saved = getattr(getattr(solver, "solver", solver), "name", name)
+        if saved != name and saved in (papers, "guided", "mdvi"):
+            return saved, f"{checkpoint} holds a run of it"
+    if not set(options) <= set(find_method(name).options.named):
+        return papers, f"{name} has no such options, so they are taken for those of {papers}"
+    return name, reason
+
+
+@functools.singledispatch
+def _suited(mdp: MDP, samples: int | None, epsilon: float | None) -> Choice:
+    if epsilon is not None:
+        return "guided", "it stops once its samples certify epsilon"
+    if mdp.is_known and samples is None:
+        return "exact", "the transitions are known, and no budget of samples was given"
+    if mdp.constraints:
+        return "guided", "it takes constraints, and needs no tuning"
+    each = (samples or defaults(mdp).samples) // mdp.pairs
+    if mdp.pairs < (_LARGE_TABLE if mdp.has_table else _LARGE_PAIRS):
+        return "guided", f"it gets most from the samples, and {mdp.pairs:,} pairs are quick to plan"
+    if mdp.objective.episodic:
+        return "guided", "it plans for episodes of any length"
+    # A discount's horizon is gradual, so half of it counts. Under average reward the scale is 1,
+    # as nothing tells how far ahead a decision must look.
+    steps = mdp.horizon or round(float(mdp.objective.scale) / 2)
+    enough = max(_ENOUGH_EACH, _EACH_A_STEP * steps)
+    if each < enough:
+        return (
+            "guided",
+            f"{each:,} samples a pair are few here, and it gets most from them",
+        )
+    return "mdvi", f"it is faster on {mdp.pairs:,} pairs, and {each:,} samples each are enough"
+
+
+@_suited.register
+def _suited_to_game(game: Game, samples: int | None, epsilon: float | None) -> Choice:
+    if samples is not None or epsilon is not None:
+        return "smd", "this is a game, with a budget or an epsilon"
+    if game.has_table and scorer(game).is_small():
+        return "exact", "the matrix is known, and no budget of samples was given"
+    return "smd", "this game's matrix is large or not stored"

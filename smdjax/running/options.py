@@ -1,24 +1,34 @@
-"""Options that a user typed: reading them, and fitting them to the function that takes them."""
+"""From a user's text to a call: the object that ``py:FILE.py:NAME`` names, and its options."""
 
 import ast
 import dataclasses
+import importlib
+import importlib.util
 import inspect
 import math
 import re
+import sys
+import traceback
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from smdjax._core.checks import whole_number
 from smdjax._core.messages import hint
+from smdjax.io.sizes import MAX_TEXT_BYTES
+from smdjax.io.text import check_file
 
 _LITERALS = {"true": True, "false": False, "none": None, "inf": math.inf}
 FALSE_WORDS = ("false", "no", "off", "n", "f", "0")
 _TRUE_WORDS = ("true", "yes", "on", "y", "t", "1")
 _BOOLEANS = (bool, bool | None, "bool", "bool | None")
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +39,7 @@ class Options:
     takes_any: bool = False
 
     @classmethod
-    def of(cls, build: Any) -> "Options":
+    def of(cls, build: object) -> "Options":
         """A function's options, or none for anything else. One that takes a key has ``seed``."""
         every = inspect.signature(build).parameters.values() if callable(build) else ()
         named = {
@@ -39,7 +49,7 @@ class Options:
         }
         return cls(named, any(p.kind is p.VAR_KEYWORD for p in every))
 
-    def keys(self, given: Any) -> list[str]:
+    def keys(self, given: Iterable[str]) -> list[str]:
         """The names that it takes, which may include all of those `given`."""
         return [*self.named, *(given if self.takes_any else ())]
 
@@ -54,8 +64,8 @@ class Options:
         return found
 
 
-def _typed(name: str, value: Any, parameter: inspect.Parameter | None) -> Any:
-    """Any text is true to Python, so a word for a boolean is converted or refused."""
+def _typed(name: str, value: object, parameter: inspect.Parameter | None) -> object:
+    """Convert or refuse a word given for a boolean, since Python counts any text as true."""
     if not isinstance(value, str):
         return value
     default = getattr(parameter, "default", None)
@@ -88,7 +98,7 @@ def parse_settings(text: str) -> dict[str, Any]:
     return settings
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> object:
     if text.lower() in _LITERALS:
         return _LITERALS[text.lower()]
     try:
@@ -97,8 +107,60 @@ def _literal(text: str) -> Any:
         return text
 
 
-def seed_key(seed: Any) -> jax.Array:
+def seed_key(seed: int) -> jax.Array:
     """``jax.random.key(seed)``, for a seed that a user typed."""
     if whole_number("seed", seed, least=0) > np.iinfo(np.int64).max:
         raise ValueError(f"seed must be below 2**63, not {seed}")
     return jax.random.key(int(seed))
+
+
+def script_of(address: str) -> Path | None:
+    """The file of ``FILE.py:NAME``, or None for ``module:NAME``."""
+    place = address.rpartition(":")[0]
+    return Path(place) if place.lower().endswith(".py") else None
+
+
+def load_object(address: str) -> Any:
+    """Run ``FILE.py:NAME``'s file, or import ``module:NAME``'s module, and return NAME."""
+    place, _, name = address.rpartition(":")
+    if not place or not name.isidentifier():
+        raise ValueError(f"cannot read py:{address}; write py:FILE.py:NAME or py:MODULE:NAME")
+    is_file = script_of(address) is not None
+    if is_file:
+        check_file(place, MAX_TEXT_BYTES)
+    # As Python itself does, so that the code can import its neighbours.
+    folder = str(Path(place).resolve().parent if is_file else Path.cwd())
+    if folder not in sys.path:
+        sys.path.append(folder)
+    module = call_script(
+        address, lambda: _run(place) if is_file else importlib.import_module(place)
+    )
+    if not hasattr(module, name):
+        public = [known for known in dir(module) if not known.startswith("_")]
+        raise ValueError(f"{place} has no {name!r}; {hint(name, public)}")
+    return getattr(module, name)
+
+
+def call_script(address: str, call: Callable[[], T]) -> T:
+    """Run a user's code, and report its failure as bad input, with their own line."""
+    try:
+        return call()
+    except Exception as error:
+        place = address.rpartition(":")[0]
+        stem = Path(place).stem if script_of(address) else place.rpartition(".")[2]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if Path(frame.filename).stem == stem]
+        raise ValueError(
+            f"{place}{''.join(lines[-1:])}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _run(path: str) -> ModuleType:
+    # A name of its own, so that a file called random.py does not replace that module.
+    name = f"_smdjax_source_{Path(path).stem}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    # Python's cached bytecode would miss an edit that keeps the size, within the same second.
+    exec(compile(Path(path).read_bytes(), str(spec.origin), "exec"), vars(module))
+    return module

@@ -18,8 +18,7 @@ from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
 from smdjax.identity.values import contents
 from smdjax.loop.solver import Solver
-from smdjax.running.options import Options
-from smdjax.running.scripts import call_script, load_object, script_of
+from smdjax.running.options import Options, call_script, load_object, script_of
 
 SCRIPT = "py:"
 

@@ -26,8 +26,7 @@ from smdjax.io.npz import is_npz
 from smdjax.io.text import FilePath
 from smdjax.problems import MDP, Problem
 from smdjax.problems.constraints import constrain
-from smdjax.running.options import Options, parse_settings
-from smdjax.running.scripts import call_script, load_object, script_of
+from smdjax.running.options import Options, call_script, load_object, parse_settings, script_of
 
 # What any MDP takes, whatever its source: each has a method of `MDP`, such as `with_start`.
 COMMON_OPTIONS = ("discount", "start", "mixing_time")

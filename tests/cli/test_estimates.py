@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.running.choice import choose
+from smdjax.running.jobs import choose
 from tests.cli.running import smdjax_command
 
 # At discount 0.5, matching the state is worth 2, never matching 0, and acting at random 1.

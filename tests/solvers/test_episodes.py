@@ -4,7 +4,7 @@ import pytest
 
 import smdjax
 from smdjax import Status
-from smdjax.running.choice import choose
+from smdjax.running.jobs import choose
 from tests.solvers.long_episodes import pig, secretary
 
 KEY = jax.random.key(0)

@@ -24,7 +24,6 @@ from smdjax.running import jobs, sources
 from smdjax.running.options import FALSE_WORDS
 from smdjax.running.solvers import Method, find_method, solver_fingerprint
 from smdjax.sweep.config.cell import Cell, digest, listed
-from smdjax.sweep.config.shapes import dtype_of
 
 RELATIONS = ("at_most", "at_least")
 # The keys of [problem] that hold a table by name, each of whose entries is an axis.
@@ -82,7 +81,7 @@ class Catalogue:
         """The default precision: float64, but a problem that the user built keeps its own."""
         own = self.problems.get(source)
         leaves = jax.tree.leaves(own) if isinstance(own, Problem) else ()
-        floats = {dtype_of(leaf).name for leaf in leaves} & {"float32", "float64"}
+        floats = {np.result_type(leaf).name for leaf in leaves} & {"float32", "float64"}
         return max(floats, default="float64")
 
     def identified(self, cell: Cell) -> Cell:

@@ -11,7 +11,7 @@ from typing import Any
 from smdjax._core.checks import check_between, whole_number
 from smdjax.io.csv.tables import DIALECT_OPTIONS
 from smdjax.io.text import read_text
-from smdjax.sweep.config import axes, search
+from smdjax.sweep.config import axes
 from smdjax.sweep.config.catalogue import RELATIONS, TABLES, Catalogue
 from smdjax.sweep.config.cell import Cell
 from smdjax.sweep.config.report_options import POOLED, report_options
@@ -60,7 +60,7 @@ def read_config(
 def resolve(tables: Block, catalogue: Catalogue) -> Config:
     """Check a config, and list the cells of every problem block with every solver and run block."""
     axes.refuse_unknown(tables, (*BLOCKS, "search", "report"), "the config")
-    options = search.search_options(tables["search"]) if "search" in tables else None
+    options = axes.search_options(tables["search"]) if "search" in tables else None
     resolved: dict[str, Any] = {
         "problem": [_problem_block(block, catalogue) for block in _blocks(tables, "problem")],
         "solver": [_solver_block(b, catalogue, options) for b in _blocks(tables, "solver")],
@@ -153,8 +153,8 @@ def _table(key: str) -> str:
 
 def _solver_block(block: Block, catalogue: Catalogue, options: Block | None) -> Block:
     block.setdefault("method", list(catalogue.solvers) or DEFAULT_METHOD)
-    ranges = {key: value for key, value in block.items() if options and search.is_range(value)}
-    block = _axes("solver", block | (search.drawn(ranges, options) if options and ranges else {}))
+    ranges = {key: value for key, value in block.items() if options and axes.is_range(value)}
+    block = _axes("solver", block | (axes.drawn(ranges, options) if options and ranges else {}))
     if ranges:  # The coordinates of a point move together.
         block["zip"] = [*block.get("zip", []), [f"solver.{key}" for key in ranges]]
     known = ["method", "zip"]
@@ -216,7 +216,7 @@ def _text(key: str, value: Any) -> str:
 def _check_search(tables: Block, resolved: dict[str, Any]) -> None:
     values = [value for block in _blocks(tables, "solver") for value in block.values()]
     halves = "halving" in resolved["search"]
-    if not any(map(search.is_range, values)) and (not halves or "points" in tables["search"]):
+    if not any(map(axes.is_range, values)) and (not halves or "points" in tables["search"]):
         raise ValueError(
             "[search] has no range to draw from; give an option of [solver] one without points, "
             "such as { log = [0.01, 100.0] }"

@@ -15,9 +15,8 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.stages import Wrapped
 
 from smdjax._core.status import Cause, Status
@@ -29,9 +28,8 @@ from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import MDP, Problem
 from smdjax.running import scoring
 from smdjax.running.leaves import plain_leaves, refilled
-from smdjax.sweep.config.shapes import shape_of
 from smdjax.sweep.execution import messages
-from smdjax.sweep.execution.programs import programs_for
+from smdjax.sweep.execution.programs import WHILE_TRACING, programs_for, shape_of
 from smdjax.sweep.execution.simulated import Simulated
 from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
@@ -44,7 +42,6 @@ _CALL_SECONDS = 0.25
 _SAVED_BYTES_A_SLICE = 100e6
 # Policies are scored together, which is faster, once this many bytes of them have gathered.
 _UNSCORED_BYTES = 2**24
-_WHILE_TRACING = "This was raised while a sweep traced a batch."
 # A Python simulator may keep state, even in a module, so a process runs one such batch at a time.
 _PYTHON_SIMULATOR = threading.Lock()
 # Batches take their programs in two orders, so that two threads compile different ones at once.
@@ -135,7 +132,7 @@ def advance(
             _PYTHON_SIMULATOR if batch.problems.calls_python else contextlib.nullcontext(),
             jax.enable_x64(batch.dtype == "float64"),
             jax.default_device(device),
-            programs_for(batch.shape, _over_lanes, static_argnums=(0, 1)) as programs,
+            programs_for(batch.shape) as programs,
         ):
             running = _Running(batch, device, programs)
             if with_simulator_errors(batch.problems, running.run, seconds, watch):
@@ -144,7 +141,7 @@ def advance(
             return outcome(saved=running.saved())
     except Exception as error:  # a user's simulator or solver may raise anything
         too_large = isinstance(error, MemoryError) or "EXHAUSTED" in str(error)
-        shared = too_large or _WHILE_TRACING in getattr(error, "__notes__", ())
+        shared = too_large or WHILE_TRACING in getattr(error, "__notes__", ())
         return outcome(error=messages.describe(error), some_may_pass=not shared)
 
 
@@ -312,32 +309,6 @@ class _Running:
 
     def _over_lanes(self, function: Callable[..., Any], *lanes: Any) -> Any:
         return self._programs(function, self.batch.vectorize, self.problems, self.slot, lanes)
-
-
-def _over_lanes(
-    function: Callable[..., Any], vectorize: bool, problems: Problem, slot: Array, lanes: Any
-) -> Any:
-    """``function(problem, *lane)`` for each lane, on the problem in its slot; -1 marks padding."""
-    compiled = jax.jit(function)
-
-    def one(slot: Array, lane: Any) -> Any:
-        # A problem that all the lanes share is not copied for each of them.
-        problem = jax.tree.map(lambda leaf: leaf[slot if len(leaf) > 1 else 0], problems)
-        if vectorize:
-            return compiled(problem, *lane)
-        # A branch compiles by itself. Without it, XLA fuses a run's arithmetic with the loop's,
-        # differently for each width, and so changes the last bits of the result.
-        shapes = compiled.eval_shape(problem, *lane)
-        blank = functools.partial(jax.tree.map, lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.cond(slot >= 0, compiled, lambda *_: blank(), problem, *lane)
-
-    try:
-        return (
-            jax.vmap(one)(slot, lanes) if vectorize else lax.map(lambda x: one(*x), (slot, lanes))
-        )
-    except Exception as error:
-        error.add_note(_WHILE_TRACING)
-        raise
 
 
 def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State:

@@ -3,29 +3,35 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
 
+from smdjax._core.types import PyTree
 from smdjax.loop.solution import Clock
 from smdjax.loop.solver import Solver
 from smdjax.problems import Problem
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.cell import Cell, Run, distinct
 from smdjax.sweep.config.schema import Config
-from smdjax.sweep.config.shapes import dtype_of, shape_of
 from smdjax.sweep.execution.batch import Batch, start
+from smdjax.sweep.execution.programs import bytes_of, shape_of
 from smdjax.sweep.storage.folder import FAILED, Folder
 
-NOT_APPLICABLE, TOO_FEW = "not-applicable", "too-few-samples"
+# The statuses of runs that cannot start.
+NOT_APPLICABLE = "not-applicable"
+TOO_FEW = "too-few-samples"
 # On a CPU a batch only saves Python's overhead, so it need last no more than a moment.
 _CPU_BATCH_SAMPLES = 10**7
-# Caps on the runs in a batch, which bound the work that is lost with it.
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 4096, 16384
+# The most runs in a batch on a CPU, which bounds the work that is lost with the batch.
+_CPU_WIDTH = 4096
+# An accelerator needs more runs than that to be kept busy.
+_ACCELERATOR_WIDTH = 16384
 # A step holds the state before and after it, and a slice's end holds a copy on the host.
 _STATE_COPIES = 4
+
+Work = tuple[list[Run], Batch]  # some runs, and the batch that makes them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +91,7 @@ class Plan:
         self.catalogue = catalogue
         self.stored = _stored(folder, aliases, repair)
         self.setups: dict[Cell, Setup] = {}
-        self.groups: dict[Any, Group] = {}
+        self.groups: dict[Hashable, Group] = {}
         self.refused: list[Run] = []
         self.total = self.missing = 0
         by_problem = collections.defaultdict(list)
@@ -102,7 +108,7 @@ class Plan:
                 for runs in cells:
                     self._add(problem, shape, runs)
 
-    def _add(self, problem: Problem, shape: Any, runs: list[Run]) -> None:
+    def _add(self, problem: Problem, shape: Hashable, runs: list[Run]) -> None:
         cell = runs[0][0]
         self.setups[cell] = setup = _setup(self.catalogue, cell, problem)
         if setup.solver is None:
@@ -114,7 +120,7 @@ class Plan:
         kind = shape, shape_of(setup.solver), length, cost, cell.dtype, cell.curve
         if kind not in self.groups:
             state = _state_bytes(problem, setup.solver, length, cost)
-            self.groups[kind] = Group(length, cost, state, _bytes(problem))
+            self.groups[kind] = Group(length, cost, state, bytes_of(problem))
         self.groups[kind].runs += runs
 
     def samples(self, runs: Sequence[Run] | None = None) -> int:
@@ -156,7 +162,7 @@ class Plan:
             sizes += [held] * min(machine.workers, math.ceil(len(group.runs) / width))
         return sum(sorted(sizes)[-machine.workers :])
 
-    def batches(self, machine: Machine) -> Iterator[tuple[list[Run], Batch]]:
+    def batches(self, machine: Machine) -> Iterator[Work]:
         """Each batch, built when it is asked for."""
         queues = collections.deque(
             self._batches(group, machine)
@@ -169,7 +175,7 @@ class Plan:
                 queues.insert(min(machine.workers - 1, len(queues)), queue)
                 yield batch
 
-    def _batches(self, group: Group, machine: Machine) -> Iterator[tuple[list[Run], Batch]]:
+    def _batches(self, group: Group, machine: Machine) -> Iterator[Work]:
         width, slots = self.layout(group, machine)
         for runs in _cut(group.runs, width):
             cells, which = distinct(cell for cell, _ in runs)
@@ -244,22 +250,16 @@ def _state_bytes(problem: Problem, solver: Solver, length: int, cost: int) -> in
     clock = Clock(*np.zeros(2, np.int32), length, cost)  # type: ignore[call-arg]
     solver = jax.tree.map(np.asarray, solver)
     try:
-        return _bytes(jax.eval_shape(start, problem, np.zeros(2, np.uint32), solver, clock))
+        return bytes_of(jax.eval_shape(start, problem, np.zeros(2, np.uint32), solver, clock))
     except Exception:  # the batch will meet the same error, and make rows of it
         return 0
-
-
-def _bytes(tree: Any) -> int:
-    return sum(
-        math.prod(np.shape(leaf)) * dtype_of(leaf).itemsize for leaf in jax.tree.leaves(tree)
-    )
 
 
 def _cut(runs: list[Run], width: int) -> Iterator[list[Run]]:
     return (runs[first : first + width] for first in range(0, len(runs), width))
 
 
-def _stacked(trees: list[Any], order: np.ndarray, size: int) -> Any:
+def _stacked(trees: Sequence[PyTree], order: np.ndarray, size: int) -> PyTree:
     """The trees as one, in NumPy and in this `order`, with the last repeated up to `size`."""
     order = np.pad(order, (0, size - len(order)), "edge")
     return jax.tree.map(lambda *leaves: np.stack(leaves)[order], *trees)

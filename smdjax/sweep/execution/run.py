@@ -15,23 +15,24 @@ import filelock
 import pandas as pd
 
 from smdjax._core.checks import check_positive, whole_number
+from smdjax.io.text import FilePath
 from smdjax.sweep.config.catalogue import Catalogue
 from smdjax.sweep.config.schema import Config, read_config, resolve
 from smdjax.sweep.execution import messages
 from smdjax.sweep.execution.batch import Outcome
-from smdjax.sweep.execution.dispatcher import MAX_MESSAGES, Dispatcher
+from smdjax.sweep.execution.dispatcher import MAX_MESSAGES, Dispatcher, Writer, rows
 from smdjax.sweep.execution.halving import Halving
 from smdjax.sweep.execution.plan import Machine, Plan
-from smdjax.sweep.execution.progress import Progress
 from smdjax.sweep.execution.recognition import Recognition
-from smdjax.sweep.execution.rows import Writer, rows
-from smdjax.sweep.execution.workers import Threads, Workers
+from smdjax.sweep.execution.workers import Scheduler, Threads, Workers
 from smdjax.sweep.storage.checkpoints import Checkpoints
 from smdjax.sweep.storage.folder import FAILED, Folder, config_name
 from smdjax.sweep.storage.load import Results, load_sweep
 
-# By default, the batches on a CPU take these bytes together, but each may take the second number.
-_CPU_MEMORY, _LEAST_CPU_MEMORY = 1e9, 1e8
+# By default, the batches on a CPU take this many bytes together.
+_CPU_MEMORY = 1e9
+# On many cores that would make the batches too small, so each may take this many.
+_LEAST_CPU_MEMORY = 1e8
 # The rest of an accelerator is left for the compiled program's temporary arrays.
 _ACCELERATOR_SHARE = 0.5
 # At some ten million samples a second, this many keep a worker for about a day.
@@ -109,7 +110,7 @@ class Execution:
     """
 
     workers: int | None = None
-    scheduler: Any = None
+    scheduler: Scheduler | None = None
     shard: tuple[int, int] = (0, 1)
     threads: int | None = None
     memory: float | None = None
@@ -154,14 +155,21 @@ class Sweep:
     """A checked config and its folder."""
 
     def __init__(
-        self, config: Any, out: Any, how: Execution, encoding: str | None = None, **own: Any
+        self,
+        config: FilePath | Mapping[str, Any],
+        out: FilePath | None,
+        how: Execution,
+        encoding: str | None = None,
+        *,
+        problems: Mapping[str, object] | None = None,
+        solvers: Mapping[str, object] | None = None,
     ) -> None:
         self.how, self._once = how, messages.first_time()
         # A dry run needs no folder, and then plans as if for an empty one.
         self.folder = Folder(Path(os.devnull, "none") if out is None else out)
         with messages.listening(self._once):
             tables, base = read_config(config, encoding)
-            self.catalogue = Catalogue(base, **own)
+            self.catalogue = Catalogue(base, problems, solvers)
             resolved = resolve(tables, self.catalogue)
             self._recognition = Recognition(resolved, self.catalogue, self.folder)
             self.catalogue.finish_identifying(cell for cell, _ in resolved.cells)
@@ -257,9 +265,9 @@ class Sweep:
             machine, seconds = self.how.machine(workers), self.how.checkpoint_seconds
             if plan.samples() > _DAUNTING_SAMPLES * machine.workers:
                 warnings.warn(f"up to {plan.samples():.2g} samples may take days", stacklevel=2)
-            progress = Progress(plan, shown=self.how.progress)
-            dispatcher = Dispatcher(plan, workers, machine, seconds, progress, checkpoints, writer)
-            dispatcher.run(meanwhile)
+            shown = self.how.progress
+            dispatcher = Dispatcher(plan, workers, seconds, checkpoints, writer, progress=shown)
+            dispatcher.run(machine, meanwhile)
 
     def _workers(self, plan: Plan) -> Workers:
         if self.how.workers is None and self.how.scheduler is None:

@@ -8,12 +8,14 @@ import socket
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import threadpoolctl
 
 from smdjax.sweep.execution.batch import Batch, Outcome, advance
+
+Scheduler: TypeAlias = Any  # a Dask scheduler's address, or any cluster that its `Client` takes
 
 
 class Workers(Protocol):

@@ -2,17 +2,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smdjax.sweep.config import search
+from smdjax.sweep.config import axes
 from smdjax.sweep.execution.run import Execution, Sweep
 
 RANGES = {"a": {"log": [0.01, 100.0]}, "b": {"linear": [-1.0, 3.0]}, "c": {"linear": [2, 5]}}
 
 
 def drawn(ranges=RANGES, **options):
-    return search.drawn(ranges, search.search_options(options))
+    return axes.drawn(ranges, axes.search_options(options))
 
 
-@pytest.mark.parametrize("sampler", search.SAMPLERS)
+@pytest.mark.parametrize("sampler", axes.SAMPLERS)
 def test_points_follow_their_ranges_and_more_keep_the_earlier(sampler):
     many = drawn(points=1000, sampler=sampler)
     assert stats.kstest(many["a"], stats.loguniform(0.01, 100).cdf).pvalue > 0.01
