@@ -6,8 +6,5 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 
 import lazy_loader
 
-from smdjax._core import compat as _compat
-
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-_compat.forward_moved_modules()

@@ -53,6 +53,11 @@ class Record:
         return fields
 
 
+def fields_of(record: Record) -> dict[str, Any]:
+    """A record's fields by name, the static ones too."""
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}  # type: ignore[arg-type]
+
+
 def tag_of(kind: type[Record]) -> str:
     """The name that files know a class by, whichever module holds it."""
     return _TAGS.get(kind, kind.__qualname__)

@@ -1,29 +1,28 @@
 """A run's state in a file: an ``.npz`` of plain arrays, with a JSON account of how they nest."""
 
 import contextlib
-import dataclasses
 import json
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._core.compat import current_fields
-from smdjax._core.record import Record, is_traced
+from smdjax._core.record import Record, fields_of, is_traced
+from smdjax._core.types import PyTree
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
-from smdjax.identity.ownership import is_users
 from smdjax.io.actions import other_form, with_columns_of
 from smdjax.io.old_digest import old_digest
 from smdjax.io.output import atomic_write
-from smdjax.io.tags import class_named, name_of
+from smdjax.io.trees import NotStored, describe, rebuild
 from smdjax.loop.fingerprint import is_same_problem, marker, stored_fingerprint
 from smdjax.loop.solution import Solution, State
+from smdjax.loop.solver import Solver
 from smdjax.problems import MDP, Problem
 
 FORMAT = 3
@@ -32,12 +31,24 @@ _WAYS = (
     "Use another file to start again; or if the change affects no sample, load it in Python with "
     "force=True"
 )
+# What reading a damaged file can raise, at any depth.
+_DAMAGE = (
+    AttributeError,
+    EOFError,
+    LookupError,
+    NotImplementedError,
+    TypeError,
+    ValueError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def save_state(path: str | os.PathLike[str], problem: Problem, state: State | Solution) -> None:
     """Write what `smdjax.resume` needs to go on with a run. For `guided`, that is its samples.
 
-    The file is replaced atomically. It holds a fingerprint of the problem, not the problem.
+    The file is replaced atomically. It holds a fingerprint of the problem, not the problem, and
+    likewise a fingerprint of any function or optax optimiser that the solver was given.
 
     Args:
         path: the file to write, an ``.npz``.
@@ -54,20 +65,26 @@ def save_state(path: str | os.PathLike[str], problem: Problem, state: State | So
     if not isinstance(running, State) or is_traced(running):
         raise ValueError("save_state needs a solution or its state, outside jit and vmap")
     is_current = is_same_problem(problem, running)
-    arrays: dict[str, Any] = {}
+    outline, arrays, _ = describe(running.replace(fingerprint=None))
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "float": jnp.result_type(float).name,
         "problem": stored_fingerprint(problem).encoded() if is_current else None,
         "solver": _code_of(running.solver).encoded(),
-        "state": _describe(running.replace(fingerprint=None), arrays),
+        "state": outline,
     }
     with atomic_write(path) as temporary, open(temporary, "wb") as file:
-        np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
+        np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)  # type: ignore[arg-type]
 
 
-def load_state(path: str | os.PathLike[str], problem: Problem, *, force: bool = False) -> State:
+def load_state(
+    path: str | os.PathLike[str],
+    problem: Problem,
+    *,
+    solver: Solver | None = None,
+    force: bool = False,
+) -> State:
     """Read a state that `save_state` wrote for this same problem. Nothing is unpickled.
 
     A simulator, and a solver of your own, are known by their code and the values that it reads.
@@ -75,6 +92,8 @@ def load_state(path: str | os.PathLike[str], problem: Problem, *, force: bool = 
     Args:
         path: the file, from this release or any earlier one.
         problem: the problem that the run was on; another is refused.
+        solver: the solver that the run began with; another is refused. It is needed only if it
+            holds what a file cannot, such as a function, an optax schedule or an optimiser.
         force: skip those checks, after an edit that you know to change no sample.
 
     Returns:
@@ -88,134 +107,190 @@ def load_state(path: str | os.PathLike[str], problem: Problem, *, force: bool = 
         >>> print(smdjax.resume(mdp, smdjax.load_state("run.npz", mdp), 600).samples)
         30600
     """
+    if solver is not None and not isinstance(solver, Solver):
+        raise ValueError(f"solver must be one such as smdjax.smd(), not {solver!r}")
     fingerprint = marker(problem, afresh=True)
-    with _opened(path) as (header, arrays):
-        saved_for, refusal = problem, _unreadable(header)
-        if not refusal and (change := _other_problem(header, problem)):
-            other = other_form(problem) if isinstance(problem, MDP) else problem
-            if other is not problem and not _other_problem(header, other):
-                saved_for = other
-            elif not force:
-                refusal = change
-        state = None if refusal else _rebuild(header["state"], arrays, header["format"])
-        if isinstance(state, State) and not force:
-            refusal = _other_solver(header, state.solver)
-    if refusal or not isinstance(state, State):
-        raise ValueError(f"{path} {refusal or 'does not hold the state of a run'}")
+    file = _read(path)
+    file.check_readable()
+    saved_for = _form_saved_for(file, problem, force)
+    saved_solver = _solver_of(file, saved_for, solver, force)
+    try:
+        state = file.part(like=State(saved_solver, None, None, None))  # type: ignore[arg-type]
+    except NotStored:
+        state = _with_initial_form(file, saved_for, saved_solver)
+    if not isinstance(state, State):
+        raise file.refusal("does not hold the state of a run")
     if isinstance(problem, MDP) and isinstance(saved_for, MDP) and saved_for is not problem:
         state = with_columns_of(problem, state, saved_for)
     return state.replace(fingerprint=fingerprint)
 
 
-_MALFORMED = (AttributeError, LookupError, NotImplementedError, TypeError, ValueError)
-
-
-def saved_solver(path: str | os.PathLike[str]) -> Any:
-    """The solver of a saved run, or None if its format is a later one."""
-    with _opened(path) as (header, arrays):
-        if header["format"] > FORMAT:
-            return None
-        return _rebuild(header["state"]["fields"]["solver"], arrays, header["format"])
-
-
-@contextlib.contextmanager
-def _opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], Any]]:
-    try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].item())
-            if header["kind"] != _KIND:
-                raise KeyError(header["kind"])
-            yield header, arrays
-    except (zipfile.BadZipFile, zlib.error, EOFError, ImportError, *_MALFORMED) as error:
-        raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
-
-
-def _unreadable(header: dict[str, Any]) -> str | None:
-    if header["format"] not in range(1, FORMAT + 1):
-        return f"has format {header['format']}, and this reads up to {FORMAT}; upgrade smdjax"
-    if header["float"] != jnp.result_type(float).name:
-        setting = "on" if header["float"] == "float64" else "off"
-        return f"was saved in {header['float']}; turn jax_enable_x64 {setting} to load it"
+def saved_solver(path: str | os.PathLike[str]) -> Solver | None:
+    """The solver of a saved run, or None if the file alone cannot give it."""
+    file = _read(path)
+    with contextlib.suppress(NotStored):
+        if file.format <= FORMAT:
+            return file.part("solver")
     return None
 
 
-def _other_problem(header: dict[str, Any], problem: Problem) -> str | None:
-    if header["problem"] is None:
-        return f"holds a run that began on a different problem than it was saved with. {_WAYS}"
-    if header["format"] >= 3:
-        part = stored_fingerprint(problem).difference(Fingerprint.decoded(header["problem"]))
-        return (
-            part and f"was saved for a different problem, as there is a change in {part}. {_WAYS}"
-        )
-    if header["problem"] == old_digest(problem):
+class _File(NamedTuple):
+    """A checkpoint that has been read into memory."""
+
+    path: str | os.PathLike[str]
+    header: Mapping[str, Any]
+    arrays: Mapping[str, np.ndarray]
+
+    @property
+    def format(self) -> int:
+        return self.header["format"]
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(f"{self.path} {reason}")
+
+    def check_readable(self) -> None:
+        """Refuse a later format, and another precision."""
+        if self.format not in range(1, FORMAT + 1):
+            raise self.refusal(
+                f"has format {self.format}, and this reads up to {FORMAT}; upgrade smdjax"
+            )
+        with _or_damaged(self.path):
+            precision = self.header["float"]
+        if precision != jnp.result_type(float).name:
+            setting = "on" if precision == "float64" else "off"
+            raise self.refusal(
+                f"was saved in {precision}; turn jax_enable_x64 {setting} to load it"
+            )
+
+    def part(self, field: str | None = None, like: PyTree = None) -> PyTree:
+        """One field of the state, or by default all of it. `like` is as for `rebuild`."""
+        with _or_damaged(self.path):
+            outline = self.header["state"]["fields"][field] if field else self.header["state"]
+            old_format = self.format if self.format < FORMAT else None
+            return rebuild(outline, self.arrays, like, old_format=old_format)
+
+    def fingerprint(self, of: str) -> Fingerprint:
+        with _or_damaged(self.path):
+            return Fingerprint.decoded(self.header[of])
+
+
+def _read(path: str | os.PathLike[str]) -> _File:
+    with (
+        _or_damaged(path),
+        open(path, "rb") as file,
+        np.lib.npyio.NpzFile(file, allow_pickle=False) as stored,
+    ):
+        header = json.loads(stored["header"].item())
+        if header["kind"] != _KIND or not isinstance(header["format"], int):
+            raise KeyError(header["kind"])
+        return _File(path, header, dict(stored))
+
+
+@contextlib.contextmanager
+def _or_damaged(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
+
+
+def _form_saved_for(file: _File, problem: Problem, force: bool) -> Problem:
+    """The problem, or the same one with its actions numbered as they were when it was saved."""
+    change = _change_in_problem(file, problem)
+    if change is None:
+        return problem
+    other = other_form(problem) if isinstance(problem, MDP) else problem
+    if other is not problem and _change_in_problem(file, other) is None:
+        return other
+    if not force:
+        raise file.refusal(f"{change}. {_WAYS}")
+    return problem
+
+
+def _change_in_problem(file: _File, problem: Problem) -> str | None:
+    if file.header.get("problem") is None:
+        return "holds a run that began on a different problem than it was saved with"
+    if file.format >= 3:
+        part = stored_fingerprint(problem).difference(file.fingerprint("problem"))
+        return part and f"was saved for a different problem, as there is a change in {part}"
+    if file.header["problem"] == old_digest(problem):
         return None
     return (
         "was saved for a different problem: the transitions, the discount, the start and the "
         "constraints must all be the same. A file of an earlier release needs them to the last "
-        f"bit, which may depend on the processor. {_WAYS}"
+        "bit, which may depend on the processor"
     )
 
 
-def _other_solver(header: dict[str, Any], solver: object) -> str | None:
-    if header["format"] < 3:
-        return None
-    part = _code_of(solver).difference(Fingerprint.decoded(header["solver"]))
-    return part and f"was saved for a different solver, as there is a change in {part}. {_WAYS}"
+def _solver_of(file: _File, problem: Problem, given: Solver | None, force: bool) -> Solver:
+    """The saved solver: its numbers from the file, and any functions from the one `given`."""
+    prepared = None
+    if given is not None:
+        prepared = given.prepare(problem, int(file.part("clock").samples) or None)
+    try:
+        saved = file.part("solver", like=prepared)
+    except NotStored as missing:
+        if given is not None:
+            raise file.refusal(f"was saved for a different solver, which had {missing}") from None
+        raise file.refusal(
+            f"holds a run whose solver needs {missing}. A file cannot hold that, so give the "
+            "solver again, with smdjax.load_state(path, problem, solver=...)"
+        ) from None
+    # Earlier formats have no fingerprint of the solver, and upgrading may have changed a setting.
+    if force or file.format < 3:
+        return saved
+    part = None if given is None else _changed_setting(given, prepared, saved, "the method")
+    if part := part or _code_of(saved).difference(file.fingerprint("solver")):
+        raise file.refusal(
+            f"was saved for a different solver, as there is a change in {part}. {_WAYS}"
+        )
+    return saved
 
 
-def _code_of(solver: object) -> Fingerprint:
-    """The fingerprint of the user's own classes in a solver. Its numbers are in the file."""
-
-    def classes(node: object) -> Iterator[type]:
-        if isinstance(node, Record):
-            yield from filter(is_users, [type(node)])
-            for value in _fields(node).values():
-                yield from classes(value)
-
-    return identify({kind.__name__: kind for kind in classes(solver)}) or Fingerprint({})
+def _code_of(solver: Solver) -> Fingerprint:
+    """The fingerprint of a solver's functions, and of the user's own classes in it."""
+    return identify(describe(solver).code) or Fingerprint({})
 
 
-def _fields(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
-def _describe(node: Any, arrays: dict[str, Any]) -> Any:
-    """`node` as JSON, with its arrays moved into `arrays`."""
-    if node is None or isinstance(node, bool | int | float | str):
-        return node
-    if isinstance(node, jax.Array | np.ndarray | np.generic):
-        name = f"array{len(arrays)}"
-        arrays[name] = np.asarray(node)
-        return {"array": name}
-    if isinstance(node, Record):
-        fields = {name: _describe(value, arrays) for name, value in _fields(node).items()}
-        return {"record": name_of(type(node)), "fields": fields}
-    if type(node) in (tuple, list):
-        return {type(node).__name__: [_describe(value, arrays) for value in node]}
-    if type(node) is dict and all(isinstance(name, str) for name in node):
-        return {"dict": {name: _describe(value, arrays) for name, value in node.items()}}
-    raise ValueError(
-        f"this state holds a {type(node).__name__}, which cannot be saved as numbers; "
-        "a solver that was given a function or an optax optimiser cannot be saved"
+def _changed_setting(given: object, prepared: object, saved: object, name: str) -> str | None:
+    """The first setting that differs from the saved one. Those that `prepare` sets may differ."""
+    if not isinstance(given, Record) or type(given) is not type(prepared):
+        return name if _are_equal(given, prepared) and not _are_equal(given, saved) else None
+    if type(saved) is not type(given):
+        return name
+    changes = (
+        _changed_setting(value, getattr(prepared, field), getattr(saved, field), field)
+        for field, value in fields_of(given).items()
     )
+    return next(filter(None, changes), None)
 
 
-def _rebuild(node: Any, arrays: Any, format: int) -> Any:
-    match node:
-        case {"array": name}:
-            return jnp.asarray(arrays[name])
-        case {"record": name, "fields": fields}:
-            kind = class_named(name)
-            fields = _rebuild({"dict": fields}, arrays, format)
-            if format == 1:
-                fields = current_fields(name[1], fields)
-            if format < FORMAT:
-                fields = kind.upgraded(fields, format)
-            return kind(**fields)
-        case {"tuple": values}:
-            return tuple(_rebuild(value, arrays, format) for value in values)
-        case {"list": values}:
-            return [_rebuild(value, arrays, format) for value in values]
-        case {"dict": values}:
-            return {name: _rebuild(value, arrays, format) for name, value in values.items()}
-    return node
+def _are_equal(first: PyTree, second: PyTree) -> bool:
+    """Whether two trees are equal, once their numbers are in JAX's precision."""
+
+    def is_equal(one: Any, other: Any) -> bool:
+        if isinstance(one, jax.Array | np.ndarray) or isinstance(other, jax.Array | np.ndarray):
+            return jnp.shape(one) == jnp.shape(other) and bool(jnp.all(jnp.asarray(one) == other))
+        return one == other
+
+    (ones, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
+    return structure == other_structure and all(map(is_equal, ones, others))
+
+
+def _with_initial_form(file: _File, problem: Problem, solver: Solver) -> State:
+    """A state that holds nodes of other libraries, such as optax's.
+
+    A run's state keeps the form that `Solver.init` gives it, so tracing that supplies those nodes.
+    """
+    inner = jax.eval_shape(
+        lambda key, iterations: solver.init(key, problem.unlabelled(), iterations),
+        jax.random.key(0, impl="threefry2x32"),
+        jax.ShapeDtypeStruct((), jnp.result_type(float)),
+    )
+    try:
+        return file.part(like=State(solver, None, None, inner))  # type: ignore[arg-type]
+    except NotStored as missing:
+        raise file.refusal(
+            f"holds {missing}, which the solver's init does not make now; use the solver's code "
+            "and the libraries that saved it, or another file to start again"
+        ) from None

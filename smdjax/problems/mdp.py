@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_indices
-from smdjax._core.compat import OldConstraintNames, OldMDPNames
+from smdjax._core.compat import OldMDPNames
 from smdjax._core.record import Record, is_traced, static
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
@@ -31,7 +31,7 @@ from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
 
 
-class ConstraintSet(Record, OldConstraintNames):
+class ConstraintSet(Record):
     """K constraints ``sign[k] * (level of cost columns[k] - threshold[k]) <= 0``.
 
     A level is to a cost what the value is to the reward: the expected discounted sum from the

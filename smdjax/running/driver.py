@@ -14,11 +14,11 @@ from smdjax._core.progress import COUNT, OF_TOTAL, Meter
 from smdjax._core.record import Record
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.io.checkpoint import load_state, save_state, saved_solver
+from smdjax.io.trees import arrays_of, with_arrays
 from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
 from smdjax.problems import Problem
 from smdjax.running.jobs import Job
-from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.running.solvers import solver_fingerprint
 
 # A compiled piece cannot be interrupted, so it grows, by at most this factor, to last this long.
@@ -73,7 +73,7 @@ def _iterations(state: State) -> int:
 def _save(path: str, problem: Problem, own: Fingerprint | None, state: State) -> None:
     """A user's solver may hold functions and any pytree, so only its arrays are saved."""
     if own:
-        leaves = plain_leaves((state.solver, state.inner))
+        leaves = list(arrays_of((state.solver, state.inner)).values())
         state = state.replace(solver=json.dumps(own.encoded()), inner=leaves)
     save_state(path, problem, state)
 
@@ -96,7 +96,7 @@ def _own_state(path: str, job: Job, own: Fingerprint | None, saved: State, fresh
             f"{path} holds a run of another method, of other options, or of the solver's code "
             "before an edit; repeat that run, or use another file to start again"
         )
-    solver, inner = refilled((fresh.solver, fresh.inner), saved.inner)
+    solver, inner = with_arrays((fresh.solver, fresh.inner), saved.inner)
     return saved.replace(solver=solver, inner=inner)
 
 

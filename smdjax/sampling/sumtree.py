@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdjax._core.compat import OldSumTreeNames
 from smdjax._core.record import Record, static
 from smdjax.sampling.access import read, unsigned, write
 from smdjax.sampling.draws import uniforms
@@ -16,7 +15,7 @@ FAN_OUT = 2**_BITS
 _FROM_SLOT = np.triu(np.ones((FAN_OUT, FAN_OUT)))
 
 
-class SumTree(Record, OldSumTreeNames):
+class SumTree(Record):
     """Each node holds the running sums of its children's weights. The root's level comes first."""
 
     levels: tuple[Array, ...]  # each [nodes, FAN_OUT]

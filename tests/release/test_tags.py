@@ -6,7 +6,7 @@ import pkgutil
 
 import smdjax
 from smdjax._core.record import tag_of
-from smdjax.io.tags import records
+from smdjax.io.trees import records
 
 # The classes that a checkpoint can hold. A renamed one keeps its tag: see `Record`.
 STORED = """

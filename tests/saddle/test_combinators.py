@@ -1,6 +1,5 @@
 """The combinators' means and bounds, by exact enumeration, as in test_estimators.py."""
 
-import importlib
 import itertools
 from types import SimpleNamespace
 
@@ -156,7 +155,3 @@ def test_all_four_together_solve_a_constrained_mdp_and_count_their_samples():
 def test_what_cannot_be_combined_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         estimators.bounds(make(), smdjax.instances.forest())
-
-
-def test_the_modules_that_were_here_still_import():
-    assert importlib.import_module("smdjax.estimators.base").Estimator is smdjax.Estimator

@@ -110,7 +110,7 @@ def test_sum_tree_draws_have_the_distribution_after_updates(x64):
         for at, change in [([0, 1], [5.0, 1]), ([77, 280], [2.5, 9]), ([77, 77], [-1.5, 0.5])]:
             tree = tree.add(jnp.int32(at), jnp.asarray(change))
             np.add.at(weights, at, change)
-        tree = tree.commit(tree.propose([(jnp.int32(300), jnp.asarray(4.0))]))  # the older names
+        tree = tree.add(jnp.int32(300), jnp.asarray(4.0))
         weights[300] += 4
         draws = jax.jit(jax.vmap(tree.draw))(fresh_keys(jax.random.key(4), (400_000,)))
     assert tree.total == pytest.approx(weights.sum(), rel=1e-6)

@@ -20,6 +20,7 @@ from jax import Array
 from jax.stages import Wrapped
 
 from smdjax._core.status import Cause, Status
+from smdjax.io.trees import arrays_of, with_arrays
 from smdjax.loop import run as loop
 from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock, State
@@ -27,7 +28,6 @@ from smdjax.loop.solver import Answer, Solver
 from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import MDP, Problem
 from smdjax.running import scoring
-from smdjax.running.leaves import plain_leaves, refilled
 from smdjax.sweep.execution import messages
 from smdjax.sweep.execution.programs import WHILE_TRACING, programs_for, shape_of
 from smdjax.sweep.execution.simulated import Simulated
@@ -281,17 +281,12 @@ class _Running:
         self._score()
         # A point that was taken at a stop is taken again, in its place, by a run that goes on.
         reached = (self.points <= self.arrays["done"][:, None]).sum(axis=1)
-        arrays = self.arrays | self._leaves()
+        arrays = self.arrays | arrays_of(self.states)
         arrays["recorded"] = np.minimum(arrays["recorded"], reached)
         return {lane: {k: v[lane] for k, v in arrays.items()} for lane in range(self.count)}
 
-    def _leaves(self) -> dict[str, np.ndarray]:
-        """Copies of the states' arrays, named so that a state with other fields is never read."""
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.states)]
-        return {f"{i}{paths[i]}": np.array(x) for i, x in enumerate(plain_leaves(self.states))}
-
     def _restore(self, device: Any) -> None:
-        leaves = self._leaves()
+        leaves = arrays_of(self.states)
         arrays = self.arrays | leaves
         layout = {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
         for lane, saved in self.batch.saved.items():
@@ -305,7 +300,7 @@ class _Running:
             if fits and saved["done"] <= self.batch.stops[lane]:
                 for name, array in arrays.items():
                     array[lane] = saved[name]
-        self.states = jax.device_put(refilled(self.states, list(leaves.values())), device)
+        self.states = jax.device_put(with_arrays(self.states, list(leaves.values())), device)
 
     def _over_lanes(self, function: Callable[..., Any], *lanes: Any) -> Any:
         return self._programs(function, self.batch.vectorize, self.problems, self.slot, lanes)
