@@ -5,44 +5,73 @@ from __future__ import annotations
 import importlib
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from smdjax._core.messages import hint
 
 if TYPE_CHECKING:
     from smdjax.loop.solver import Solver
 
-# The method `a-b` is the function `a_b` in the module `a_b` of its package.
-_PACKAGES = {
-    "smd": "solvers",
-    "smd-sync": "solvers",
-    "mdvi": "solvers",
-    "guided": "solvers",
-    "exact": "solvers",
-    "plugin": "baselines.value_based",
-    "pi-learning": "baselines.primal_dual",
-    "wang-lp": "baselines.primal_dual",
-    "online-reduction": "baselines.primal_dual",
-    "empirical-qvi": "baselines.value_based",
-    "vr-vi": "baselines.value_based",
-    "vr-qvi": "baselines.value_based",
-    "vr-q-learning": "baselines.value_based",
-    "q-learning": "baselines.value_based",
-    "smoothing": "baselines.games",
-    "mirror-prox": "baselines.games",
-    "dual-extrapolation": "baselines.games",
-    "area-convex": "baselines.games",
-    "coordinate": "baselines.games",
+__all__ = ["METHODS", "factory", "method"]
+
+
+class Entry(NamedTuple):
+    """Where a method is, and what a report, which has only its name, may say of its rate.
+
+    Attributes:
+        package: the method ``a-b`` is the function ``a_b`` in the module ``a_b`` of this package.
+        epsilon_power: the power of 1 / epsilon in its bound on the samples, if it has a bound.
+        beside_smd: whether its slopes are shown beside those of the paper's theorems. A method
+            with no theorem of its own may stand there too.
+    """
+
+    package: str
+    epsilon_power: int | None = None
+    beside_smd: bool = False
+
+
+_REGISTRY = {
+    "smd": Entry("solvers", 2, beside_smd=True),
+    "smd-sync": Entry("solvers", 2, beside_smd=True),
+    "mdvi": Entry("solvers"),
+    "guided": Entry("solvers", 2, beside_smd=True),
+    "exact": Entry("solvers"),
+    "plugin": Entry("baselines.value_based", 2),
+    "pi-learning": Entry("baselines.primal_dual", 2),
+    "wang-lp": Entry("baselines.primal_dual", 2),
+    "online-reduction": Entry("baselines.primal_dual", 2),
+    "empirical-qvi": Entry("baselines.value_based", 2),
+    "vr-vi": Entry("baselines.value_based", 2),
+    "vr-qvi": Entry("baselines.value_based", 2),
+    "vr-q-learning": Entry("baselines.value_based", 2),
+    "q-learning": Entry("baselines.value_based", 2),
+    "smoothing": Entry("baselines.games", 1),
+    "mirror-prox": Entry("baselines.games", 1),
+    "dual-extrapolation": Entry("baselines.games", 1),
+    "area-convex": Entry("baselines.games", 1),
+    "coordinate": Entry("baselines.games"),
 }
-METHODS = tuple(_PACKAGES)
+METHODS = tuple(_REGISTRY)
+# The general methods, which an error may suggest in place of one that does not apply.
+_SUGGESTED = ("guided", "plugin", "smd", "exact")
 
 
 def factory(name: str) -> Callable[..., Solver]:
     """The function that builds the solver called `name`."""
-    if name not in _PACKAGES:
+    if name not in _REGISTRY:
         raise ValueError(f"unknown method {name!r}; {hint(name, METHODS)}")
     stem = name.replace("-", "_")
-    return getattr(importlib.import_module(f"smdjax.{_PACKAGES[name]}.{stem}"), stem)
+    return getattr(importlib.import_module(f"smdjax.{_REGISTRY[name].package}.{stem}"), stem)
+
+
+def entry(name: str) -> Entry:
+    """The registry's entry for a name. A user's own method has an empty one."""
+    return _REGISTRY.get(name, Entry(""))
+
+
+def suggested(suits: Callable[[Solver], bool]) -> list[str]:
+    """The names of those general methods whose solver `suits`, for an error's message."""
+    return [name for name in _SUGGESTED if suits(factory(name)())]
 
 
 def method(name: str, **options: Any) -> Solver:

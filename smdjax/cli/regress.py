@@ -94,6 +94,8 @@ def _names(text: str) -> list[str]:
 
 
 def _warnings(table: Observations, fit: Fit) -> list[str]:
+    from smdjax.loop.solver import Guarantee
+    from smdjax.methods import method
     from smdjax.problems.labels import some
 
     names, rows = table.feature_names, len(table.target)
@@ -114,7 +116,7 @@ def _warnings(table: Observations, fit: Fit) -> list[str]:
             "the fit is not certified to be within 0.1% of the best; "
             + (
                 "some columns are nearly a mix of the others, so leave one out with --features"
-                if fit.method == "exact"
+                if method(fit.method).guarantee is Guarantee.EXACT
                 else "raise --samples, or use --method exact"
             ),
         ),

@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
     key = seed_key(args.seed)
     problem = arguments.load_problem(args)
     method, job = _job(problem, args)
-    is_exact_model = method == "exact" and problem.is_known and not problem.has_table
+    is_exact_model = job.is_exact and problem.is_known and not problem.has_table
     # Under `jit` a model's table would be worked out all at once, and again for the scores.
     known = scoring.scorer(problem).lean() if is_exact_model else problem
     found, seconds = drive(key, known, job, method, args.checkpoint)
@@ -88,9 +88,10 @@ def run(args: argparse.Namespace) -> int:
     exact: dict[str, Any] = {}
     if int(solution.status) != Status.NON_FINITE:
         wait = max(scoring.LEAST_WAIT, seconds) if args.exact_time is None else args.exact_time
-        optimal = method == "exact" and solution is found
-        if optimal and int(solution.status) == Status.UNBOUNDED:
+        is_exact = job.is_exact and solution is found
+        if is_exact and int(solution.status) == Status.UNBOUNDED:
             wait = math.inf  # The message needs the state that shows it.
+        optimal = is_exact and not job.origin  # A user's own solver is not taken at its word.
         exact = scoring.exact_figures(problem, solution, wait, optimal=optimal)
         if "value" not in exact and solution.policy is not None:
             drawn, asked = int(solution.samples), args.evaluation_samples
@@ -108,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
         scope = printing.scope_of_bounds(problem)
         if job.promise:
             result |= scope
-        if "constraints" in result and method != "exact":
+        if "constraints" in result and not job.is_exact:
             strict = getattr(job.solver, "strict", False)
             proved = scope.get("bounds_hold", "in the true MDP")
             result["constraints_hold"] = proved if strict else "only in the sampled model"
@@ -137,8 +138,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
     """The method's name, and the run that the arguments ask for."""
+    from smdjax.loop.solver import Guarantee
     from smdjax.running import jobs
-    from smdjax.running.jobs import choose
     from smdjax.running.options import parse_settings
     from smdjax.running.solvers import SCRIPT, find_method
 
@@ -147,17 +148,18 @@ def _job(problem: Problem, args: argparse.Namespace) -> tuple[str, Job]:
     steps = {"step_primal": args.step_primal, "step_dual": args.step_dual}
     options |= {option: value for option, value in steps.items() if value is not None}
     if not (name := args.method):
-        name, reason = choose(problem, args.samples, args.epsilon, options, args.checkpoint)
+        name, reason = jobs.choose(problem, args.samples, args.epsilon, options, args.checkpoint)
         print(f"using --method {name}: {reason}", file=sys.stderr)
     method = find_method(name if SCRIPT in name or "." in name else name.lower().replace("_", "-"))
     if args.deterministic and "game" in problem.kinds:
         raise ValueError("--deterministic rounds a policy, and a game has none")
-    if args.delta is not None and args.epsilon is None and method.name != "exact":
+    solver = jobs.load_solver(method, options, args.epsilon)
+    lacks_epsilon = args.epsilon is None and solver.guarantee is not Guarantee.EXACT
+    if args.delta is not None and lacks_epsilon:
         raise ValueError("--delta is the chance of missing --epsilon; give that too")
-    if (args.strict or args.max_steps) and args.epsilon is None and method.name != "exact":
+    if (args.strict or args.max_steps) and lacks_epsilon:
         flag = "--strict" if args.strict else "--max-steps"
         raise ValueError(f"{flag} belongs to a certificate; give --epsilon too")
-    solver = jobs.load_solver(method, options, args.epsilon)
     target = args.epsilon, args.delta, args.strict, args.max_steps
     job = jobs.make_job(problem, method, solver, args.samples, *target)
     if args.deterministic and getattr(job.solver, "strict", False):

@@ -1,16 +1,27 @@
 """What a solver supplies to the loop."""
 
+import enum
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax import methods
 from smdjax._core.record import Record
 from smdjax._core.status import Reported
 from smdjax.problems import Problem
 from smdjax.sampling.draws import fresh_keys
 
 EVERY_MDP = ("discounted", "average-reward", "total-reward", "finite-horizon", "constrained")
+
+
+class Guarantee(enum.Enum):
+    """How a solver can promise a loss of at most epsilon."""
+
+    NONE = enum.auto()  # It cannot, so `until_certified` must check its policies.
+    EXACT = enum.auto()  # It reads the table, draws nothing and returns the optimum.
+    THEOREM = enum.auto()  # `smdjax.theory.plan` gives it steps and a budget.
+    CERTIFICATE = enum.auto()  # It has the fields of a `Goal`, and stops once samples prove that.
 
 
 class Answer(Reported):
@@ -65,6 +76,8 @@ class Solver(Record):
             iteration touches few entries, or branches.
         scaled_by_range: steps are measured in the declared range of the rewards, so one outlier
             hides the other rewards' differences. `solve` warns of that where it can tell.
+        guarantee: what the command line and sweeps do with it when they are given an epsilon.
+        uses_key: False if its result is the same for every key.
 
     Example:
         >>> import jax, jax.numpy as jnp, smdjax
@@ -87,6 +100,8 @@ class Solver(Record):
     solves: ClassVar[tuple[str, ...]] = ()
     serial: ClassVar[bool] = False
     scaled_by_range: ClassVar[bool] = False
+    guarantee: ClassVar[Guarantee] = Guarantee.NONE
+    uses_key: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         """Refuse a problem that does not suit, and fix any sizes that depend on the budget.
@@ -94,12 +109,9 @@ class Solver(Record):
         `samples` is None if it is traced.
         """
         if not set(problem.kinds) <= set(self.solves):
-            others = (
-                "smd and exact do" if "game" in problem.kinds else "guided, plugin and exact do"
-            )
             raise ValueError(
-                f"{self.name} does not apply to {' '.join(problem.kinds)} problems, as {others}; "
-                f"it solves {' and '.join(self.solves)} problems"
+                f"{self.name} does not apply to {' '.join(problem.kinds)} problems"
+                f"{_alternatives(problem)}; it solves {' and '.join(self.solves)} problems"
             )
         return self
 
@@ -151,3 +163,12 @@ class Solver(Record):
     def misapplied(self, problem: Problem) -> Array:
         """Whether a traced discount, which `prepare` could not read, is of the wrong kind."""
         return jnp.logical_not(problem.is_among(self.solves))
+
+
+def _alternatives(problem: Problem) -> str:
+    """A clause that names the methods for this problem and, if it is an MDP, for every other."""
+    kinds = {*problem.kinds, *(() if "game" in problem.kinds else EVERY_MDP)}
+    names = methods.suggested(lambda solver: kinds <= set(solver.solves))
+    if len(names) < 2:
+        return "".join(f", as {name} does" for name in names)
+    return f", as {', '.join(names[:-1])} and {names[-1]} do"

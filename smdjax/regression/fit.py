@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from smdjax import methods
 from smdjax._core.checks import check_positive, whole_number
+from smdjax.loop.solver import Guarantee
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.game import box_simplex_game
 from smdjax.regression.design import EPSILON, Design, Scaled, scaled, whiten
@@ -188,17 +189,19 @@ def _fit_within(
 def _searcher(method: str, samples: int | None, key: jax.Array | None, shares: int) -> _Searcher:
     """The search by `method`, which may read one of `shares` equal shares of the samples."""
     budget = None if samples is None else whole_number("samples", samples)
-    if method == "exact":
+    solver = methods.method(method)
+    if solver.guarantee is Guarantee.EXACT:
         return search_exactly
-    solver = methods.method(method).prepare(box_simplex_game([[1.0]], 0, 0), None)
-    if key is None and method in ("smd", "coordinate"):
+    solver = solver.prepare(box_simplex_game([[1.0]], 0, 0), None)
+    if key is None and solver.uses_key:
         raise ValueError(f"{method} draws at random; give it key=, such as jax.random.key(0)")
 
     def search(D: np.ndarray, r: np.ndarray) -> Search:
         own_key = jax.random.key(0) if key is None else key
         if budget is not None:
             return search_iteratively(own_key, D, r, solver, budget // shares, _NEGLIGIBLE)
-        enough = _SMD_SAMPLES if method == "smd" else _MOST_PRODUCTS * (D.shape[1] + 10) ** 2
+        is_smd = solver.guarantee is Guarantee.THEOREM
+        enough = _SMD_SAMPLES if is_smd else _MOST_PRODUCTS * (D.shape[1] + 10) ** 2
         return search_iteratively(own_key, D, r, solver, enough, TIGHT)
 
     return search

@@ -17,6 +17,7 @@ from smdjax.io.checkpoint import load_state, save_state, saved_solver
 from smdjax.io.trees import arrays_of, with_arrays
 from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
+from smdjax.loop.solver import Guarantee
 from smdjax.problems import Problem
 from smdjax.running.jobs import Job
 from smdjax.running.solvers import solver_fingerprint
@@ -102,7 +103,7 @@ def _own_state(path: str, job: Job, own: Fingerprint | None, saved: State, fresh
 
 def _supersedes(path: str, problem: Problem, job: Job) -> bool:
     """Whether a sampling run replaces a saved exact one, which holds no samples to lose."""
-    if job.solver.name == "exact" or getattr(saved_solver(path), "name", None) != "exact":
+    if job.is_exact or getattr(saved_solver(path), "guarantee", None) is not Guarantee.EXACT:
         return False
     if problem.has_table:  # A model's exact run was saved for its table, which is not built now.
         load_state(path, problem)  # This refuses the file of another problem.

@@ -7,13 +7,14 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from smdjax import theory
+from smdjax import methods, theory
 from smdjax.io.checkpoint import saved_solver
-from smdjax.loop.solver import Solver
+from smdjax.loop.solver import Guarantee, Solver
 from smdjax.problems import MDP, Game, Problem
 from smdjax.running.scoring import scorer
 from smdjax.running.solvers import Method, find_method
 from smdjax.solvers.best_of import best_of
+from smdjax.solvers.smd import SMD
 from smdjax.solvers.until_certified import until_certified
 
 # The default budget is this many samples for each pair, or each entry of a game.
@@ -47,6 +48,8 @@ _ENOUGH_EACH = 100
 _LARGE_TABLE = 10**5
 # `mdvi` needs about four samples a pair for each step that it looks ahead. This leaves a margin.
 _EACH_A_STEP = 20
+# The methods that sample, of those that an MDP may be given by default.
+_SAMPLING_DEFAULTS = ("guided", "mdvi")
 
 # The options of `smd` that describe the problem. The theorem sets all the others.
 _THEOREMS_OPTIONS = ("mixing_time", "slack")
@@ -73,6 +76,11 @@ class Job:
     promise: dict[str, float] = dataclasses.field(default_factory=dict)
     shortfall: str = ""
     origin: str = ""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the run reads the table in place of sampling."""
+        return self.solver.guarantee is Guarantee.EXACT
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,11 +138,24 @@ def _budget(size: int, least: int) -> int:
     return max(least, min(_SAMPLES_EACH * size, _LARGEST_BUDGET), _FEWEST_EACH * size)
 
 
+def guarantee_of(method: Method, solver: Solver, *, strict: bool = False) -> Guarantee:
+    """How a run of the method is to reach an epsilon.
+
+    A user's solver that samples is checked by `until_certified`, even if it is built from one of
+    ours: it may have other steps or code, and its stored runs were made that way. Only `strict`
+    constraints, which that wrapper cannot prove, are left to the solver's own certificate.
+    """
+    if not method.is_own or solver.guarantee is Guarantee.EXACT:
+        return solver.guarantee
+    is_needed = strict and solver.guarantee is Guarantee.CERTIFICATE
+    return solver.guarantee if is_needed else Guarantee.NONE
+
+
 def load_solver(method: Method, options: Mapping[str, Any], epsilon: float | None) -> Solver:
     """The solver for `make_job`. What this refuses is wrong for every problem."""
     solver = method.load(options)
     fixed = [k for k, value in options.items() if value is not None and k not in _THEOREMS_OPTIONS]
-    if method.built_in == "smd" and epsilon is not None and fixed:
+    if epsilon is not None and fixed and guarantee_of(method, solver) is Guarantee.THEOREM:
         raise ValueError(f"with an epsilon, the theorem sets the steps; drop {fixed[0]}")
     return solver
 
@@ -142,7 +163,7 @@ def load_solver(method: Method, options: Mapping[str, Any], epsilon: float | Non
 def make_job(
     problem: Problem,
     method: Method,
-    solver: Any,
+    solver: Solver,
     samples: int | None = None,
     epsilon: float | None = None,
     delta: float | None = None,
@@ -154,12 +175,14 @@ def make_job(
     `delta` is the chance of missing `epsilon`. `smd` takes the theorem's steps and budget, and
     any other method that samples stops on a certificate, which `strict` and `max_steps` are for.
     """
-    usual = defaults(problem)
-    if strict and method.built_in not in ("guided", "exact"):
-        raise ValueError(f"{method.name} cannot prove strict constraints; use the method guided")
-    if epsilon is None or method.built_in == "exact":
+    usual, guarantee = defaults(problem), guarantee_of(method, solver, strict=strict)
+    if strict and guarantee not in (Guarantee.CERTIFICATE, Guarantee.EXACT):
+        instead = _offering(Guarantee.CERTIFICATE)
+        raise ValueError(f"{method.name} cannot prove strict constraints; use the method {instead}")
+    if epsilon is None or guarantee is Guarantee.EXACT:
         return Job(solver, samples or usual.samples)
-    if method.built_in == "smd":
+    if guarantee is Guarantee.THEOREM:
+        assert isinstance(solver, SMD)
         job = _by_theorem(problem, solver, epsilon, delta)
         if samples is None or samples >= job.samples:
             return job
@@ -171,13 +194,18 @@ def make_job(
         return Job(solver, samples, needed=job.samples, shortfall=shortfall)
     if usual.cap is None:
         raise ValueError(
-            f"on a game, only smd takes an epsilon; give {method.name} a number of samples"
+            f"on a game, only {_offering(Guarantee.THEOREM)} takes an epsilon; give {method.name} "
+            "a number of samples"
         )
     given = {"epsilon": epsilon, "delta": delta, "strict": strict, "max_steps": max_steps}
     target: dict[str, Any] = {name: value for name, value in given.items() if value}
-    guided = method.built_in == "guided"
-    solver = solver.replace(**target) if guided else until_certified(solver, **target)
+    certifies = guarantee is Guarantee.CERTIFICATE
+    solver = solver.replace(**target) if certifies else until_certified(solver, **target)
     return Job(solver, samples or usual.cap, stops_early=True)
+
+
+def _offering(guarantee: Guarantee) -> str:
+    return " or ".join(methods.suggested(lambda solver: solver.guarantee is guarantee))
 
 
 def seconds_for(problem: Problem, samples: int) -> float:
@@ -187,7 +215,7 @@ def seconds_for(problem: Problem, samples: int) -> float:
     return samples * _COMPILED_SECONDS * max(1, defaults(problem).size / _CACHED_SIZE) ** (1 / 3)
 
 
-def _by_theorem(problem: Any, asked: Any, epsilon: float, delta: float | None) -> Job:
+def _by_theorem(problem: Problem, asked: SMD, epsilon: float, delta: float | None) -> Job:
     """With `delta`, the best of several runs, which loses at most `epsilon` but for that chance.
 
     Each run's mean loss is epsilon / 4, so one loses at most epsilon / 2, except with probability
@@ -202,7 +230,7 @@ def _by_theorem(problem: Any, asked: Any, epsilon: float, delta: float | None) -
     if delta is None:
         one, needed = theory.plan(problem, epsilon, **given)
         return Job(one, needed, needed=needed, promise={usual.bound: epsilon} if proved else {})
-    if usual.cap is None:
+    if not isinstance(problem, MDP):
         raise ValueError("delta is for MDPs; a game's result has its exact gap")
     if problem.constraints:  # A loss can then be negative, and Markov's inequality fails.
         raise ValueError(f"smd has no bound with a delta under constraints; {usual.instead}")
@@ -231,9 +259,11 @@ def choose(
     name, reason = _suited(problem, samples, epsilon)
     if checkpoint and Path(checkpoint).exists():
         solver = saved_solver(checkpoint)
-        saved = getattr(getattr(solver, "solver", solver), "name", name)
-        if saved != name and saved in (papers, "guided", "mdvi"):
-            return saved, f"{checkpoint} holds a run of it"
+        saved = type(getattr(solver, "solver", solver))  # A wrapper holds the method's solver.
+        # A command that named no method may have begun with any of these, on another budget.
+        for other in {papers, *_SAMPLING_DEFAULTS} - {name}:
+            if saved is type(methods.method(other)):
+                return other, f"{checkpoint} holds a run of it"
     if not set(options) <= set(find_method(name).options.named):
         return papers, f"{name} has no such options, so they are taken for those of {papers}"
     return name, reason

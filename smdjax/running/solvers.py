@@ -5,7 +5,7 @@ import functools
 import hashlib
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,15 +31,10 @@ class Method:
     """
 
     name: str
-    maker: Any
+    maker: Solver | Callable[..., object]
     is_own: bool = False
     address: str = ""
     code: str = ""
-
-    @property
-    def built_in(self) -> str | None:
-        """The name, unless it is the user's: their "smd" is not the theorem's."""
-        return None if self.is_own else self.name
 
     @functools.cached_property
     def options(self) -> Options:

@@ -9,7 +9,7 @@ from jax import Array
 from smdjax._core.status import Cause, Status, with_cause
 from smdjax.evaluation.games import GameOptimum
 from smdjax.evaluation.optima import optimum
-from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.solver import Answer, Guarantee, Solver
 from smdjax.problems import Problem
 
 
@@ -17,6 +17,8 @@ class Exact(Solver):
     """Reads the table and draws nothing. Its inner state is its answer."""
 
     name = "exact"
+    guarantee = Guarantee.EXACT
+    uses_key = False
     solves = (
         "discounted",
         "average-reward",

@@ -14,7 +14,7 @@ from smdjax.empirical.constrained import optimum, policy_of, solved
 from smdjax.empirical.planning import ROUGH, earnings_of
 from smdjax.empirical.rounds import InRounds, Round, round_length, top_up
 from smdjax.empirical.store import Samples, Store
-from smdjax.loop.solver import EVERY_MDP, Answer
+from smdjax.loop.solver import EVERY_MDP, Answer, Guarantee
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import first_best
 
@@ -42,6 +42,7 @@ class Guided(InRounds):
 
     name: ClassVar[str] = "guided"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
+    guarantee: ClassVar[Guarantee] = Guarantee.CERTIFICATE
 
     @property
     def goal(self) -> Goal:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between, check_positive
 from smdjax._core.record import Record
-from smdjax.loop.solver import Answer, Solver
+from smdjax.loop.solver import Answer, Guarantee, Solver
 from smdjax.problems import Problem
 from smdjax.saddle import engine
 from smdjax.saddle.algorithms import Algorithm, algorithm_for
@@ -42,6 +42,7 @@ class SMD(Solver):
     solves: ClassVar[tuple[str, ...]] = ("discounted", "average-reward", "constrained", "game")
     serial: ClassVar[bool] = True
     scaled_by_range: ClassVar[bool] = True
+    guarantee: ClassVar[Guarantee] = Guarantee.THEOREM
 
     def algorithm(self, problem: Problem) -> Algorithm:
         """The paper's algorithm for this problem."""

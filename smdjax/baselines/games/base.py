@@ -111,6 +111,7 @@ class GameBaseline(Solver):
     published: bool = static(default=False)
 
     solves: ClassVar[tuple[str, ...]] = ("game",)
+    uses_key: ClassVar[bool] = False
 
     def start(self, game: UnitGame, iterations: Array) -> tuple[Any, Array]:
         """The first point, and the step that is safe in the worst case."""

@@ -48,6 +48,7 @@ class Coordinate(GameBaseline):
     passes: int = static(default=_DEFAULT_PASSES)
 
     name: ClassVar[str] = "coordinate"
+    uses_key: ClassVar[bool] = True
     serial: ClassVar[bool] = True
 
     def cost(self, problem: Game) -> int:

@@ -18,7 +18,7 @@ from smdjax.identity.history import excuse_changes
 from smdjax.io.text import check_file
 from smdjax.loop.fingerprint import excuse_own_changes, fingerprint, new_probe, stored_fingerprint
 from smdjax.loop.ranges import warn_of_outliers
-from smdjax.loop.solver import Solver
+from smdjax.loop.solver import Guarantee, Solver
 from smdjax.problems import MDP, Problem
 from smdjax.running import jobs, sources
 from smdjax.running.options import FALSE_WORDS
@@ -265,10 +265,12 @@ class Catalogue:
         return cell, is_random or any(word in FALSE_WORDS for word in words)
 
     def _departs_from_theorem(self, cell: Cell) -> bool:
-        """Whether `smd` is cut short or has a delta."""
-        if cell.solver["method"] != "smd" or "epsilon" not in cell.run:
+        """Whether a run by the theorem is cut short or has a delta."""
+        if "epsilon" not in cell.run:
             return False
-        solver, problem = self.solver(cell), self.problem(cell)
+        if (solver := self.solver(cell)).guarantee is not Guarantee.THEOREM:
+            return False
+        problem = self.problem(cell)
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             return "delta" in cell.run or bool(self.job(cell, solver, problem).shortfall)
         return False

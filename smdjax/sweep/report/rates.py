@@ -7,19 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smdjax import methods
 from smdjax.sweep import statistics
 from smdjax.sweep.report.labels import label, shown, split
 from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel
 
 HORIZON = "1 / (1 - discount)"
-# The power of 1 / epsilon in a method's bound on its samples. smd-sync and guided have no theorem
-# of their own, and stand beside smd's.
-_LIKE_SMD = ("smd", "smd-sync", "guided")
-_EPSILON_POWER = {
-    **dict.fromkeys((*_LIKE_SMD, "plugin", "pi-learning", "wang-lp", "online-reduction"), 2),
-    **dict.fromkeys(("empirical-qvi", "vr-vi", "vr-qvi", "vr-q-learning", "q-learning"), 2),
-    **dict.fromkeys(("smoothing", "mirror-prox", "dual-extrapolation", "area-convex"), 1),
-}
 # A curve's start says little of its rate, so only its end is fitted.
 _FITTED_DECADES = 2
 # A line through two points always fits.
@@ -93,7 +86,7 @@ def _against_samples(comparison: Comparison) -> Iterator[Fit]:
                 continue
             x, y = x[kept], statistics.Estimate(*np.array(y)[:, kept])
             slope = statistics.curve_slope(x, values[:, kept])
-        power = _EPSILON_POWER.get(row["method"])
+        power = methods.entry(row["method"]).epsilon_power
         line = Line(comparison.line_label(row), x, y, power and -1 / power, slope)
         yield Fit(label(row, comparison.problem), comparison.unit, comparison.name, line)
 
@@ -110,7 +103,7 @@ def _against_epsilon(comparison: Comparison) -> Iterator[Fit]:
     for rows in split(asked, [*comparison.problem, "line", *others]):
         row = rows.iloc[0]
         name = ", ".join(filter(None, [row["line"], label(row, others)]))
-        groups, theory = _groups(runs, rows, "drawn"), _EPSILON_POWER.get(row["method"])
+        groups, theory = _groups(runs, rows, "drawn"), methods.entry(row["method"]).epsilon_power
         if line := _median_line(name, 1 / rows.epsilon.to_numpy(), groups, theory):
             yield Fit(label(row, comparison.problem), "1 / epsilon", comparison.unit, line)
 
@@ -175,7 +168,7 @@ def _abscissa(rows: pd.DataFrame, name: str) -> tuple[str, np.ndarray]:
 
 def _theory(method: str, x_label: str, measure: str) -> float | None:
     """The paper's exponent. Its epsilon is in the rewards' units, and is not a relative one."""
-    if method not in _LIKE_SMD:
+    if not methods.entry(method).beside_smd:
         return None
     if x_label == "pairs":
         return 1
