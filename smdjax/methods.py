@@ -19,37 +19,37 @@ class Entry(NamedTuple):
     """Where a method is, and what a report, which has only its name, may say of its rate.
 
     Attributes:
-        package: the method ``a-b`` is the function ``a_b`` in the module ``a_b`` of this package.
+        module: the method ``a-b`` is the function ``a_b`` in this module.
         epsilon_power: the power of 1 / epsilon in its bound on the samples, if it has a bound.
         beside_smd: whether its slopes are shown beside those of the paper's theorems. A method
             with no theorem of its own may stand there too.
     """
 
-    package: str
+    module: str
     epsilon_power: int | None = None
     beside_smd: bool = False
 
 
 _REGISTRY = {
-    "smd": Entry("solvers", 2, beside_smd=True),
-    "smd-sync": Entry("solvers", 2, beside_smd=True),
-    "mdvi": Entry("solvers"),
-    "guided": Entry("solvers", 2, beside_smd=True),
-    "exact": Entry("solvers"),
-    "plugin": Entry("baselines.value_based", 2),
-    "pi-learning": Entry("baselines.primal_dual", 2),
-    "wang-lp": Entry("baselines.primal_dual", 2),
-    "online-reduction": Entry("baselines.primal_dual", 2),
-    "empirical-qvi": Entry("baselines.value_based", 2),
-    "vr-vi": Entry("baselines.value_based", 2),
-    "vr-qvi": Entry("baselines.value_based", 2),
-    "vr-q-learning": Entry("baselines.value_based", 2),
-    "q-learning": Entry("baselines.value_based", 2),
-    "smoothing": Entry("baselines.games", 1),
-    "mirror-prox": Entry("baselines.games", 1),
-    "dual-extrapolation": Entry("baselines.games", 1),
-    "area-convex": Entry("baselines.games", 1),
-    "coordinate": Entry("baselines.games"),
+    "smd": Entry("solvers.smd", 2, beside_smd=True),
+    "smd-sync": Entry("solvers.smd_sync", 2, beside_smd=True),
+    "mdvi": Entry("solvers.mdvi"),
+    "guided": Entry("solvers.guided", 2, beside_smd=True),
+    "exact": Entry("solvers.exact"),
+    "plugin": Entry("baselines.plugin", 2),
+    "pi-learning": Entry("baselines.wang", 2),
+    "wang-lp": Entry("baselines.wang", 2),
+    "online-reduction": Entry("baselines.online_reduction", 2),
+    "empirical-qvi": Entry("baselines.plugin", 2),
+    "vr-vi": Entry("baselines.monotone", 2),
+    "vr-qvi": Entry("baselines.monotone", 2),
+    "vr-q-learning": Entry("baselines.q_learning", 2),
+    "q-learning": Entry("baselines.q_learning", 2),
+    "smoothing": Entry("baselines.smoothing", 1),
+    "mirror-prox": Entry("baselines.extragradient", 1),
+    "dual-extrapolation": Entry("baselines.extragradient", 1),
+    "area-convex": Entry("baselines.extragradient", 1),
+    "coordinate": Entry("baselines.coordinate"),
 }
 METHODS = tuple(_REGISTRY)
 # The general methods, which an error may suggest in place of one that does not apply.
@@ -60,8 +60,8 @@ def factory(name: str) -> Callable[..., Solver]:
     """The function that builds the solver called `name`."""
     if name not in _REGISTRY:
         raise ValueError(f"unknown method {name!r}; {hint(name, METHODS)}")
-    stem = name.replace("-", "_")
-    return getattr(importlib.import_module(f"smdjax.{_REGISTRY[name].package}.{stem}"), stem)
+    module = importlib.import_module(f"smdjax.{_REGISTRY[name].module}")
+    return getattr(module, name.replace("-", "_"))
 
 
 def entry(name: str) -> Entry:

@@ -13,8 +13,7 @@ from smdjax.sweep import statistics
 from smdjax.sweep.config.report_options import POOLED
 from smdjax.sweep.execution.run import Sweep
 from smdjax.sweep.report import ranking, tables
-from smdjax.sweep.report.labels import label, split
-from smdjax.sweep.report.series import Comparison, Line, Panel
+from smdjax.sweep.report.series import Comparison, Line, Panel, label, split
 from smdjax.sweep.report.tuning import Choice, tune
 from sweeps.bench import Bench, control_errors, runs_of
 

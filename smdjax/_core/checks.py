@@ -45,6 +45,12 @@ def check_positive(**values: Any) -> None:
             check_between(name, value, 0)
 
 
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but a boolean: the text "no" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+
+
 def check_indices(what: str, indices: ArrayLike, count: int, *, least: int = 0) -> None:
     """Refuse an index out of range, which JAX would clamp in silence. A traced one passes."""
     if is_traced(indices):

@@ -1,1 +1,1 @@
-"""The methods that the paper compares itself with, one a file, on the shared loop."""
+"""The methods that the paper compares itself with, a file for each family, on the shared loop."""

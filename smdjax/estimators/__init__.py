@@ -12,6 +12,6 @@ from smdjax.saddle.estimators.combinators import (
     minibatch,
     paper,
 )
-from smdjax.saddle.estimators.snapshots import snapshot
+from smdjax.saddle.estimators.entrywise import snapshot
 
 __all__ = ["bounds", "clip", "control_variate", "importance", "minibatch", "paper", "snapshot"]

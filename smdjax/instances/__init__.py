@@ -9,14 +9,18 @@ of the first two, its discount is 1 unless it is given.
 from collections.abc import Callable
 from typing import Any
 
-from smdjax.instances.games import game, regression
+from smdjax.instances.games import game, planted_game, regression
 from smdjax.instances.garnets import constrained_garnet, garnet
 from smdjax.instances.hard import five_state, hard_average, hard_discounted
-from smdjax.instances.inventories import inventory
-from smdjax.instances.parametric import feasibility, skewed, slow_mixing
-from smdjax.instances.planted import combination_lock, planted_feasibility, planted_game
+from smdjax.instances.parametric import (
+    combination_lock,
+    feasibility,
+    planted_feasibility,
+    skewed,
+    slow_mixing,
+)
 from smdjax.instances.published import criss_cross, lost_sales
-from smdjax.instances.textbook import forest, gridworld, riverswim
+from smdjax.instances.textbook import forest, gridworld, inventory, riverswim
 
 BUILT_INS: dict[str, Callable[..., Any]] = {
     "garnet": garnet,

@@ -1,4 +1,4 @@
-"""Random dense games."""
+"""Random dense games, one of them with a planted answer."""
 
 import numpy as np
 from jax import Array
@@ -7,6 +7,9 @@ from jax.typing import ArrayLike
 from smdjax._core.checks import whole_number
 from smdjax.instances._build import check_size, drawn, number
 from smdjax.problems.game import Game, box_simplex_game, linf_regression
+
+# A planted game's weakest row still leans towards the signs, so that x = 0 is not optimal.
+_WEAKEST = 0.2
 
 
 def game(key: Array, *, rows: int = 100, columns: int = 100, radius: ArrayLike = 1.0) -> Game:
@@ -71,6 +74,41 @@ def regression(
     like = ((rows, columns), float), ((rows,), float), ((rows,), float)
     matrix, signal, error = drawn(key, draw, like)
     return linf_regression(matrix, signal + noise * error, radius)
+
+
+def planted_game(
+    key: Array, *, rows: int = 100, columns: int = 100, radius: ArrayLike = 1.0
+) -> Game:
+    """A dense game with b = c = 0, in which both players must read the matrix.
+
+    Each column has a hidden sign s_j, and each row a hidden strength a_i; the strengths are evenly
+    spaced from 0.2 to 1. An entry is ``s_j / n`` with probability ``(1 + a_i) / 2``, and otherwise
+    ``-s_j / n``. So x must find the signs, and y the weakest rows. As the game grows, its value
+    tends to -0.2 radii, and the gap of x = 0 with a uniform y to 0.6 radii.
+
+    Args:
+        key: chooses the instance.
+        rows, columns: m and n.
+        radius: the half-width of the box.
+
+    Returns:
+        A `Game`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> smdjax.instances.planted_game(jax.random.key(0), rows=5, columns=3)
+        Game(rows=5, columns=3, radius=1.0)
+    """
+    rows, columns = _sizes("planted-game", rows, columns)
+
+    def draw(random: np.random.Generator) -> tuple[np.ndarray]:
+        signs = random.choice([-1.0, 1.0], columns)
+        strengths = random.permutation(np.linspace(_WEAKEST, 1, rows))[:, None]
+        agrees = random.uniform(-1, 1, (rows, columns)) < strengths
+        return (np.where(agrees, signs, -signs) / columns,)
+
+    (matrix,) = drawn(key, draw, (((rows, columns), float),))
+    return box_simplex_game(matrix, np.zeros(columns), np.zeros(rows), radius)
 
 
 def _sizes(name: str, rows: int, columns: int) -> tuple[int, int]:

@@ -15,10 +15,10 @@ from smdjax.io.actions import number_actions
 from smdjax.io.frames import arranged, named_rows, with_names_of
 from smdjax.io.layouts import Rows
 from smdjax.io.listing import settings_by_id
-from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.alignment import joined
 from smdjax.problems.labels import Labels
+from smdjax.problems.limits import check_mdp_size
 from smdjax.problems.rounding import check_sums
 from smdjax.problems.settings import by_state, settings_among, terminal_mask, unavailable_mark
 from smdjax.problems.tabular import SumError, from_rows, from_transitions

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import sharded_by_xla
-from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
+from smdjax.problems.limits import MAX_ACTION_ID, check_mdp_size, check_size
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,10 +8,10 @@ import numpy as np
 
 from smdjax._core.record import is_traced
 from smdjax.io.actions import number_actions
-from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
 from smdjax.problems.labels import UNLABELLED, Fields, Labels
+from smdjax.problems.limits import check_mdp_size
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import (
     by_state,

@@ -13,8 +13,8 @@ import numpy as np
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import role_of
 from smdjax.io.listing import Listing
-from smdjax.io.logs import groups, observed
 from smdjax.problems import MDP
+from smdjax.problems.provenance import Provenance
 from smdjax.problems.tabular import SumError, TransitionError
 
 # The usual names of a column of stages, of one that tells a log's episodes apart, and of one with
@@ -77,7 +77,70 @@ def build_table(
     rows = _check_stages(rows, rest, counted=count is not None)
     if count is None:
         _refuse_hidden_weights(rows, rest, rename)
-    return observed(rows, count).build(**settings)
+    return _observed(rows, count).build(**settings)
+
+
+def _observed(log: Listing, column: str | None) -> Listing:
+    """The listing of observed shares, from one whose `probability` holds each row's count.
+
+    `column` is where the counts came from, or None if each row is one observation.
+    """
+    count, labels = np.asarray(log.probability, float), log.labels
+    pair, transition = _groups(log)
+    bad = ~((count >= 0) & np.isfinite(count))
+    if bad.any():
+        entry = int(np.argmax(bad))
+        where = labels.pair(log.state[entry], log.action[entry])
+        raise TransitionError(
+            f"{where} has the count {count[entry]:g}; it must be 0 or more", entry
+        )
+    if count.max() <= 1 and np.any(count % 1):
+        return log  # These frequencies are shares already, so their sums must be checked.
+    total = np.bincount(pair, count)[pair]
+    if not total.any():
+        raise TransitionError("every count is 0")
+    rarest = int(np.argmin(np.where(total > 0, total, np.inf)))
+    counted = f" (counted in {column!r})" if column else ""
+    labels = labels.noting(
+        f"the probabilities are the shares of {count.sum():,.10g} observations{counted}, so values "
+        "are those of the observed model, and may flatter a policy; the rarest pair, "
+        f"{labels.pair(log.state[rarest], log.action[rarest])}, has {total[rarest]:,.10g} "
+        f"row{'s' * bool(total[rarest] != 1)}"
+    )
+    seen = count > 0
+    one_reward = np.zeros(transition.max() + 1)
+    one_reward[transition[seen]] = log.reward[seen]
+    if np.any(seen & (log.reward != one_reward[transition])):
+        note = "where rewards differ between the rows of one transition, their mean is used"
+        labels = labels.replace(notes=(*labels.notes, note))
+    going_on = seen if log.done is None else seen & ~log.done
+    unexplored = np.setdiff1d(log.successor[going_on], log.state[seen])
+    if len(unexplored):
+        labels = labels.noting(
+            f"no row starts from {labels.some_states(unexplored)}, so episodes are taken to end "
+            "there; if the log merely stopped, drop the rows that lead there, or give a value in "
+            "terminal_reward="
+        )
+    rows = total > 0
+    return dataclasses.replace(
+        log,
+        state=log.state[rows],
+        action=log.action[rows],
+        successor=log.successor[rows],
+        probability=count[rows] / total[rows],
+        reward=log.reward[rows],
+        costs={name: cost[rows] for name, cost in log.costs.items()},
+        done=None if log.done is None else log.done[rows],
+        labels=labels,
+        decimals=None,
+        provenance=Provenance(logged=True),
+    )
+
+
+def _groups(log: Listing) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the number of its pair and of its transition, from 0."""
+    pair = np.unique(log.state.astype(np.int64) * log.actions + log.action, return_inverse=True)[1]
+    return pair, np.unique(pair * log.states + log.successor, return_inverse=True)[1]
 
 
 def _unweighted(rows: Listing, reason: str) -> Listing:
@@ -88,7 +151,7 @@ def _unweighted(rows: Listing, reason: str) -> Listing:
 
 def _as_log(rows: Listing, column: str, others: Others, rename: str, error: SumError) -> Listing:
     """The rows as a log, if their probabilities are the logging policy's. Otherwise raise."""
-    pair, transition = groups(rows)
+    pair, transition = _groups(rows)
     chance, sums = rows.probability, np.bincount(pair, rows.probability)
     for name, values in (others.numbers | others.texts).items():
         layer = _combined(pair, values)
@@ -123,7 +186,7 @@ def _as_log(rows: Listing, column: str, others: Others, rename: str, error: SumE
 
 def _is_counter(rows: Listing, column: str, values: np.ndarray, rename: str) -> bool:
     """Whether supposed counts only number the rows: of the table, an episode or a pair."""
-    pair, transition = groups(rows)
+    pair, transition = _groups(rows)
     repeated = transition.max() < len(values) - 1
 
     def runs_up(ordered: np.ndarray) -> bool:
@@ -152,7 +215,7 @@ def _check_stages(rows: Listing, others: Others, *, counted: bool) -> Listing:
     """Refuse a table that has a row for each stage and pair, and note a log's pooled stages."""
     columns = others.numbers | others.texts
     has_episodes = any(plain(name) in _EPISODES.split() for name in columns)
-    pair = groups(rows)[0]
+    pair = _groups(rows)[0]
     for name, values in columns.items():
         stage = np.unique(values, return_inverse=True)[1]
         is_named = plain(name) in _STAGES.split()
@@ -187,7 +250,7 @@ def _fold(name: str) -> str:
 
 def _refuse_hidden_weights(log: Listing, others: Others, rename: str) -> None:
     """Refuse to take rows for observations if another column may be their probability or count."""
-    pair, transition = groups(log)
+    pair, transition = _groups(log)
     # Observations repeat, and a table's rows do not. With one row a pair, the two agree.
     tabular = pair.max() < transition.max() == len(transition) - 1
     for name, values in others.numbers.items():

@@ -17,10 +17,10 @@ from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles, role_of
 from smdjax.io.listing import Listing
 from smdjax.io.meanings import Others, build_table
-from smdjax.io.sizes import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.io.text import FilePath, check_file
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels, some
+from smdjax.problems.limits import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.problems.settings import SETTINGS, settings_among
 from smdjax.problems.tabular import TransitionError
 

@@ -10,8 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.headers import assign_roles, read_roles
-from smdjax.io.csv.ids import index_ids
+from smdjax.io.csv.headers import assign_roles, index_ids, read_roles
 from smdjax.io.csv.tables import Sheet, read_table
 from smdjax.io.output import from_text, write_csv
 from smdjax.io.text import FilePath, is_utf8

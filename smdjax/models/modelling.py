@@ -15,10 +15,10 @@ from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
 from smdjax.identity.history import notice_edits
 from smdjax.models.model import TRIAL_KEYS, Model, Numbered
+from smdjax.models.search import choices, reachable_states
 from smdjax.models.simulator import simulated_mdp
 from smdjax.models.spaces import Items, as_items, index_of, least_count
-from smdjax.models.survey import choices, earning_ranges, guesses, reachable_states
-from smdjax.models.tracing import checked_rules, start_form
+from smdjax.models.survey import checked_rules, earning_ranges, guesses, start_form
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.labels import Labels
 from smdjax.problems.limits import check_horizon, check_outcomes, check_pairs

@@ -1,5 +1,6 @@
-"""Looking a model over once: which states it reaches, what it earns, and what is wrong with it."""
+"""Looking a model over once: what its functions return, what it earns, and what is wrong."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -7,137 +8,117 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from smdjax._core import progress
+from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
-from smdjax.models.levels import Levels
-from smdjax.models.model import CHUNK, Numbered, Rules, chunks, expand, is_distribution
+from smdjax.models.model import Numbered, Rules, chunks, expand, is_distribution
 from smdjax.models.simulator import with_margins
 from smdjax.models.spaces import Items, field_names, scalars
 from smdjax.problems.labels import Labels
-from smdjax.problems.limits import MAX_EVENTS, check_outcomes, check_pairs
 from smdjax.problems.provenance import DECLARED, Provenance
-
-# A counter in the state adds one state a step, so a search would take minutes to pass `max_states`.
-_MAX_DEPTH = 50_000
-# A narrow search is padded to this many states, and a wide one to a chunk: two shapes to compile.
-_NARROW = 16
+from smdjax.problems.rounding import check_sums
+from smdjax.sampling.alias import alias_table
 
 
-def choices(
-    state: Any, actions: Items, available: Callable[..., Any] | None, terminal: Any
-) -> tuple[Array, Array]:
-    """For one state: which actions [A] it has, and whether it is terminal, and so has none."""
-    ended = _truth("terminal", terminal(state)) if terminal else jnp.array(False)
-    mask = jnp.ones(len(actions), bool)
-    if available is not None:
-        every = actions.every
-        mask = jax.vmap(lambda action: _truth("available", available(state, action)))(every)
-    return mask & ~ended, ended
+def start_form(start: Any) -> Any:
+    """The shape and dtype of each field of the start state."""
+
+    def form(leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+
+    return jax.tree.map(form, start, is_leaf=lambda node: isinstance(node, list))
 
 
-def _truth(name: str, value: Any) -> Array:
-    if np.size(value) != 1:
-        raise ValueError(f"{name} must return one truth value, not the shape {np.shape(value)}")
-    return jnp.asarray(value, bool).reshape(())
+def checked_rules(
+    transition: Any, form: Any, actions: Items, events: Items | None, given: Any, widen: bool
+) -> tuple[Rules, Any, list[str]]:
+    """The checked rules, a state's form and the costs' names.
 
+    If `widen`, a field of the form takes the dtype that a step gives it, as a start of 0 may need.
+    """
+    event = jax.eval_shape(jax.random.key, 0) if events is None else events.form
+    function, out = _closed(transition, form, actions.form, event)
+    if not isinstance(out, tuple | list) or len(out) not in (2, 3):
+        raise ValueError("transition must return (next_state, reward), and then any costs")
+    if getattr(out[1], "size", None) != 1:
+        raise ValueError(f"transition's reward must be one number, not {out[1]}")
+    stepped = iter(jax.eval_shape(lambda state: scalars(state, form), out[0]))
+    if widen:
 
-def reachable_states(
-    rules: Rules, start: Any, form: Any, available: Any, terminal: Any, max_states: int
-) -> Items:
-    """The states that some actions and events lead to from `start`, in sorted order."""
-    leaves = jax.tree.leaves(form)
-    tree: Any = jax.tree.structure(form)
-    cuts, names = np.cumsum([leaf.size for leaf in leaves]), field_names(form)
+        def widened(leaf: Any) -> Any:
+            dtypes = [leaf.dtype, *(next(stepped).dtype for _ in range(leaf.size))]
+            return jax.ShapeDtypeStruct(leaf.shape, functools.reduce(jnp.promote_types, dtypes))
 
-    def as_leaves(rows: np.ndarray) -> list[np.ndarray]:
-        parts = zip(np.split(rows, cuts[:-1], axis=1), leaves, strict=True)
-        return [part.astype(leaf.dtype).reshape(len(rows), *leaf.shape) for part, leaf in parts]
-
-    @jax.jit
-    @jax.vmap
-    def onward(parts: list[Array]) -> tuple[list[Array], Array]:
-        state, every = tree.unflatten(parts), rules.actions.every
-        following, _, chances = jax.vmap(lambda action: rules.every_outcome(state, action))(every)
-        mask, _ = choices(state, rules.actions, available, terminal)
-        columns = jax.vmap(jax.vmap(lambda each: scalars(each, form)))(following)
-        return columns, mask[:, None] & (chances > 0)
-
-    def as_bytes(rows: np.ndarray) -> set[bytes]:
-        return set(np.ascontiguousarray(rows + 0.0).view(f"V{8 * len(names)}").ravel().tolist())
-
-    def as_rows(found: set[bytes]) -> np.ndarray:
-        return np.frombuffer(b"".join(found)).reshape(-1, len(names))
-
-    actions, origin = len(rules.actions), np.array([scalars(start, form)], float)
-    if actions * rules.branches > MAX_EVENTS:
+        with jax.numpy_dtype_promotion("standard"):
+            form = jax.tree.map(widened, form)
+    names = [
+        name if name[:1].isalpha() else f"cost {k}"
+        for k, name in enumerate(field_names(out[2]) if len(out) > 2 else [])
+    ]
+    if events is None:
+        if given is not None:
+            raise ValueError("probabilities= needs events=; without them, the event is a key")
+        return Rules(function, actions, None, None, None), form, names
+    if callable(given):
+        given, chances = _closed(given, form, actions.form)
+        shape = np.shape(jax.eval_shape(jnp.asarray, chances))
+    else:
+        given = np.full(len(events), 1 / len(events)) if given is None else given
+        given = (jnp if is_traced(given) else np).asarray(given, float)
+        shape = given.shape
+    if shape != (len(events),):
         raise ValueError(
-            f"the search for states works out all {actions * rules.branches:,} outcomes of a state "
-            f"at once, which is over the limit of {MAX_EVENTS:,}; give states="
+            f"probabilities must have one entry an event, ({len(events)},), not {shape}"
         )
-    wide = max(CHUNK // 8 // (actions * rules.branches), 1)
-
-    def search(levels: dict[int, Levels], most: int) -> set[bytes]:
-        """Search breadth first, and stop early once more than `most` states have been found.
-
-        `levels` has an entry for each float field whose nearly equal values are to be merged.
-        """
-        seen = as_bytes(origin)
-        frontier = set(seen)
-        for _ in range(_MAX_DEPTH + 1):
-            # Sorted, so that which of two near floats is met first does not depend on their hashes.
-            rows, frontier = _sorted(as_rows(frontier)), set()
-            size = min(_NARROW, wide) if len(rows) <= 4 * _NARROW else wide
-            for first in range(0, len(rows), size):
-                block = rows.take(np.arange(first, first + size), axis=0, mode="clip")
-                columns, possible = jax.device_get(onward(as_leaves(block)))
-                following = np.stack([x[possible] for x in columns], axis=1, dtype=float)
-                for k, field in levels.items():
-                    before = np.repeat(block[:, k], possible.sum(axis=(1, 2)))
-                    following[:, k] = field.merged(following[:, k], before)
-                new = as_bytes(following) - seen
-                seen |= new
-                frontier |= new
-                if len(seen) > most:
-                    return seen
-                check_pairs(len(seen), actions)
-                check_outcomes(len(seen) * actions, rules.branches)
-                progress.report(f"{len(seen):,} found")
-            if not frontier:
-                return seen
-        _refuse_search(f"states over {_MAX_DEPTH:,} steps away", as_rows(seen), names)
-
-    dtypes = [leaf.dtype for leaf in leaves for _ in range(leaf.size)]
-    merging = [k for k, dtype in enumerate(dtypes) if dtype.kind == "f"]
-    with progress.shown("searching for the model's states"):
-        while True:
-            levels = {k: Levels(origin[0, k].item(), dtypes[k]) for k in merging}
-            seen = search(levels, max_states)
-            if len(seen) > max_states:
-                _refuse_search(f"over max_states={max_states:,} states", as_rows(seen), names)
-            # Where merging may have joined values that truly differ, search again without it.
-            merging = [k for k, field in levels.items() if not (field.moved and field.is_crowded())]
-            if len(merging) == len(levels):
-                break
-        # If merging floats saved no state, the model's own floats are kept, to the last bit.
-        if any(field.moved for field in levels.values()):
-            seen = min(search({}, len(seen)), seen, key=len)
-    return Items([jnp.asarray(x) for x in as_leaves(_sorted(as_rows(seen)))], tree)
+    if callable(given):
+        return Rules(function, actions, events, given, None), form, names
+    if not is_traced(given) and (given >= 0).all():
+        (total,), (rounded,), (wrong,) = check_sums(given)
+        if rounded:
+            warn(f"probabilities sum to {total:.7g}, as rounded ones may, and were rescaled")
+        given = given if wrong else given / total
+    if is_traced(given):
+        sampler = alias_table(jax.lax.stop_gradient(given))
+        return Rules(function, actions, events, given, sampler), form, names
+    with jax.ensure_compile_time_eval():
+        sampler = alias_table(np.nan_to_num(given))
+        return Rules(function, actions, events, jnp.asarray(given, float), sampler), form, names
 
 
-def _sorted(rows: np.ndarray) -> np.ndarray:
-    return rows[np.lexsort(rows.T[::-1])]
+def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
+    """Trace a function on arguments of these `forms`, which are shapes and dtypes.
 
+    Returns it as a pytree whose leaves include any tracers that it closes over, and the form of
+    its result.
+    """
+    function = function if isinstance(function, Partial) else Partial(function)
+    # Only its leaves are passed, as JAX would keep the function of a `Partial` argument for good.
+    bound, structure = jax.tree.flatten(function)
+    try:
+        program, out = jax.make_jaxpr(
+            lambda bound, *args: jax.tree.unflatten(structure, bound)(*args), return_shape=True
+        )(bound, *forms)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "the model cannot be traced by JAX: use jnp.where for `if`, and jax.numpy for NumPy; "
+            "for plain Python code, use smdjax.from_python_simulator"
+        ) from error
+    if not is_traced(program.consts):
+        return function, out
+    jaxpr, explicit = program.jaxpr, jax.sharding.get_abstract_mesh().explicit_axes
+    tree: Any = jax.tree.structure(out)
 
-def _refuse_search(what: str, rows: np.ndarray, names: list[str]) -> NoReturn:
-    counts = [len(np.unique(column)) for column in rows.T]
-    k = int(np.argmax(counts))
-    field = f"the field {names[k]}" if names[k] else "the state"
-    raise ValueError(
-        f"the start leads to {what}; {field} has taken {counts[k]:,} values, from "
-        f"{rows[:, k].min():g} to {rows[:, k].max():g}. Bound it, or drop it if it only counts "
-        "steps; or else list the states, or raise max_states="
-    )
+    def traced(constants: list[Any], *args: Any) -> Any:
+        run = functools.partial(jax.core.eval_jaxpr, jaxpr)
+        # A jaxpr keeps the mesh that it was traced on, whose axes a solver then leaves to XLA.
+        if explicit and jax.sharding.get_abstract_mesh().auto_axes:
+            run = jax.sharding.explicit_axes(run, axes=explicit, in_sharding=jax.P())
+        return tree.unflatten(run(constants, *jax.tree.leaves(args)))
+
+    return Partial(traced, list(program.consts), bound), out
 
 
 def guesses(step: Numbered, *, states: bool, reward_range: bool, cost_range: bool) -> Provenance:

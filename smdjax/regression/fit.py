@@ -1,4 +1,7 @@
-"""The linear fit whose largest error is least, in the table's own units."""
+"""The linear fit whose largest error is least, in the table's own units.
+
+The columns are rescaled and made orthonormal, so that the table's game is well conditioned.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,20 +17,26 @@ from smdjax._core.checks import check_positive, whole_number
 from smdjax.loop.solver import Guarantee
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.game import box_simplex_game
-from smdjax.regression.design import EPSILON, Design, Scaled, scaled, whiten
 from smdjax.regression.rounds import Search, search_exactly, search_iteratively
 
+_FLOATS = np.finfo(float)
+_EPSILON = float(_FLOATS.eps)
 TIGHT = 1e-3  # the share of its error by which a tight fit may exceed the least
 # An error below this share of the target's spread is rounding, and no bound could resolve it.
 _NEGLIGIBLE = 1e-9
 # Rounding in a scaled prediction, for each unit of its weights: a few operations' worth.
-_ROUNDING = 8 * EPSILON
+_ROUNDING = 8 * _EPSILON
 # Where HiGHS stops being the fastest to a tight fit; benchmarks/regression.py measures it.
 _MOST_EXACT_COLUMNS = 200
 _ITERATIVE = "smoothing"
-# Where a search without a budget gives up: a fixed number of entries for `smd`, the slowest to be
-# tight, and for the others so many products with a working set of about (n + 10)^2 entries.
-_SMD_SAMPLES, _MOST_PRODUCTS = 4 * 10**7, 10**6
+# Without a budget, `smd`, which is the slowest to be tight, gives up after reading so many entries.
+_SMD_SAMPLES = 4 * 10**7
+# The others give up after so many products with a working set of about (n + 10)^2 entries.
+_MOST_PRODUCTS = 10**6
+# Spreadsheets and R write 15 digits, so a dependence between columns holds no better than this.
+_WRITTEN_PRECISION = 1e-13
+# A value this many times further out than is typical leaves the others ten of their 16 digits.
+_OUTLIER = 1e6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,8 +101,8 @@ def regress(
     """
     X, y = _checked(features, target)
     check_positive(radius=radius)
-    columns, outcome = scaled(X), scaled(y)
-    design = whiten(columns)
+    columns, outcome = _scaled(X), _scaled(y)
+    design = _whiten(columns)
     if method is None:
         small = len(design.kept) <= _MOST_EXACT_COLUMNS and samples is None
         method = "exact" if small else _ITERATIVE
@@ -123,7 +132,7 @@ def regress(
     unit = float(outcome.unit)
     # Rounding excuses an error only if it is small beside the ordinary rows, not just an outlier.
     excused = min(2 * best.rounding, _NEGLIGIBLE * float(outcome.bulk)) * unit
-    slack = TIGHT * error + excused + EPSILON * abs(intercept)
+    slack = TIGHT * error + excused + _EPSILON * abs(intercept)
     return Fit(
         intercept=intercept,
         coefficients=coefficients,
@@ -138,8 +147,87 @@ def regress(
 
 
 @dataclasses.dataclass(frozen=True)
+class _Scaled:
+    """Columns as ``middle + unit * values``, with the values in [-1, 1]."""
+
+    values: np.ndarray
+    middle: np.ndarray
+    unit: np.ndarray  # 1 for a constant column
+    bulk: np.ndarray  # the size of the values apart from outliers; 1 where there are none
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """How far float64 may have moved each column's values, as a share of its bulk."""
+        return _EPSILON * (1 + np.abs(self.middle) / (self.unit * self.bulk))
+
+
+def _scaled(columns: np.ndarray) -> _Scaled:
+    """Rescale along the first axis, with no sum or square that could overflow."""
+    low, high = columns.min(axis=0), columns.max(axis=0)
+    half_range = high / 2 - low / 2
+    median = np.quantile(columns, 0.5, axis=0, method="lower")
+    halves = np.abs(columns / 2 - median / 2)
+    # Ties with the median are left out: the rare 1s of an indicator are not outliers.
+    rank = (len(columns) + (halves == 0).sum(axis=0) - 1) // 2
+    typical = np.take_along_axis(np.sort(halves, axis=0), np.expand_dims(rank, 0), axis=0)[0]
+    # Subtracting a midrange that an outlier has set would round away the other rows' digits.
+    spiked = (typical < half_range / _OUTLIER) & (half_range < _FLOATS.max / 2)
+    middle = np.where(spiked, median, low / 2 + high / 2)
+    unit = np.where(high > low, half_range, 1) * np.where(spiked, 2, 1)
+    bulk = np.where(spiked, np.maximum(typical / unit, _FLOATS.tiny), 1)
+    return _Scaled((columns - middle) / unit, middle, unit, bulk)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Design:
+    """The intercept and the independent scaled columns, as ``matrix = basis @ triangle``.
+
+    The basis has orthogonal columns whose mean square is 1.
+    """
+
+    kept: np.ndarray  # the features that follow the intercept
+    matrix: np.ndarray
+    basis: np.ndarray
+    triangle: np.ndarray
+
+
+def _whiten(features: _Scaled) -> _Design:
+    """Leave out each column that is constant or, up to rounding, a combination of earlier ones."""
+    rows = len(features.values)
+    matrix = np.column_stack([np.ones(rows), features.values])
+    basis, triangle = np.linalg.qr(matrix)
+    compared = triangle
+    if (features.bulk < 1).any():
+        # Beside one huge row all columns look alike. Scaling rows changes no dependence.
+        even = matrix / np.append(1, features.bulk)
+        even /= np.abs(even).max(axis=1, keepdims=True)
+        even /= np.maximum(np.abs(even).max(axis=0), _FLOATS.tiny)
+        _, compared = np.linalg.qr(even)
+    kept = _independent(compared / rows**0.5, np.append(0, features.rounding))
+    if len(kept) < matrix.shape[1]:
+        matrix = matrix[:, kept]
+        basis, triangle = np.linalg.qr(matrix)
+    return _Design(kept[1:] - 1, matrix, basis * rows**0.5, triangle / rows**0.5)
+
+
+def _independent(triangle: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Pivoting would be shorter, but would not keep the earlier of two equal columns."""
+    kept, j = np.arange(len(rounding)), 1
+    while j < min(triangle.shape):
+        # The diagonal is the distance from the earlier columns; `mix` is the nearest combination.
+        mix = scipy.linalg.solve_triangular(triangle[:j, :j], triangle[:j, j], check_finite=False)
+        noise = rounding[kept[j]] + np.abs(mix) @ rounding[kept[:j]]
+        if abs(triangle[j, j]) > _WRITTEN_PRECISION + noise:
+            j += 1
+        else:
+            _, triangle = scipy.linalg.qr_delete(np.eye(len(triangle)), triangle, j, which="col")
+            kept = np.delete(kept, j)
+    return kept[:j]
+
+
+@dataclasses.dataclass(frozen=True)
 class _ScaledFit:
-    weights: np.ndarray  # on the columns of `Design.matrix`
+    weights: np.ndarray  # on the columns of `_Design.matrix`
     error: float
     bound: float
     samples: int
@@ -158,7 +246,7 @@ class _ScaledFit:
 _Searcher = Callable[[np.ndarray, np.ndarray], Search]
 
 
-def _fit_freely(design: Design, outcome: Scaled, search: _Searcher) -> _ScaledFit:
+def _fit_freely(design: _Design, outcome: _Scaled, search: _Searcher) -> _ScaledFit:
     """Search around the least-squares fit, in a box that is sure to hold the minimax one.
 
     A move x in the basis adds ``|x|_2^2`` to the mean squared error. So once ``|x|_2`` exceeds
@@ -176,7 +264,7 @@ def _fit_freely(design: Design, outcome: Scaled, search: _Searcher) -> _ScaledFi
 
 
 def _fit_within(
-    design: Design, target: np.ndarray, search: _Searcher, radii: np.ndarray
+    design: _Design, target: np.ndarray, search: _Searcher, radii: np.ndarray
 ) -> _ScaledFit:
     """Search the columns themselves, since whitening would tilt the user's box."""
     # Zero weights err by at most 1, so the best fit's predictions have a mean square below 4.

@@ -7,34 +7,41 @@ far faster than it says, and v need not step as fast.
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax.problems import MDP, Game, Problem
-from smdjax.saddle.estimators.base import Bound, Estimator, Point
-from smdjax.saddle.estimators.game import game_estimator
-from smdjax.saddle.estimators.mdp import mdp_estimator
+from smdjax.saddle.estimators.base import Bound, Estimator, Point, Saddle
+from smdjax.saddle.estimators.paper import game_estimator, mdp_estimator
 from smdjax.saddle.geometry.box import box, box_range
-from smdjax.saddle.geometry.capped_simplex import capped_simplex, capped_simplex_range
-from smdjax.saddle.geometry.simplex import simplex, simplex_range
+from smdjax.saddle.geometry.simplex import (
+    capped_simplex,
+    capped_simplex_range,
+    simplex,
+    simplex_range,
+)
 from smdjax.saddle.lagrangian import Lagrangian, lagrangian
 
-# Factors on the theorem's form of each step, chosen by experiment with benchmarks/accuracy.py and
-# benchmarks/games.py.
-_VALUE_STEP, _OCCUPANCY_STEP, _MULTIPLIER_STEP = 0.04, 4, 5
-_GAME_PRIMAL_STEP, _GAME_DUAL_STEP = 0.3, 1.6
-# v's step starts at up to this many times its last size, but is never raised past the second.
-_EARLY_BOOST, _LONGEST_BOOSTED_STEP = 100, 0.02
+# Factors on the theorem's form of each step. Those for MDPs were chosen by experiment with
+# benchmarks/accuracy.py, and those for games with benchmarks/games.py.
+_VALUE_STEP = 0.04
+_OCCUPANCY_STEP = 4
+_MULTIPLIER_STEP = 5
+_GAME_PRIMAL_STEP = 0.3
+_GAME_DUAL_STEP = 1.6
+# v's step starts at up to this many times its last size.
+_EARLY_BOOST = 100
+# That boost never raises the step past this.
+_LONGEST_BOOSTED_STEP = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
 class Algorithm:
     """A saddle problem over a box and a simplex, as the engine needs it."""
 
-    saddle: Any  # what the estimators are given as their problem
+    saddle: Saddle
     box_size: int
     simplex_size: int
 
@@ -132,8 +139,7 @@ class Algorithm2(Algorithm):
         return game_estimator(self.saddle)
 
     def default_steps(self, estimator: Bound, iterations: Array) -> Array:
-        assert estimator.primal_moment is not None and estimator.dual_moment is not None
-        assert estimator.dual_entry is not None
+        assert estimator.primal_moment is not None
         x = _GAME_PRIMAL_STEP * self.saddle.radius * jnp.sqrt(self.box_size / iterations)
         x *= _over(jnp.sqrt(estimator.primal_moment))
         y = _GAME_DUAL_STEP * jnp.sqrt(2 * simplex_range(self.simplex_size) / iterations)
@@ -158,13 +164,17 @@ class Algorithm3(Algorithm1):
 
 
 @functools.singledispatch
-def algorithm_for(problem: Problem, mixing_time: Any = None, slack: Any = None) -> Algorithm:
+def algorithm_for(
+    problem: Problem, mixing_time: ArrayLike | None = None, slack: ArrayLike | None = None
+) -> Algorithm:
     """The algorithm that the paper gives for a problem. The options are those of `smdjax.smd`."""
     raise ValueError(f"the problem must be an MDP or a game, not {type(problem).__name__}")
 
 
 @algorithm_for.register
-def _for_mdp(mdp: MDP, mixing_time: Any = None, slack: Any = None) -> Algorithm:
+def _for_mdp(
+    mdp: MDP, mixing_time: ArrayLike | None = None, slack: ArrayLike | None = None
+) -> Algorithm:
     if mixing_time is not None:
         mdp = mdp.replace(mixing_time=jnp.asarray(mixing_time, float))
     kind = Algorithm3 if mdp.constraints else Algorithm1
@@ -172,7 +182,9 @@ def _for_mdp(mdp: MDP, mixing_time: Any = None, slack: Any = None) -> Algorithm:
 
 
 @algorithm_for.register
-def _for_game(game: Game, mixing_time: Any = None, slack: Any = None) -> Algorithm:
+def _for_game(
+    game: Game, mixing_time: ArrayLike | None = None, slack: ArrayLike | None = None
+) -> Algorithm:
     return Algorithm2(game, game.columns, game.rows)
 
 

@@ -13,8 +13,9 @@ from smdjax.loop.solver import Answer, Guarantee, Solver
 from smdjax.problems import Problem
 from smdjax.saddle import engine
 from smdjax.saddle.algorithms import Algorithm, algorithm_for
+from smdjax.saddle.engine import Step, as_leaf, step_at, too_small
 from smdjax.saddle.estimators.base import Estimator
-from smdjax.saddle.steps import Step, as_leaf, step_at, too_small
+from smdjax.saddle.lagrangian import Lagrangian
 from smdjax.solvers.reporting import STANDARD_ERRORS, answer_at, with_constraints
 
 
@@ -85,6 +86,7 @@ class SMD(Solver):
         answer = answer_at(saddle, x, y / y.sum(), stalled)
         if play.slack is None or play.recent_slack is None or play.point.s is None:
             return answer
+        assert isinstance(saddle, Lagrangian)
         count = jnp.maximum(done, 1)
         # v's mean is about where it was halfway, so its drift since gives its recent gradient.
         mean_gradient = (x - play.point.x.point) / (step_x * count / 2)

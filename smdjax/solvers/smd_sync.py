@@ -11,11 +11,10 @@ from smdjax._core.checks import check_between, check_positive
 from smdjax._core.record import static
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP
-from smdjax.saddle import adaptive, synchronous
-from smdjax.saddle.estimators.synchronous import synchronous_estimator
+from smdjax.saddle import synchronous
+from smdjax.saddle.engine import Step, as_leaf, step_at, too_small
 from smdjax.saddle.lagrangian import lagrangian
-from smdjax.saddle.steps import Step, as_leaf, step_at, too_small
-from smdjax.saddle.synchronous import Iterates, StepRule
+from smdjax.saddle.synchronous import Iterates, StepRule, synchronous_estimator
 from smdjax.sampling.kernels import as_one_kernel
 from smdjax.solvers.reporting import STANDARD_ERRORS, answer_at, with_constraints
 
@@ -41,7 +40,7 @@ class SyncSMD(Solver):
     def rule(self) -> StepRule:
         """How the box player steps."""
         if self.step_primal is None and self.optimizer is None:
-            return adaptive.AdaptiveRule(scale=self.scale_primal)
+            return synchronous.AdaptiveRule(scale=self.scale_primal)
         return StepRule(self.step_primal, self.optimizer)
 
     def cost(self, problem: MDP) -> int:
@@ -68,7 +67,7 @@ class SyncSMD(Solver):
         # The mean leaves out the last step, and a NaN there must show too.
         mu = jnp.where(done > 0, inner.mean_mu.sum, 1) + 0 * inner.logits.max()
         halfway = jnp.floor(done / 2)
-        step_x = step_at(self.step_primal, self.scale_primal * adaptive.RATE, halfway)
+        step_x = step_at(self.step_primal, self.scale_primal * synchronous.RATE, halfway)
         stalled = too_small(step_x, 1) | too_small(
             step_at(self.step_dual, self.scale_dual, halfway), 1
         )
@@ -102,7 +101,7 @@ def smd_sync(
         log mu_k += step_dual * (r_k + gamma w_j - w_i),  where w = 2 v' - v
 
     and the output weights iterate t by t. Each constraint's multiplier is stepped like v, within
-    ``[0, 2 / slack]``. By default the steps adapt, as `smdjax.saddle.adaptive` describes.
+    ``[0, 2 / slack]``. By default the steps adapt, as `saddle.synchronous.AdaptiveRule` describes.
 
     Args:
         step_primal: a number, an optax schedule, or an optax optimiser that needs only gradients.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import smdjax
-from smdjax.models.levels import Levels
+from smdjax.models.search import Levels
 
 
 def searched(step, start, actions):

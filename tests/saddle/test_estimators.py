@@ -14,8 +14,7 @@ import pytest
 import scipy.sparse
 
 import smdjax
-from smdjax.saddle.estimators.game import game_estimator
-from smdjax.saddle.estimators.mdp import mdp_estimator
+from smdjax.saddle.estimators.paper import game_estimator, mdp_estimator
 from smdjax.saddle.lagrangian import lagrangian
 
 pytestmark = pytest.mark.x64

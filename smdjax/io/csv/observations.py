@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.numbers import NumberError, parse_numbers
+from smdjax.io.csv.dialect import NumberError, parse_numbers, plain
 from smdjax.io.csv.tables import Sheet, read_table
 from smdjax.io.text import FilePath
 from smdjax.problems.labels import some

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from smdjax.io.csv.headers import assign_roles, has_roles, role_of
-from smdjax.io.csv.ids import index_ids
+from smdjax.io.csv.headers import assign_roles, has_roles, index_ids, role_of
 from smdjax.io.csv.tables import Sheet, Source, read_table
 from smdjax.io.listing import Listing
 from smdjax.problems.alignment import is_labelled

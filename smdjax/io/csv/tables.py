@@ -15,11 +15,22 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from smdjax._core.messages import hint
-from smdjax.io.csv.dialect import PADDING, Dialect, HeaderTest, Naming, is_remark, plain, sniff
-from smdjax.io.csv.numbers import NumberError, decimal_marks, padded_decimals, parse_numbers
-from smdjax.io.sizes import MAX_FILE_BYTES
+from smdjax.io.csv.dialect import (
+    PADDING,
+    Dialect,
+    HeaderTest,
+    Naming,
+    NumberError,
+    decimal_marks,
+    is_remark,
+    padded_decimals,
+    parse_numbers,
+    plain,
+    sniff,
+)
 from smdjax.io.text import FilePath, check_file, detect_encoding
 from smdjax.problems.alignment import is_labelled
+from smdjax.problems.limits import MAX_FILE_BYTES
 
 Source: TypeAlias = FilePath | pd.DataFrame | pd.Series
 

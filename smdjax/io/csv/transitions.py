@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smdjax.io.csv.dialect import plain
-from smdjax.io.csv.headers import read_roles, role_of
-from smdjax.io.csv.ids import index_ids
+from smdjax.io.csv.headers import index_ids, read_roles, role_of
 from smdjax.io.csv.rewards import Rewards, read_rewards
 from smdjax.io.csv.tables import Sheet, Source
 from smdjax.io.listing import Listing

@@ -2,15 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.record import Record, static
+from smdjax._core.types import PyTree
+from smdjax.problems import Game
 from smdjax.saddle.geometry.box import Box
-from smdjax.saddle.geometry.capped_simplex import CappedSimplex
-from smdjax.saddle.geometry.simplex import Simplex
+from smdjax.saddle.geometry.simplex import CappedSimplex, Simplex
+from smdjax.saddle.lagrangian import Lagrangian
+
+if TYPE_CHECKING:
+    from smdjax.saddle.algorithms import Algorithm
+    from smdjax.saddle.estimators.entrywise import Entrywise
+
+# What an estimator is given as its problem.
+Saddle: TypeAlias = Lagrangian | Game
+# (indices, values) of a sparse vector. Under constraints, the primal side adds a dense g_s.
+Gradient: TypeAlias = tuple[Array, ...]
+# (keys, problem, point) -> gradient. Most sides take only one of the two kinds of `Saddle`.
+Side: TypeAlias = Callable[[Array, Any, "Point"], Gradient]
 
 
 class Point(Record):
@@ -30,11 +43,11 @@ class Staged:
     that go unused are then never made.
     """
 
-    ahead: Callable[[Any, Any], Any]  # (keys, problem) -> draws
-    finish: Callable[[Any, Any, Point], Any]  # (draws, problem, point) -> gradient
+    ahead: Callable[..., PyTree]  # (keys, problem) -> draws
+    finish: Callable[..., Gradient]  # (draws, problem, point) -> gradient
     takes_vectors: bool = False
 
-    def __call__(self, keys: Array, problem: Any, point: Point) -> Any:
+    def __call__(self, keys: Array, problem: Saddle, point: Point) -> Gradient:
         return self.finish(self.ahead(keys, problem), problem, point)
 
 
@@ -72,8 +85,8 @@ class Estimator(Record):
         3
     """
 
-    primal: Callable[[Array, Any, Point], Any] | None = static(default=None)
-    dual: Callable[[Array, Any, Point], Any] | None = static(default=None)
+    primal: Side | None = static(default=None)
+    dual: Side | None = static(default=None)
     primal_moment: ArrayLike | None = None
     dual_moment: ArrayLike | None = None
     dual_entry: ArrayLike | None = None
@@ -86,7 +99,7 @@ class Estimator(Record):
         """This estimator, with `defaults` supplying the fields that it leaves as None."""
         return defaults.replace(**{k: v for k, v in vars(self).items() if v is not None})
 
-    def bind(self, algorithm: Any) -> "Bound":
+    def bind(self, algorithm: "Algorithm") -> "Bound":
         """This estimator on the problem of an `Algorithm`, with every field filled in."""
         return algorithm.completed(self)
 
@@ -101,10 +114,14 @@ class Bound(Estimator):
         entrywise: the dual side as an `Entrywise`, True if it is the paper's, and otherwise None.
     """
 
+    primal: Side = static(default=None)
+    dual: Side = static(default=None)
+    dual_moment: Array | float = float("inf")
+    dual_entry: Array | float = float("inf")
     dual_bias: Array | float = 0.0
-    dual_mean: ArrayLike = float("inf")
-    dual_weight: ArrayLike = 1.0
-    entrywise: Any = static(default=None)
+    dual_mean: Array | float = float("inf")
+    dual_weight: Array | float = 1.0
+    entrywise: "Entrywise | Literal[True] | None" = static(default=None)
 
-    def bind(self, algorithm: Any) -> "Bound":
+    def bind(self, algorithm: "Algorithm") -> "Bound":
         return self

@@ -1,7 +1,6 @@
 """Estimators that are made of another. Each learns its problem, and so its bounds, in `bind`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +10,25 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_positive, whole_number
 from smdjax._core.record import is_traced, static
+from smdjax._core.types import PyTree
 from smdjax.problems import Problem
 from smdjax.saddle.algorithms import Algorithm, algorithm_for
-from smdjax.saddle.estimators.base import Bound, Estimator, Point, Staged
-from smdjax.saddle.estimators.entrywise import Entrywise, entrywise
-from smdjax.saddle.estimators.snapshots import Snapshot
+from smdjax.saddle.estimators.base import Bound, Estimator, Gradient, Point, Saddle, Side, Staged
+from smdjax.saddle.estimators.entrywise import Entrywise, Snapshot, entrywise
 from smdjax.saddle.geometry.player import Sparse, merged
 from smdjax.sampling.access import read
-from smdjax.sampling.alias import alias_table
+from smdjax.sampling.alias import AliasTable, alias_table
 
 
 class Combinator(Estimator):
     """Subclasses say what they make of `inner`, once that is bound."""
 
-    inner: Any = None
+    inner: Estimator = dataclasses.field(kw_only=True)
 
     def bind(self, algorithm: Algorithm) -> Bound:
         return self.applied(self.inner.bind(algorithm), algorithm)
 
-    def applied(self, inner: Any, algorithm: Algorithm) -> Bound:
+    def applied(self, inner: Bound, algorithm: Algorithm) -> Bound:
         """The sides and the bounds."""
         raise NotImplementedError
 
@@ -39,8 +38,8 @@ class Minibatch(Combinator):
 
     size: int = static(default=1)
 
-    def applied(self, inner: Any, algorithm: Algorithm) -> Bound:
-        def of_mean(second: Any, square: Any) -> Array:
+    def applied(self, inner: Bound, algorithm: Algorithm) -> Bound:
+        def of_mean(second: Array | float, square: Array | float) -> Array:
             return second / self.size + (1 - 1 / self.size) * jnp.minimum(square, second)
 
         return inner.replace(
@@ -53,14 +52,14 @@ class Minibatch(Combinator):
             entrywise=None,
         )
 
-    def _averaged(self, side: Any) -> Staged:
-        side = _staged(side)
+    def _averaged(self, side: Side) -> Staged:
+        staged = _staged(side)
 
-        def ahead(keys: Array, saddle: Any) -> Any:
-            return jax.vmap(side.ahead, (0, None))(keys.reshape(self.size, -1), saddle)
+        def ahead(keys: Array, saddle: Saddle) -> PyTree:
+            return jax.vmap(staged.ahead, (0, None))(keys.reshape(self.size, -1), saddle)
 
-        def finish(draws: Any, saddle: Any, point: Point) -> Any:
-            indices, values, *g_s = jax.vmap(lambda one: side.finish(one, saddle, point))(draws)
+        def finish(draws: PyTree, saddle: Saddle, point: Point) -> Gradient:
+            indices, values, *g_s = jax.vmap(lambda one: staged.finish(one, saddle, point))(draws)
             return indices.ravel(), values.ravel() / self.size, *(g.mean(axis=0) for g in g_s)
 
         return Staged(ahead, finish)
@@ -69,10 +68,10 @@ class Minibatch(Combinator):
 class Importance(Combinator):
     """See `importance`."""
 
-    table: Any = None
-    weights: Any = None  # [m], 1 / p
+    table: AliasTable = dataclasses.field(kw_only=True)
+    weights: Array = dataclasses.field(kw_only=True)  # [m], 1 / p
 
-    def applied(self, inner: Any, algorithm: Algorithm) -> Bound:
+    def applied(self, inner: Bound, algorithm: Algorithm) -> Bound:
         def choose(key: Array) -> tuple[Array, Array]:
             entry = self.table.draw(key)
             return entry, read(self.weights, entry)
@@ -87,14 +86,14 @@ class Importance(Combinator):
 class ControlVariate(Combinator):
     """See `control_variate`."""
 
-    snapshot: Any = None
+    snapshot: Snapshot = dataclasses.field(kw_only=True)
 
-    def applied(self, inner: Any, algorithm: Algorithm) -> Bound:
+    def applied(self, inner: Bound, algorithm: Algorithm) -> Bound:
         form, taken = _form("control_variate", inner, algorithm), self.snapshot
         _check_size("the snapshot's gradient", len(taken.gradient), algorithm.simplex_size)
         _check_size("the snapshot's point", len(taken.x), algorithm.box_size)
 
-        def value(draws: Any, point: Point) -> Array:
+        def value(draws: PyTree, point: Point) -> Array:
             change = form.value(draws, point) - form.value(draws, taken.point)
             return change + read(taken.gradient, draws[0])
 
@@ -111,13 +110,14 @@ class ControlVariate(Combinator):
 class Clip(Combinator):
     """See `clip`."""
 
-    largest: Any = None
+    largest: ArrayLike = dataclasses.field(kw_only=True)
 
-    def applied(self, inner: Any, algorithm: Algorithm) -> Bound:
+    def applied(self, inner: Bound, algorithm: Algorithm) -> Bound:
         side, largest = _staged(inner.dual), jnp.asarray(self.largest, float)
 
-        def finish(draws: Any, saddle: Any, point: Point) -> Sparse:
-            terms = zip(*merged(side.finish(draws, saddle, point)), strict=True)
+        def finish(draws: PyTree, saddle: Saddle, point: Point) -> Sparse:
+            where, what = side.finish(draws, saddle, point)
+            terms = zip(*merged((where, what)), strict=True)
             indices, values, first = (jnp.stack(column).ravel() for column in terms)
             return indices, jnp.where(first, jnp.clip(values, -largest, largest), 0)
 
@@ -133,7 +133,7 @@ class Clip(Combinator):
         )
 
 
-def _staged(side: Any) -> Staged:
+def _staged(side: Side) -> Staged:
     return side if isinstance(side, Staged) else Staged(lambda keys, _: keys, side)
 
 
@@ -162,10 +162,11 @@ def _check_size(what: str, size: int, needed: int) -> None:
         raise ValueError(f"{what} has {size} entries, and this problem needs {needed}")
 
 
-def _around(inner: Any, copies: int = 1) -> dict[str, Any]:
-    if not isinstance(inner, Estimator):
-        raise ValueError(f"expected a smdjax.Estimator, such as estimators.paper(), not {inner!r}")
-    return {"inner": inner, "samples": inner.samples * copies}
+def _check_estimator(estimator: object) -> None:
+    if not isinstance(estimator, Estimator):
+        raise ValueError(
+            f"expected a smdjax.Estimator, such as estimators.paper(), not {estimator!r}"
+        )
 
 
 def paper() -> Estimator:
@@ -200,7 +201,8 @@ def minibatch(estimator: Estimator, size: int) -> Estimator:
         8
     """
     size = whole_number("size", size)
-    return Minibatch(**_around(estimator, size), size=size)
+    _check_estimator(estimator)
+    return Minibatch(inner=estimator, samples=estimator.samples * size, size=size)
 
 
 def importance(estimator: Estimator, distribution: ArrayLike) -> Estimator:
@@ -228,7 +230,10 @@ def importance(estimator: Estimator, distribution: ArrayLike) -> Estimator:
         raise ValueError("the distribution must be positive and finite, or the estimate is biased")
     # A traced share that is not positive cannot be refused, so it spoils the run's status.
     weights = jnp.where((shares > 0).all(), shares.sum() / shares, jnp.nan)
-    return Importance(**_around(estimator), table=alias_table(shares), weights=weights)
+    _check_estimator(estimator)
+    return Importance(
+        inner=estimator, samples=estimator.samples, table=alias_table(shares), weights=weights
+    )
 
 
 def control_variate(estimator: Estimator, snapshot: Snapshot) -> Estimator:
@@ -257,7 +262,8 @@ def control_variate(estimator: Estimator, snapshot: Snapshot) -> Estimator:
         raise ValueError(
             f"expected the result of estimators.snapshot, not {type(snapshot).__name__}"
         )
-    return ControlVariate(**_around(estimator), snapshot=snapshot)
+    _check_estimator(estimator)
+    return ControlVariate(inner=estimator, samples=estimator.samples, snapshot=snapshot)
 
 
 def clip(estimator: Estimator, largest: ArrayLike) -> Estimator:
@@ -280,11 +286,16 @@ def clip(estimator: Estimator, largest: ArrayLike) -> Estimator:
         10.0
     """
     check_positive(largest=largest)
-    return Clip(**_around(estimator), largest=largest)
+    _check_estimator(estimator)
+    return Clip(inner=estimator, samples=estimator.samples, largest=largest)
 
 
 def bounds(
-    estimator: Estimator, problem: Problem, *, mixing_time: Any = None, slack: Any = None
+    estimator: Estimator,
+    problem: Problem,
+    *,
+    mixing_time: ArrayLike | None = None,
+    slack: ArrayLike | None = None,
 ) -> Bound:
     """An estimator's bounds on one problem, as `smdjax.theory.plan` uses them.
 
@@ -303,4 +314,5 @@ def bounds(
         >>> estimators.bounds(estimators.paper(), smdjax.instances.forest()).primal_moment
         2.0
     """
-    return _around(estimator)["inner"].bind(algorithm_for(problem, mixing_time, slack))
+    _check_estimator(estimator)
+    return estimator.bind(algorithm_for(problem, mixing_time, slack))

@@ -10,7 +10,7 @@ from smdjax._core.sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, unsigned, write_rows
 
-Proposal: TypeAlias = list[tuple[Array, Array]]  # (index, its new row)
+BoxWrites: TypeAlias = list[tuple[Array, Array]]  # (index, its new row)
 
 
 def projected_step(x: Array, descent: Array, low: ArrayLike, high: ArrayLike) -> Array:
@@ -37,7 +37,7 @@ class Box(Player):
         """One coordinate of x."""
         return read(self.rows, unsigned(index))[..., 0]
 
-    def propose(self, gradient: Sparse, step: Array) -> Proposal:
+    def propose(self, gradient: Sparse, step: Array) -> BoxWrites:
         proposal = []
         for index, slope, _ in merged(gradient):
             old, shift = read(self.rows, unsigned(index)).T
@@ -45,7 +45,7 @@ class Box(Player):
             proposal.append((index, jnp.stack([new, shift + (new - old) * self.elapsed], -1)))
         return proposal
 
-    def commit(self, proposal: Proposal) -> "Box":
+    def commit(self, proposal: BoxWrites) -> "Box":
         return self.replace(rows=write_rows(self.rows, proposal))
 
     def count(self, weight: Array) -> "Box":

@@ -1,7 +1,7 @@
 """What every domain supplies: a mirror step, and the average of its iterates."""
 
 import functools
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import chex
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from smdjax._core.record import Record
 from smdjax._core.sums import Tally
+from smdjax._core.types import PyTree
 
 # (indices[k], values[k]): the vector that is the sum of ``values[i] * e_indices[i]``.
 Sparse: TypeAlias = tuple[Array, Array]
@@ -35,11 +36,11 @@ class Player(Record):
         """The iterate, as a dense vector. This is O(n)."""
         raise NotImplementedError
 
-    def propose(self, gradient: Any, step: Array) -> Any:
+    def propose(self, gradient: PyTree, step: Array) -> PyTree:
         """The writes that make one mirror step against `gradient`."""
         raise NotImplementedError
 
-    def commit(self, proposal: Any) -> Self:
+    def commit(self, proposal: PyTree) -> Self:
         """Make the proposed writes."""
         raise NotImplementedError
 
@@ -51,7 +52,7 @@ class Player(Record):
         """Move the lazy sums into the tally, and clear rounding errors, in O(n)."""
         raise NotImplementedError
 
-    def needs_flush(self, proposal: Any) -> Array | bool:
+    def needs_flush(self, proposal: PyTree) -> Array | bool:
         """Whether the player must `flush` straight after committing this proposal."""
         return False
 

@@ -1,25 +1,28 @@
-"""The simplex, with the entropic step."""
+"""The simplex, and the capped simplex of the constraints' multipliers, with the entropic step."""
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from smdjax._core.sums import empty_tally
 from smdjax.saddle.geometry.player import Player, Sparse, merged
 from smdjax.sampling.access import read, unsigned, write_rows
+from smdjax.sampling.draws import uniform
 from smdjax.sampling.sumtree import SumTree, sum_tree
 
-Proposal: TypeAlias = list[tuple[Array, Array, Array]]  # (index, its new row, its weight's change)
+# Each is (index, its new row, its weight's change).
+SimplexWrites: TypeAlias = list[tuple[Array, Array, Array]]
 
 # The tree is updated by differences, so it loses as many digits as its total moves.
 _MOST_DRIFT = 64.0
 
 
-def _highest_logit(dtype: Any) -> float:
+def _highest_logit(dtype: DTypeLike) -> float:
     """A weight this large holds all the mass anyway, and a little more would overflow."""
     return 0.7 * math.log(jnp.finfo(dtype).max)
 
@@ -53,7 +56,7 @@ class Simplex(Player):
         """An index drawn from y, given a fresh key."""
         return self.tree.draw(key)
 
-    def propose(self, gradient: Sparse, step: Array) -> Proposal:
+    def propose(self, gradient: Sparse, step: Array) -> SimplexWrites:
         proposal = []
         for index, slope, first in merged(gradient):
             old, shift = read(self.rows, unsigned(index)).T
@@ -63,7 +66,7 @@ class Simplex(Player):
             proposal.append((index, row, jnp.where(first, change, 0)))
         return proposal
 
-    def commit(self, proposal: Proposal) -> "Simplex":
+    def commit(self, proposal: SimplexWrites) -> "Simplex":
         rows, tree = self.rows, self.tree
         for index, row, change in proposal:
             rows, tree = write_rows(rows, [(index, row)]), tree.add(index, change)
@@ -72,7 +75,7 @@ class Simplex(Player):
     def count(self, weight: Array) -> "Simplex":
         return self.replace(elapsed=self.elapsed + weight / self.tree.total)
 
-    def needs_flush(self, proposal: Proposal) -> Array:
+    def needs_flush(self, proposal: SimplexWrites) -> Array:
         total = sum((change.sum() for *_, change in proposal), self.tree.total)
         return (total > self.flushed_total * _MOST_DRIFT) | (
             total * _MOST_DRIFT < self.flushed_total
@@ -95,6 +98,52 @@ def simplex(size: int) -> Simplex:
 def simplex_range(size: int) -> Array:
     """The largest KL divergence from the uniform point, ``log m``, and at least ``log 2``."""
     return jnp.log(max(size, 2.0))
+
+
+class CappedSimplex(Player):
+    """s in ``{s >= 0, sum(s) <= cap}``, stepped by ``s <- s * exp(-step * g)``.
+
+    The projection rescales only when the sum exceeds the cap. Gradients are dense, and K is
+    small, so every operation is O(K).
+    """
+
+    logits: Array  # [K], log s
+    recent: Array  # [K], the sum since the last `flush`
+    cap: Array
+
+    @property
+    def point(self) -> Array:
+        return jnp.exp(self.logits)
+
+    def draw(self, key: Array) -> Array:
+        """An index drawn from ``s / |s|_1``, given a fresh key."""
+        sums = jnp.cumsum(jnp.exp(self.logits - self.logits.max()))
+        return ((sums <= uniform(key) * sums[-1]) & (sums < sums[-1])).sum(dtype=jnp.int32)
+
+    def propose(self, gradient: Array, step: Array) -> Array:
+        logits = entropic_step(self.logits, step * gradient)
+        # The KL projection onto sum(s) <= cap, in logarithms.
+        return logits - jnp.maximum(jax.nn.logsumexp(logits) - jnp.log(self.cap), 0)
+
+    def commit(self, proposal: Array) -> "CappedSimplex":
+        return self.replace(logits=proposal)
+
+    def count(self, weight: Array) -> "CappedSimplex":
+        return self.replace(recent=self.recent + weight * self.point)
+
+    def flush(self) -> "CappedSimplex":
+        return self.replace(tally=self.tally.add(self.recent), recent=jnp.zeros_like(self.recent))
+
+
+def capped_simplex(size: int, cap: ArrayLike) -> CappedSimplex:
+    """A player at ``s = 1 / K``; the cap is at least 1."""
+    logits = jnp.full(size, -jnp.log(float(size)))
+    return CappedSimplex(empty_tally(size), logits, jnp.zeros(size), jnp.asarray(cap, float))
+
+
+def capped_simplex_range(size: int, cap: ArrayLike) -> Array:
+    """The largest divergence ``sum(s log(s K) - s) + 1`` from the start, which is at a vertex."""
+    return jnp.maximum(cap * jnp.log(jnp.multiply(cap, size)) - cap + 1, 1)
 
 
 def entropic_descent(step: optax.ScalarOrSchedule) -> optax.GradientTransformation:

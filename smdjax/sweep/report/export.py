@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from smdjax.io.output import write_csv
-from smdjax.sweep.report.parts import Part
-from smdjax.sweep.report.tables import Number, Table
+from smdjax.sweep.report.tables import Number, Part, Table
 from smdjax.sweep.storage.folder import write_bytes
 
 # These need no package and no font but LaTeX's own, in either of its usual encodings.

@@ -15,8 +15,8 @@ from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from smdjax.sweep.report.labels import compact, shown
-from smdjax.sweep.report.series import HeatMap, Line, Panel
+from smdjax.sweep.report.series import Line, Panel, compact, shown
+from smdjax.sweep.report.tuning import HeatMap
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers serve in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")

@@ -17,10 +17,8 @@ from smdjax.io.output import remove, write_csv
 from smdjax.sweep.config.report_options import ESTIMATES, NAMES, POOLED, report_options
 from smdjax.sweep.report import figures, rates
 from smdjax.sweep.report.export import write_export
-from smdjax.sweep.report.labels import shown
-from smdjax.sweep.report.parts import Part, parts
-from smdjax.sweep.report.series import Comparison
-from smdjax.sweep.report.tables import MAX_ROWS
+from smdjax.sweep.report.series import Comparison, shown
+from smdjax.sweep.report.tables import MAX_ROWS, Part, parts
 from smdjax.sweep.report.tuning import tune
 from smdjax.sweep.storage.folder import FAILED, Folder, write_bytes
 from smdjax.sweep.storage.load import Results

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smdjax.sweep import statistics
-from smdjax.sweep.report.labels import label, split
-from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel
+from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel, label, split
 
 # Up to this many methods, each meets every other. Of more, each meets only the best.
 _ALL_PAIRS = 5

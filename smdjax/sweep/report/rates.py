@@ -9,8 +9,7 @@ import pandas as pd
 
 from smdjax import methods
 from smdjax.sweep import statistics
-from smdjax.sweep.report.labels import label, shown, split
-from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel
+from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel, label, shown, split
 
 HORIZON = "1 / (1 - discount)"
 # A curve's start says little of its rate, so only its end is fitted.

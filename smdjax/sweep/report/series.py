@@ -1,20 +1,65 @@
-"""A sweep's runs as series, and what one measure shows of them: curves and step-size grids.
+"""A sweep's runs as series, and what one measure shows of them: curves, and their labels.
 
 A series is the runs that differ only in their seed, or in a pooled setting such as the instance.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smdjax.sweep import statistics
 from smdjax.sweep.config.report_options import ERRORS, NAMES
-from smdjax.sweep.report.labels import label, sign, split
-from smdjax.sweep.report.tuning import Choice
 
 MAX_LINES = 8  # as many as there are colours that everyone can tell apart
+
+
+def shown(value: Any) -> str:
+    """A setting's value as a label gives it."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number):
+        return str(value)
+    number = float(value)
+    if number.is_integer() and abs(number) < 1e15:
+        return f"{int(number):,}" if abs(number) >= 1e4 else str(int(number))
+    # A discount of 0.9999 must not become 1.
+    return f"{number:.15g}" if 0.99 < number < 1 else f"{number:.3g}"
+
+
+def label(row: Any, names: Sequence[str]) -> str:
+    """Some of a series' settings, in words."""
+    given = [name for name in names if pd.notna(row[name])]
+    bare = ("source", "method", "dtype")
+    return ", ".join(_short(row[n]) if n in bare else f"{n} = {shown(row[n])}" for n in given)
+
+
+def _short(name: str) -> str:
+    path = PurePath(name)
+    return str(PurePath("...", *path.parts[-2:])) if path.is_absolute() and len(name) > 28 else name
+
+
+def compact(value: float, digits: int = 2) -> str:
+    """A number to a few digits, such as 0.02 or 5e6."""
+    rounded = float(f"{value:.{digits}g}")
+    if rounded == 0 or not np.isfinite(rounded) or 1e-3 <= abs(rounded) < 1e4:
+        return f"{rounded:g}"
+    mantissa, power = f"{rounded:e}".split("e")
+    return f"{float(mantissa):g}e{int(power)}"
+
+
+def sign(measure: str) -> int:
+    """The factor that makes less of a measure better."""
+    return -1 if measure == "estimated_value" else 1
+
+
+def split(table: pd.DataFrame, names: Sequence[str]) -> Iterator[pd.DataFrame]:
+    """The rows that agree on `names`, group by group."""
+    if names:
+        yield from (rows for _, rows in table.groupby(list(names), dropna=False, sort=False))
+    elif len(table):
+        yield table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,26 +96,6 @@ class Panel:
         parts = [{"line": line.label, "x": line.x, **line.y._asdict()} for line in self.lines]
         parts += [{"line": [self.control[0]], "value": self.control[1]}] if self.control else []
         return pd.concat(pd.DataFrame(names | part) for part in parts)
-
-
-@dataclasses.dataclass(frozen=True)
-class HeatMap:
-    """The final error over one or two options, as [y, x]. `best` is a row and a column."""
-
-    title: str
-    means: pd.DataFrame
-    broken: np.ndarray
-    best: tuple[int, int]
-    on_edge: bool
-
-    def data(self) -> pd.DataFrame:
-        """A row a cell."""
-        y, x = np.meshgrid(self.means.index, self.means.columns, indexing="ij")
-        names = {"y_label": self.means.index.name, "x_label": self.means.columns.name}
-        cells = {"y": y, "x": x, "value": self.means.to_numpy(), "broken": self.broken}
-        return pd.DataFrame(
-            {"panel": self.title, **names} | {n: v.ravel() for n, v in cells.items()}
-        )
 
 
 class Comparison:
@@ -131,19 +156,6 @@ class Comparison:
             estimates[alike] = np.transpose(statistics.mean(finals.T))
         series[["mean", "low", "high"]] = estimates
         return series
-
-    def heat_map(self, choice: Choice) -> HeatMap | None:
-        """The tuning runs over two options, with any others as chosen. A search has no grid."""
-        grid, best = choice.grid, choice.best
-        swept = sorted(choice.options, key=lambda name: not name.startswith(("step", "scale")))
-        grid = grid[(grid[swept[2:]] == best[swept[2:]]).all(axis=1)].assign(**{"": ""})
-        y, x = ["", *swept[:2]][-2:]
-        if len(grid) < 2 or grid[y].nunique() * grid[x].nunique() > 2 * len(grid):
-            return None
-        means, broken = (grid.pivot(index=y, columns=x, values=n) for n in ("mean", "broken"))
-        place = means.index.get_loc(best.get(y, "")), means.columns.get_loc(best[x])
-        names = [n for n in (*self.solver, *self.problem, *self.run) if n not in (y, x, "budget")]
-        return HeatMap(label(best, names), means, broken.to_numpy() > 0, place, bool(choice.edges))
 
     def aligned(self, series: int) -> tuple[np.ndarray, np.ndarray]:
         """One series' curves, [runs, points], at the samples of its longest run.

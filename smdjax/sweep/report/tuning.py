@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from smdjax.sweep.report.labels import label, shown, sign, split
+from smdjax.sweep.report.series import Comparison, label, shown, sign, split
 
 # Means that differ by this share of their size are equal but for rounding.
 _TIE = 1e-9
@@ -170,3 +170,38 @@ def _choose(
     tried = len(trials.drop_duplicates(options))
     best = runs[chosen].iloc[0]
     return Choice(best, options, grid, tried, samples, edges, bool(flattered)), chosen
+
+
+@dataclasses.dataclass(frozen=True)
+class HeatMap:
+    """The final error over one or two options, as [y, x]. `best` is a row and a column."""
+
+    title: str
+    means: pd.DataFrame
+    broken: np.ndarray
+    best: tuple[int, int]
+    on_edge: bool
+
+    def data(self) -> pd.DataFrame:
+        """A row a cell."""
+        y, x = np.meshgrid(self.means.index, self.means.columns, indexing="ij")
+        names = {"y_label": self.means.index.name, "x_label": self.means.columns.name}
+        cells = {"y": y, "x": x, "value": self.means.to_numpy(), "broken": self.broken}
+        return pd.DataFrame(
+            {"panel": self.title, **names} | {n: v.ravel() for n, v in cells.items()}
+        )
+
+
+def heat_map(comparison: Comparison, choice: Choice) -> HeatMap | None:
+    """The tuning runs over two options, with any others as chosen. A search has no grid."""
+    grid, best = choice.grid, choice.best
+    swept = sorted(choice.options, key=lambda name: not name.startswith(("step", "scale")))
+    grid = grid[(grid[swept[2:]] == best[swept[2:]]).all(axis=1)].assign(**{"": ""})
+    y, x = ["", *swept[:2]][-2:]
+    if len(grid) < 2 or grid[y].nunique() * grid[x].nunique() > 2 * len(grid):
+        return None
+    means, broken = (grid.pivot(index=y, columns=x, values=n) for n in ("mean", "broken"))
+    place = means.index.get_loc(best.get(y, "")), means.columns.get_loc(best[x])
+    settings = *comparison.solver, *comparison.problem, *comparison.run
+    names = [n for n in settings if n not in (y, x, "budget")]
+    return HeatMap(label(best, names), means, broken.to_numpy() > 0, place, bool(choice.edges))

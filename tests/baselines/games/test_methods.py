@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 import smdjax
 from smdjax._core.sums import tally_of
-from smdjax.baselines.games.columns import index_columns
+from smdjax.baselines.coordinate import index_columns
 from smdjax.problems.game import as_matrix
 
 METHODS = ["smoothing", "mirror-prox", "dual-extrapolation", "area-convex", "coordinate"]

@@ -7,8 +7,8 @@ import pytest
 
 import smdjax
 from smdjax._core.sums import tally_of
-from smdjax.baselines.primal_dual.online_reduction import shifted_gradient
-from smdjax.baselines.primal_dual.policy_player import policy_player
+from smdjax.baselines.online_reduction import shifted_gradient
+from smdjax.baselines.policy_player import policy_player
 from smdjax.saddle.estimators.base import Point
 from smdjax.saddle.geometry.box import box
 from smdjax.saddle.geometry.simplex import simplex

@@ -7,7 +7,7 @@ import pytest
 
 import smdjax
 from smdjax._core.sums import tally_of
-from smdjax.baselines.value_based.moments import MAX_COUNT, Moments
+from smdjax.baselines.phases import MAX_COUNT, Moments
 from tests.baselines import dense
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ import pytest
 
 import smdjax
 from smdjax.cli import main
-from smdjax.sweep.report import export, figures, labels, page
+from smdjax.sweep.report import export, figures, page, series
 
 NAME = "=<script>alert(1)</script> $\\nope$ & Zürich_50% #{[^~|--]} 日本"
 
@@ -213,7 +213,7 @@ def test_only_a_loss_within_its_own_problems_rounding_is_zero():
 
 
 def test_a_discount_near_1_is_not_labelled_1():
-    assert labels.shown(0.9999999) == "0.9999999"
+    assert series.shown(0.9999999) == "0.9999999"
 
 
 @pytest.mark.filterwarnings("ignore:.*not-applicable")

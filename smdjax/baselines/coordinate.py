@@ -1,6 +1,7 @@
 """Proximal steps solved by coordinate descent, after Sidford and Tian (2018)."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
 from smdjax._core.lockstep import is_awake, largest
-from smdjax._core.record import static
-from smdjax.baselines.games.base import (
+from smdjax._core.record import Record, static
+from smdjax.baselines.games import (
     GameBaseline,
     Strategies,
     Trial,
@@ -21,19 +22,89 @@ from smdjax.baselines.games.base import (
     softmax,
     to_box,
 )
-from smdjax.baselines.games.columns import Columns, index_columns
 from smdjax.problems import Game
+from smdjax.problems.game import Matrix
 from smdjax.sampling.access import read, write
 
-# Coordinate steps for each column. The published form needs its inner problem nearly solved; the
-# default tests each step, and so can stop sooner. No analysis fixes either number.
-_PUBLISHED_PASSES, _DEFAULT_PASSES = 10, 2
+Carry = TypeVar("Carry")
+# The rows of one piece of a column: all of them if the matrix is dense.
+RowIndex = Array | slice
+
+# Coordinate steps for each column in the published form, which needs its inner problem nearly
+# solved. No analysis fixes this number, or the next.
+_PUBLISHED_PASSES = 10
+# The default form tests each step, and so can stop sooner.
+_DEFAULT_PASSES = 2
+
+
+class Columns(Record):
+    """An index by which a column is read in time proportional to its entries.
+
+    The matrix itself is stored by rows. A dense one needs no `order`.
+    """
+
+    sizes: Array  # [n], the entries stored
+    largest: Array  # [n], the largest absolute entry
+    starts: Array  # [n], into `order`
+    order: Array | None  # [nnz], the entries' positions, by column
+
+    def fold(
+        self,
+        matrix: Matrix,
+        j: Array,
+        visit: Callable[[Carry, RowIndex, Array], Carry],
+        carry: Carry,
+    ) -> Carry:
+        """Pass column j through ``carry = visit(carry, rows, entries)``, a piece at a time.
+
+        `rows` indexes a vector. The last piece of a sparse column is filled up with zeros.
+        """
+        order, row = self.order, matrix.row
+        if order is None or row is None:
+            dense = matrix.entries.reshape(matrix.rows, matrix.columns)
+            return visit(carry, slice(None), lax.dynamic_index_in_dim(dense, j, 1, keepdims=False))
+        width = -(-len(order) // matrix.columns)
+        start, size = read(self.starts, j), read(self.sizes, j)
+
+        def piece(number: Array, carry: Carry) -> Carry:
+            place = number * width + jnp.arange(width, dtype=size.dtype)
+            at = read(order, start + place)
+            return visit(carry, read(row, at), jnp.where(place < size, read(matrix.entries, at), 0))
+
+        return lax.fori_loop(0, largest(-(-size // width)), piece, carry)
+
+
+def index_columns(matrix: Matrix) -> Columns:
+    """Index a matrix, in one pass if it is dense and one sort if it is sparse."""
+    magnitudes, n = jnp.abs(matrix.entries), matrix.columns
+    if matrix.column is None:
+        sizes, order = jnp.full(n, matrix.rows, jnp.int32), None
+        biggest = magnitudes.reshape(matrix.rows, n).max(axis=0)
+    else:
+        sizes = jnp.bincount(matrix.column, length=n).astype(jnp.int32)
+        order = jnp.argsort(matrix.column).astype(jnp.int32)
+        biggest = jnp.maximum(jax.ops.segment_max(magnitudes, matrix.column, n), 0)
+    return Columns(sizes, biggest, jnp.cumsum(sizes) - sizes, order)
 
 
 class Centre(Strategies):
     """The point that the next proximal step starts from."""
 
     columns: Columns
+
+
+class _Weights(NamedTuple):
+    """How the softmax's weights have changed since the centre."""
+
+    shift: Array  # [stored rows], step M (x - x0)
+    total: Array  # the sum of the weights, which was 1 at the centre
+
+
+class _Descent(NamedTuple):
+    """Where coordinate descent stands."""
+
+    x: Array
+    weights: _Weights
 
 
 class Coordinate(GameBaseline):
@@ -90,14 +161,14 @@ class Coordinate(GameBaseline):
         matrix, columns, n = game.game.matrix, point.columns, game.game.columns
         first, unit = first.reshape(-1, matrix.rows), step * game.factor
 
-        def weights(rows: Any, shift: Array) -> Array:
+        def weights(rows: RowIndex, shift: Array) -> Array:
             return first[:, rows] * jnp.exp(_both_signs(game.game, shift))
 
-        def coordinate_step(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, ...]:
-            x, shift, total = carry
+        def coordinate_step(i: Array, descent: _Descent) -> _Descent:
+            x, (shift, total) = descent
             j = read(drawn, i)
 
-            def moments(sums: Array, rows: Any, entries: Array) -> Array:
+            def moments(sums: Array, rows: RowIndex, entries: Array) -> Array:
                 signed = _both_signs(game.game, unit * entries)
                 terms = jnp.stack([signed, jnp.abs(signed), signed**2])
                 return sums + (terms * weights(rows, shift[rows])[None]).sum(axis=(1, 2))
@@ -110,19 +181,21 @@ class Coordinate(GameBaseline):
             move = to_box(old + move / jnp.maximum(jnp.abs(move) * reach, 1)) - old
             move = jnp.where(is_awake(i < affordable), move, 0)
 
-            def update(sums: tuple[Array, Array], rows: Any, entries: Array) -> tuple[Array, Array]:
+            def update(before: _Weights, rows: RowIndex, entries: Array) -> _Weights:
                 change = move * unit * entries
-                shift = sums[0].at[rows].add(change)
+                shift = before.shift.at[rows].add(change)
                 lost = weights(rows, shift[rows]) * jnp.expm1(-_both_signs(game.game, change))
-                return shift, sums[1] - lost.sum()
+                return _Weights(shift, before.total - lost.sum())
 
-            return write(x, j, old + move), *columns.fold(matrix, j, update, (shift, total))
+            moved = write(x, j, old + move)
+            return _Descent(moved, columns.fold(matrix, j, update, descent.weights))
 
         # Sparse columns differ in size: stop before the one that the iteration cannot pay for.
         spent = jnp.cumsum(columns.sizes[drawn].astype(float))
         affordable = jnp.sum(spent <= float(self.passes * game.game.entries))
-        carry = point.x, jnp.zeros(matrix.rows), jnp.ones(())
-        return lax.fori_loop(0, largest(affordable), coordinate_step, carry)[:2]
+        start = _Descent(point.x, _Weights(jnp.zeros(matrix.rows), jnp.ones(())))
+        end = lax.fori_loop(0, largest(affordable), coordinate_step, start)
+        return end.x, end.weights.shift
 
 
 def _both_signs(game: Game, stored: Array) -> Array:

@@ -1,6 +1,6 @@
 """A policy as a player: one simplex for each state, with O(log actions) draws and steps."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +14,13 @@ from smdjax.sampling.draws import uniforms
 
 # (state, choice): a state, and the position of an action among those that it has.
 Choice: TypeAlias = tuple[Array, Array]
-# The writes to `nodes` as (index, value), from the leaf up to the state's total; then to `books`.
-Proposal: TypeAlias = tuple[list[tuple[Array, Array]], list[tuple[Array, Array]]]
+
+
+class PolicyWrites(NamedTuple):
+    """A step's writes, each as (index, value)."""
+
+    nodes: list[tuple[Array, Array]]  # from the leaf up to the state's total
+    books: list[tuple[Array, Array]]
 
 
 class PolicyPlayer(Player):
@@ -59,7 +64,7 @@ class PolicyPlayer(Player):
             node = 2 * node + ((coin * (left + right) >= left) & (right > 0)).astype(jnp.int32)
         return node - self.width
 
-    def propose(self, gradient: tuple[Choice, Array], step: Array) -> Proposal:
+    def propose(self, gradient: tuple[Choice, Array], step: Array) -> PolicyWrites:
         (state, choice), slope = gradient
         heap, node = 2 * self.width * state, self.width + choice
         leaf, old = heap + node, read(self.nodes, heap + node)
@@ -72,9 +77,9 @@ class PolicyPlayer(Player):
         waited = self.elapsed - read(self.books, heap)
         clock = read(self.books, heap + 1) + waited / self.total(state)
         shift = read(self.books, leaf) + (new - old) * clock
-        return path, [(heap, self.elapsed), (heap + 1, clock), (leaf, shift)]
+        return PolicyWrites(path, [(heap, self.elapsed), (heap + 1, clock), (leaf, shift)])
 
-    def commit(self, proposal: Proposal) -> "PolicyPlayer":
+    def commit(self, proposal: PolicyWrites) -> "PolicyPlayer":
         nodes, books = proposal
         return self.replace(
             nodes=write_rows(self.nodes, nodes), books=write_rows(self.books, books)

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.record import Record
-from smdjax.baselines.games.base import (
+from smdjax.baselines.games import (
     GameBaseline,
     Trial,
     UnitGame,

@@ -1,32 +1,31 @@
 """Mirror descent by reduction to online learning, after Cheng, Tachet des Combes, Boots and
 Gordon (2020). It is `smd` with another box, a shifted loss and other steps."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._core.checks import check_positive
+from smdjax._core.checks import check_flag, check_positive
 from smdjax._core.record import Record, static
-from smdjax.baselines.options import check_published
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP
 from smdjax.saddle import engine
+from smdjax.saddle.engine import too_small
 from smdjax.saddle.estimators.base import Estimator, Point, Staged
-from smdjax.saddle.estimators.mdp import occupancy_gradient, value_gradient
+from smdjax.saddle.estimators.paper import PairDraws, occupancy_gradient, value_gradient
 from smdjax.saddle.geometry.box import box
 from smdjax.saddle.geometry.player import Sparse
 from smdjax.saddle.geometry.simplex import simplex, simplex_range
 from smdjax.saddle.lagrangian import Lagrangian, lagrangian
-from smdjax.saddle.steps import too_small
 from smdjax.solvers.reporting import answer_at
 
 # How much longer mu's default step is than the worst case allows. It was tuned, not derived.
 _DUAL_GAIN = 4
 
 
-def _shifted(draws: Any, saddle: Lagrangian, point: Point) -> Sparse:
+def _shifted(draws: PairDraws, saddle: Lagrangian, point: Point) -> Sparse:
     """``g_mu = N (H + v_i - gamma v_j - r) e_(i, a)``, never negative for v in ``[0, H]``."""
     pair, slope = occupancy_gradient.finish(draws, saddle, point)
     return pair, slope + saddle.mdp.pairs * saddle.mdp.objective.scale
@@ -119,5 +118,5 @@ def online_reduction(
         [0, 0, 0]
     """
     check_positive(scale_primal=scale_primal, scale_dual=scale_dual)
-    check_published(published)
+    check_flag("published", published)
     return OnlineReduction(scale_primal, scale_dual, published)

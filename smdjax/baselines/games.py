@@ -1,22 +1,25 @@
 """What the game baselines share: a rescaled game, a search for the step, and the average."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from smdjax._core.checks import check_between
+from smdjax._core.checks import check_between, check_flag
 from smdjax._core.record import Record, static
 from smdjax._core.sums import Tally, tally_of
-from smdjax.baselines.options import check_published
+from smdjax._core.types import PyTree
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import Game
 
 # The search's constants are choices that no analysis fixes.
-# A step that passes its test grows, and one that fails shrinks; about one in eight fails.
-_GROWTH, _SHRINKAGE = 1.1, 0.5
+# A step that passes its test grows by this factor.
+_GROWTH = 1.1
+# One that fails shrinks by this one, so that about one step in eight fails.
+_SHRINKAGE = 0.5
 # Once a run has converged every step passes, so the growth needs an end.
 _LARGEST_GAIN = 1e4
 # At the very edge of its test a method stops damping its oscillations.
@@ -74,7 +77,7 @@ def unit_game(game: Game) -> UnitGame:
 class Trial(Record):
     """One attempted step. It keeps the method's gap bound if ``error <= room``."""
 
-    point: Any  # where the method would go on from
+    point: PyTree  # where the method would go on from
     x: Array  # the strategies that would join the average
     y: Array
     weight: Array  # theirs in the plain mean
@@ -82,10 +85,10 @@ class Trial(Record):
     room: Array
 
 
-class Progress(Record):
+class GameState(Record, tag="Progress"):
     """The inner state: the method's own point, its step, and the weighted mean of its trials."""
 
-    point: Any
+    point: PyTree
     step: Array
     safe_step: Array
     x: Tally  # [n]; it and y move by about 1 / t of a trial, which float32 alone would drop
@@ -93,7 +96,7 @@ class Progress(Record):
     weight: Tally  # the sum of the trials' weights
 
     @classmethod
-    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+    def upgraded(cls, fields: dict[str, PyTree], format: int) -> dict[str, PyTree]:
         plain = ("x", "y", "weight") if format == 1 else ()
         return fields | {name: tally_of(fields[name]) for name in plain}
 
@@ -107,27 +110,27 @@ class GameBaseline(Solver):
     the least step, and the error that the test allows.
     """
 
-    scale: Any = 1.0
+    scale: ArrayLike = 1.0
     published: bool = static(default=False)
 
     solves: ClassVar[tuple[str, ...]] = ("game",)
     uses_key: ClassVar[bool] = False
 
-    def start(self, game: UnitGame, iterations: Array) -> tuple[Any, Array]:
+    def start(self, game: UnitGame, iterations: Array) -> tuple[PyTree, Array]:
         """The first point, and the step that is safe in the worst case."""
         raise NotImplementedError
 
-    def attempt(self, key: Array, game: UnitGame, point: Any, step: Array) -> Trial:
+    def attempt(self, key: Array, game: UnitGame, point: PyTree, step: Array) -> Trial:
         """Try one step of the given size."""
         raise NotImplementedError
 
-    def init(self, key: Array, problem: Game, iterations: Array) -> Progress:
+    def init(self, key: Array, problem: Game, iterations: Array) -> GameState:
         point, step = self.start(unit_game(problem), iterations)
         x, y = jnp.zeros(problem.columns), jnp.full(problem.rows, 1 / problem.rows)
-        step, sums = self.scale * step, map(tally_of, (x, y, jnp.zeros(())))
-        return Progress(point, step, step, *sums)
+        step, sums = jnp.asarray(self.scale * step), map(tally_of, (x, y, jnp.zeros(())))
+        return GameState(point, step, step, *sums)
 
-    def step(self, key: Array, problem: Game, inner: Progress, done: Array) -> Progress:
+    def step(self, key: Array, problem: Game, inner: GameState, done: Array) -> GameState:
         trial = self.attempt(key, unit_game(problem), inner.point, inner.step)
         weight = trial.weight if self.published else trial.weight * (done + 1)
         total = inner.weight.add(weight)
@@ -146,7 +149,7 @@ class GameBaseline(Solver):
         inner = jax.tree.map(lambda new, old: jnp.where(keep, new, old), taken, inner)
         return inner.replace(step=jnp.clip(step, inner.safe_step, _LARGEST_GAIN * inner.safe_step))
 
-    def answer(self, problem: Game, inner: Progress, done: Array) -> Answer:
+    def answer(self, problem: Game, inner: GameState, done: Array) -> Answer:
         return Answer(x=problem.radius * to_box(inner.x.sum), y=inner.y.sum / inner.y.sum.sum())
 
 
@@ -156,7 +159,7 @@ Method = TypeVar("Method", bound=GameBaseline)
 def checked(solver: Method) -> Method:
     """Refuse bad values of the options that every game baseline has."""
     check_between("scale", solver.scale, 0)
-    check_published(solver.published)
+    check_flag("published", solver.published)
     return solver
 
 

@@ -1,7 +1,8 @@
-"""Empirical Q-value iteration (Azar, Munos and Kappen, 2013).
+"""The methods that draw equally from every pair, and plan on the MDP that the counts describe.
 
-Draw equally from every pair, then repeat ``Q = r + gamma P max_a Q`` on the empirical MDP, from
-Q = 0 with rewards in [0, 1]. Run to convergence, it gives the policy of `plugin`.
+`plugin` returns that MDP's optimum (Agarwal, Kakade and Yang 2020). `empirical_qvi` repeats
+``Q = r + gamma P max_a Q`` on it, from Q = 0 with rewards in [0, 1] (Azar, Munos and Kappen 2013).
+Run to convergence, it gives the policy of `plugin`.
 """
 
 from typing import ClassVar
@@ -10,13 +11,42 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.checks import check_positive
-from smdjax.baselines.value_based.plugin import Plugin
-from smdjax.empirical.collector import checked_capacity, with_faults
+from smdjax._core.record import static
+from smdjax.empirical.collector import (
+    Collector,
+    checked_capacity,
+    draw_rows,
+    every_pair,
+    with_faults,
+)
+from smdjax.empirical.constrained import solved
 from smdjax.empirical.store import Store
 from smdjax.evaluation.equations import smallest
-from smdjax.loop.solver import Answer
+from smdjax.loop.solver import EVERY_MDP, Answer
 from smdjax.problems import MDP
 from smdjax.problems.policies import greedy, state_max
+
+
+class Plugin(Collector):
+    """An iteration draws each pair once. All the planning is in `answer`."""
+
+    common: bool = static(default=False)
+
+    name: ClassVar[str] = "plugin"
+    solves: ClassVar[tuple[str, ...]] = EVERY_MDP
+
+    def init(self, key: Array, problem: MDP, iterations: Array) -> Store:
+        return self.new_store(problem)
+
+    def run(
+        self, key: Array, problem: MDP, inner: Store, block: Array, begin: Array, end: Array
+    ) -> Store:
+        common_at = block if self.common else None
+        return inner.add(draw_rows(key, problem, every_pair(problem), begin, end, common_at))
+
+    def answer(self, problem: MDP, inner: Store, done: Array) -> Answer:
+        answer = solved(problem, inner)
+        return with_faults(problem, inner, answer)
 
 
 class EmpiricalQVI(Plugin):
@@ -49,6 +79,28 @@ class EmpiricalQVI(Plugin):
             values=state_max(problem, action_values) + objective.offset(offset + left),
         )
         return with_faults(problem, inner, answer)
+
+
+def plugin(*, capacity: int | None = None, common: bool = True) -> Plugin:
+    """Solve the empirical MDP of equal samples a pair, under every objective.
+
+    The method is that of Agarwal, Kakade and Yang (2020).
+
+    Args:
+        capacity: the distinct transitions to make room for, as in `smdjax.guided`.
+        common: use common random numbers on a simulator or a model, as there.
+
+    Returns:
+        A solver for `smdjax.solve`.
+
+    Example:
+        >>> import jax, smdjax
+        >>> mdp = smdjax.instances.forest(discount=0.9)
+        >>> solution = smdjax.solve(jax.random.key(0), mdp, smdjax.method("plugin"), 3000)
+        >>> print(solution.policy.argmax(axis=1))
+        [0 0 0]
+    """
+    return Plugin(checked_capacity(capacity), bool(common))
 
 
 def empirical_qvi(*, sweeps: float | None = None, capacity: int | None = None) -> EmpiricalQVI:

@@ -1,31 +1,32 @@
-"""The phases that the variance-reduced methods share.
+"""The phases that the variance-reduced methods share, and the batches that they draw.
 
 A phase fixes an *anchor* v0, and spends one large batch on its backup ``r + gamma P v0``. Each of
 its updates then needs only a small batch, for the correction ``gamma P (v - v0)``, whose noise
 shrinks as v converges. An iteration draws once from every pair, for whichever batch is open.
 """
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smdjax._core.checks import check_between, check_positive
+from smdjax._core.checks import check_between, check_flag, check_positive
 from smdjax._core.record import Record, static
 from smdjax._core.status import Cause, with_cause
 from smdjax._core.sums import Tally, empty_tally, tally_of
-from smdjax.baselines.options import check_published
-from smdjax.baselines.units import unit_sample
-from smdjax.baselines.value_based.moments import MAX_COUNT, Moments, whole
+from smdjax._core.types import PyTree
 from smdjax.loop.ranges import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import greedy
 from smdjax.problems.provenance import check_provable
+from smdjax.saddle.engine import too_small
 from smdjax.saddle.lagrangian import lagrangian
-from smdjax.saddle.steps import too_small
 from smdjax.sampling.access import read
+
+# Counts are int32, since a float32 stops at 2^24.
+MAX_COUNT = 2**30
 
 # The default schedule's constants come from the reasoning beside each, not from a proof.
 # The anchor's error is the one that lasts, so corrections get one part in this many of a phase.
@@ -35,6 +36,55 @@ _UPDATES_PER_HORIZON = 3
 # v - v0 is at most about H times the backup's error, so H^2 draws bring a correction's error down
 # to that of the backup, and this many times more to a quarter of it.
 _CORRECTION_DRAWS = 16
+
+
+def unit_sample(mdp: MDP, key: Array) -> tuple[Array, Array]:
+    """A reward in [0, 1] and a successor, each [N], from one sample of every pair."""
+    drawn = mdp.sample(key)
+    return lagrangian(mdp).rescaled(drawn.reward, drawn.costs)[0], drawn.successor
+
+
+def whole(number: ArrayLike) -> Array:
+    """A float rounded up to a count of at least 1."""
+    return jnp.clip(jnp.ceil(number), 1, MAX_COUNT).astype(jnp.int32)
+
+
+class Moments(Record):
+    """Running sums over `count` of the `size` draws that each of N pairs is due."""
+
+    size: Array
+    count: Array
+    origin: Array  # [N]: the first draw. Sums are taken about it, so the variance does not cancel.
+    sums: Tally  # [2, N]: of the deviations, and of their squares
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, PyTree], format: int) -> dict[str, PyTree]:
+        if format == 1:
+            fields["sums"] = Tally(fields["sums"], fields.pop("lost"))
+        return fields
+
+    @classmethod
+    def empty(cls, pairs: int, size: ArrayLike) -> "Moments":
+        """A batch that has drawn nothing."""
+        nothing = jnp.zeros((2, pairs))
+        return cls(whole(size), jnp.int32(0), nothing[0], Tally(nothing, nothing))
+
+    def add(self, draws: Array) -> "Moments":
+        """Take in one draw a pair."""
+        origin = jnp.where(self.count == 0, draws, self.origin)
+        sums = self.sums.add(jnp.stack([draws - origin, (draws - origin) ** 2]))
+        return Moments(self.size, self.count + 1, origin, sums)
+
+    @property
+    def mean(self) -> Array:
+        """[N]."""
+        return self.origin + self.sums.sum[0] / self.count.astype(float)
+
+    @property
+    def variance(self) -> Array:
+        """[N]: of one draw."""
+        first, second = self.sums.sum / self.count.astype(float)
+        return jnp.maximum(second - first**2, 0)
 
 
 class Phase(Record):
@@ -51,7 +101,7 @@ class Phase(Record):
     truncated: Array  # whether some size of the schedule was more than can be counted
 
     @classmethod
-    def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
+    def upgraded(cls, fields: dict[str, PyTree], format: int) -> dict[str, PyTree]:
         if format == 1:
             fields["action_values"] = tally_of(fields["action_values"])
             fields["truncated"] = fields["batch"].size >= MAX_COUNT
@@ -78,10 +128,12 @@ class Phased(Solver):
     scaled_by_range: ClassVar[bool] = True
 
     @classmethod
-    def checked(cls, scale: Any, published: bool, epsilon: Any, delta: Any) -> Self:
+    def checked(
+        cls, scale: ArrayLike, published: bool, epsilon: ArrayLike | None, delta: ArrayLike
+    ) -> Self:
         """The solver, if its options make sense."""
         check_positive(scale=scale, epsilon=epsilon)
-        check_published(published)
+        check_flag("published", published)
         check_between("delta", delta, 0, 1)
         if epsilon is not None and not published:
             raise ValueError(

@@ -1,1 +1,0 @@
-"""First-order methods for box-simplex games."""

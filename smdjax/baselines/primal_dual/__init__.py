@@ -1,1 +1,0 @@
-"""Primal-dual methods that draw one pair at a time."""

@@ -1,1 +1,0 @@
-"""Methods that draw from every pair in each iteration, and learn values."""
