@@ -1,6 +1,6 @@
 """Names for values that no narrower type describes."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -9,3 +9,8 @@ from jax import Array
 PyTree: TypeAlias = Any
 # An array of NumPy or of JAX, in code that works on the host unless it is traced.
 AnyArray: TypeAlias = np.ndarray | Array
+# The same, for a function that returns the kind of array that it was given.
+SameArray = TypeVar("SameArray", np.ndarray, Array)
+# An argument as the user gave it, such as a number, a list, a dict, an array or a pandas object.
+# The function that takes it works out which it is, and refuses what it cannot read.
+UserInput: TypeAlias = Any

@@ -7,7 +7,6 @@ of the first two, its discount is 1 unless it is given.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from smdjax.instances.games import game, planted_game, regression
 from smdjax.instances.garnets import constrained_garnet, garnet
@@ -21,8 +20,9 @@ from smdjax.instances.parametric import (
 )
 from smdjax.instances.published import criss_cross, lost_sales
 from smdjax.instances.textbook import forest, gridworld, inventory, riverswim
+from smdjax.problems import Problem
 
-BUILT_INS: dict[str, Callable[..., Any]] = {
+BUILT_INS: dict[str, Callable[..., Problem]] = {
     "garnet": garnet,
     "riverswim": riverswim,
     "forest": forest,

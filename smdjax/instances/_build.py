@@ -3,17 +3,19 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between
 from smdjax._core.host import call_host
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.types import AnyArray, UserInput
 from smdjax.problems.labels import Labels
 from smdjax.problems.limits import check_horizon
 from smdjax.problems.mdp import MDP
@@ -24,17 +26,20 @@ from smdjax.sampling.draws import index
 # A table of this many entries takes several gigabytes to build.
 MAX_ENTRIES = 10**8
 
+# The shape of an array that is drawn, and its type.
+ArrayForm: TypeAlias = tuple[tuple[int, ...], type]
+
 
 def any_objective(build: Callable[..., MDP]) -> Callable[..., MDP]:
     """Let an instance take the ``total``, ``horizon`` and ``minimize`` of `MDP.with_objective`."""
 
     @sharded_by_xla
     def instance(
-        *args: Any,
+        *args: UserInput,
         total: bool = False,
         horizon: int | None = None,
         minimize: bool | None = None,
-        **options: Any,
+        **options: UserInput,
     ) -> MDP:
         discount = own.bind(*args, **options).arguments.get("discount")
         check_horizon(horizon)
@@ -59,7 +64,7 @@ def check_size(name: str, entries: int) -> None:
 
 
 def number(
-    name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: str = ""
+    name: str, value: UserInput, low: float = -np.inf, high: float = np.inf, *, closed: str = ""
 ) -> float:
     """One concrete number in (low, high), with the ends that `closed` names."""
     if is_traced(value) or np.ndim(value):
@@ -74,8 +79,12 @@ def cost_names(costs: int) -> Labels:
 
 
 def drawn(
-    key: Array, draw: Callable[..., Any], like: Sequence[Any], *given: Any, in_jax: Any = None
-) -> Any:
+    key: Array,
+    draw: Callable[..., Sequence[np.ndarray]],
+    like: Sequence[ArrayForm],
+    *given: ArrayLike,
+    in_jax: Callable[[pcg.Stream], Sequence[Array]] | None = None,
+) -> Sequence[AnyArray]:
     """The arrays ``draw(generator, *given)``; `like` has a (shape, type) for each.
 
     Drawing on the host needs no compilation, and gives one instance whatever JAX's precision.
@@ -91,7 +100,7 @@ def drawn(
         )
     forms = [jax.ShapeDtypeStruct(shape, jnp.result_type(kind)) for shape, kind in like]
 
-    def run(seed: Any, *given: Any) -> list[np.ndarray]:
+    def run(seed: ArrayLike, *given: ArrayLike) -> list[np.ndarray]:
         arrays = draw(np.random.default_rng(np.asarray(seed)), *map(np.asarray, given))
         return [np.asarray(x, form.dtype) for x, form in zip(arrays, forms, strict=True)]
 
@@ -102,7 +111,7 @@ def drawn(
     return run(seed, *given)
 
 
-def chosen_actions(key: Array, states: int, actions: int) -> Any:
+def chosen_actions(key: Array, states: int, actions: int) -> AnyArray:
     """[states, actions], bool: one action of each state, at random."""
     like = [((states,), np.int32)]
     (chosen,) = drawn(
@@ -115,7 +124,11 @@ def chosen_actions(key: Array, states: int, actions: int) -> Any:
 
 
 def full_table(
-    successor: Any, probability: Any, reward: Any, costs: Any = None, **settings: Any
+    successor: AnyArray | None,
+    probability: AnyArray,
+    reward: AnyArray,
+    costs: AnyArray | None = None,
+    **settings: UserInput,
 ) -> MDP:
     """An MDP in which every pair has the same number of distinct successors. Nothing is checked.
 
@@ -138,7 +151,7 @@ def full_table(
     )
 
 
-def from_moves(*moves: tuple[Any, ...], **settings: Any) -> MDP:
+def from_moves(*moves: tuple[ArrayLike, ...], **settings: UserInput) -> MDP:
     """An MDP from groups (state, action, successor, probability, reward), each broadcast."""
     columns = zip(*(np.broadcast_arrays(*move) for move in moves), strict=True)
     return from_transitions(*(np.concatenate(column, axis=None) for column in columns), **settings)

@@ -1,7 +1,7 @@
 """Garnets: random MDPs with a fixed number of successors a pair."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,14 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between, whole_number
 from smdjax._core.transforms import varying_like
-from smdjax.instances._build import any_objective, check_size, cost_names, drawn, full_table
+from smdjax.instances._build import (
+    ArrayForm,
+    any_objective,
+    check_size,
+    cost_names,
+    drawn,
+    full_table,
+)
 from smdjax.problems.constraints import constrain
 from smdjax.problems.mdp import MDP
 from smdjax.sampling.draws import index, uniform
@@ -19,9 +26,10 @@ from smdjax.sampling.pcg import Stream
 
 Shape = tuple[int, int, int]  # states, actions, branching
 
-# The planted policy's occupancy is iterated to the rounding of a float64. A Garnet mixes in tens of
-# steps, so the maximum only guards against a loop without end.
-_CONVERGED, _MAX_SWEEPS = 1e-14, 100_000
+# The planted policy's occupancy is iterated to the rounding of a float64.
+_CONVERGED = 1e-14
+# A Garnet mixes in tens of steps, so this only guards against a loop without end.
+_MAX_SWEEPS = 100_000
 
 
 @any_objective
@@ -117,7 +125,7 @@ def _shape(states: int, actions: int, branching: int | None, costs: int) -> Shap
     return states, actions, branching
 
 
-def _like(shape: Shape, costs: int) -> list[Any]:
+def _like(shape: Shape, costs: int) -> list[ArrayForm]:
     return [(shape, np.int32), (shape, float), (shape[:2], float), ((*shape[:2], costs), float)]
 
 
@@ -163,6 +171,14 @@ def _draw_in_jax(stream: Stream, shape: Shape, costs: int) -> tuple[Array, ...]:
     return successor.reshape(shape), probability, earned[0], earned[1:].transpose(1, 2, 0)
 
 
+class _Redrawing(NamedTuple):
+    """Subsets in which the repeated members are still to be drawn again."""
+
+    chosen: Array  # [count, size]
+    repeated: Array  # [count, size], bool
+    stream: Stream
+
+
 def _subsets_in_jax(stream: Stream, count: int, size: int, among: int) -> tuple[Array, Stream]:
     """`_subsets`, and the stream after it."""
     if 4 * size > among:
@@ -171,17 +187,18 @@ def _subsets_in_jax(stream: Stream, count: int, size: int, among: int) -> tuple[
         order = jnp.lexsort((words[..., 1], words[..., 0])).astype(jnp.int32)
         return jnp.sort(order[:, :size]), stream
 
-    def redraw(carry: tuple[Array, Array, Stream]) -> tuple[Array, Array, Stream]:
-        chosen, repeated, stream = carry
+    def redraw(subsets: _Redrawing) -> _Redrawing:
+        chosen, repeated, stream = subsets
         used = jnp.cumsum(repeated, dtype=jnp.int32)
         keys, stream = stream.take(used.shape, used[-1])
         fresh = index(keys, among)[used - 1].reshape(count, size)
         chosen = jnp.sort(jnp.where(repeated, fresh, chosen))
-        return chosen, jnp.diff(chosen, prepend=jnp.int32(-1)) == 0, stream
+        return _Redrawing(chosen, jnp.diff(chosen, prepend=jnp.int32(-1)) == 0, stream)
 
     blank = varying_like(jnp.zeros((count, size), jnp.int32), stream.state)
-    chosen, _, stream = lax.while_loop(lambda c: c[1].any(), redraw, (blank, blank == 0, stream))
-    return chosen, stream
+    first = _Redrawing(blank, blank == 0, stream)
+    last = lax.while_loop(lambda subsets: subsets.repeated.any(), redraw, first)
+    return last.chosen, last.stream
 
 
 def _plant(

@@ -5,6 +5,7 @@ Layer 1 has K states of L actions, numbered first. Its pair k leads for certain 
 The start is uniform on layer 1. Only layer 2's chances of staying differ between actions.
 """
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between, whole_number
 from smdjax._core.record import is_traced
+from smdjax._core.types import AnyArray, UserInput
 from smdjax.instances._build import any_objective, check_size, chosen_actions, number
 from smdjax.problems.mdp import MDP
 from smdjax.problems.tabular import from_rows
@@ -133,9 +135,9 @@ def _sizes(choices: int, actions: int, successors: int) -> tuple[int, int]:
     return choices, actions
 
 
-def _layers(fall: Any, restart: float, **settings: Any) -> MDP:
+def _layers(fall: AnyArray, restart: float, **settings: UserInput) -> MDP:
     """`fall`, [K, L], is the chance of leaving layer 2 for layer 3, given no restart."""
-    numpy: Any = jnp if is_traced(fall) else np
+    numpy: ModuleType = jnp if is_traced(fall) else np
     choices, actions = fall.shape
     count, targets = fall.size, choices if restart else 0
     second = choices + np.arange(count)[:, None]

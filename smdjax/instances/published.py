@@ -1,7 +1,5 @@
 """Two problems with published optima, written with `from_model` as examples to copy."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -158,7 +156,7 @@ def criss_cross(
 
 def _network(
     buffer: Array, state: dict[str, Array], action: Array, event: Array
-) -> tuple[Any, Array]:
+) -> tuple[dict[str, Array], Array]:
     one, two, three = (state[name] for name in _QUEUES)
     first = (one > 0) & ((action == 0) | ((action == 1) & (three == 0)))
     third = (three > 0) & ~first & (action != 2)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from smdjax._core.checks import whole_number
+from smdjax._core.types import UserInput
 from smdjax.instances._build import any_objective, check_size, from_moves, number
 from smdjax.models.simulator import from_simulator
 from smdjax.problems.labels import Labels
@@ -219,7 +220,12 @@ def inventory(
     pmf = np.exp(units * np.log(demand) - demand - special.gammaln(units + 1))
     pmf[-1] = special.pdtrc(capacity - 1, demand)
     available = units[:, None] + units <= capacity
-    settings: dict[str, Any] = {"states": size, "actions": size, "discount": discount, "start": 0}
+    settings: dict[str, UserInput] = {
+        "states": size,
+        "actions": size,
+        "discount": discount,
+        "start": 0,
+    }
 
     if tabular:
         stock, order, wanted = np.nonzero(np.broadcast_to(available[..., None], (size,) * 3))
@@ -248,6 +254,8 @@ def _day(prices: Any, stock: Any, order: Any, wanted: Any) -> tuple[Any, Any, tu
     return left, prices[0] * (wanted - lost) - spent, (lost > 0, lost)
 
 
-def _step(prices: Array, demand: AliasTable, key: Array, stock: Array, order: Array) -> Any:
+def _step(
+    prices: Array, demand: AliasTable, key: Array, stock: Array, order: Array
+) -> tuple[Array, Array, Array]:
     left, reward, costs = _day(prices, stock, order, demand.draw(key))
     return left, reward, jnp.array(costs, float)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smdjax.io.sizes import MAX_POLICY_CELLS, check_mdp_size
 from smdjax.loop.solution import State
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels
-from smdjax.problems.limits import MAX_PAIRS, check_mdp_size
 
 # A policy of up to this many cells, 64 MB in float64, is never worth making compact.
 _SHARED_CELLS = 2**23
@@ -30,7 +30,7 @@ def number_actions(
     """
     own_states = states - labels.sink
     stages = horizon if isinstance(horizon, int | np.integer) else 1
-    if int(stages) * own_states * actions > MAX_PAIRS and len(state):
+    if int(stages) * own_states * actions > MAX_POLICY_CELLS and len(state):
         pairs, pair = np.unique(state.astype(np.int64) * actions + action, return_inverse=True)
         compact = labels.with_local_actions(*np.divmod(pairs, actions), states, actions)
         if compact.local is not None and _is_wasteful(states, actions, len(pairs)):

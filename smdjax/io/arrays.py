@@ -1,7 +1,6 @@
 """MDPs from dense, sparse or traced arrays."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,15 @@ from jax.typing import ArrayLike
 
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.types import UserInput
 from smdjax.io.actions import number_actions
 from smdjax.io.frames import arranged, named_rows, with_names_of
-from smdjax.io.layouts import Rows
+from smdjax.io.layouts import Numbers, Rows
 from smdjax.io.listing import settings_by_id
+from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.alignment import joined
 from smdjax.problems.labels import Labels
-from smdjax.problems.limits import check_mdp_size
 from smdjax.problems.rounding import check_sums
 from smdjax.problems.settings import by_state, settings_among, terminal_mask, unavailable_mark
 from smdjax.problems.tabular import SumError, from_rows, from_transitions
@@ -29,23 +29,23 @@ _TRACED_TOLERANCE = 1.5e-3
 
 
 def from_arrays(
-    P: Any,
-    R: Any,
+    P: UserInput,
+    R: UserInput,
     *,
     discount: ArrayLike | None = None,
     total: bool = False,
     horizon: int | None = None,
     minimize: bool = False,
     layout: str | None = None,
-    start: Any = None,
+    start: UserInput = None,
     available: ArrayLike | None = None,
-    terminal: Any = None,
-    terminal_reward: Any = None,
+    terminal: UserInput = None,
+    terminal_reward: UserInput = None,
     state_indices: ArrayLike | None = None,
     action_indices: ArrayLike | None = None,
-    state_names: Iterable[Any] | None = None,
-    action_names: Iterable[Any] | None = None,
-    costs: Mapping[str, Any] | None = None,
+    state_names: Iterable[object] | None = None,
+    action_names: Iterable[object] | None = None,
+    costs: Mapping[str, UserInput] | None = None,
     mixing_time: ArrayLike | None = None,
 ) -> MDP:
     """An MDP from arrays, which are not changed. Sparse ones stay sparse.
@@ -141,7 +141,7 @@ def from_arrays(
         raise ValueError(f"{error}{rows.layout_advice()}") from None
 
 
-def _names(what: str, names: Iterable[Any] | None) -> tuple[str, ...] | None:
+def _names(what: str, names: Iterable[object] | None) -> tuple[str, ...] | None:
     if names is None:
         return None
     if not isinstance(names, Iterable):
@@ -159,7 +159,12 @@ def _check_count(what: str, names: Sequence[str] | None, count: int) -> None:
 
 
 def _entries(
-    rows: Rows, reward: Any, mark: float, available: Any, ended: np.ndarray, labels: Labels
+    rows: Rows,
+    reward: Numbers,
+    mark: float,
+    available: UserInput,
+    ended: np.ndarray,
+    labels: Labels,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row and successor of each transition that an available action may make."""
     kept = ~ended[rows.state]
@@ -197,11 +202,11 @@ def _entries(
 
 def _note_ignored(
     rows: Rows,
-    earnings: list[Any],
+    earnings: list[Numbers],
     used: np.ndarray,
     ended: np.ndarray,
-    available: Any,
-    settings: dict[str, Any],
+    available: UserInput,
+    settings: dict[str, UserInput],
     labels: Labels,
 ) -> Labels:
     """Note the rewards and costs that lie outside the `used` rows, unless a mask asked for it."""
@@ -243,7 +248,7 @@ def _note_ignored(
 
 
 @sharded_by_xla
-def _gather(values: Any, row: np.ndarray, successor: np.ndarray) -> Any:
+def _gather(values: Numbers, row: np.ndarray, successor: np.ndarray) -> Numbers:
     if not len(row):
         return np.zeros(0)
     return (values[row] if values.ndim == 1 else values[row, successor]).astype(float, copy=False)
@@ -254,9 +259,9 @@ def _traced(
     state: np.ndarray,
     action: np.ndarray,
     successor: np.ndarray,
-    given: list[Any],
+    given: list[Numbers],
     ended: np.ndarray,
-    settings: dict[str, Any],
+    settings: dict[str, UserInput],
 ) -> MDP:
     """Build from the probability, the reward and the costs of each entry, some of them traced."""
     if not is_traced(given[0]):

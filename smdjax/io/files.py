@@ -1,10 +1,10 @@
 """MDPs from files."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jax.typing import ArrayLike
 
+from smdjax._core.types import UserInput
 from smdjax.io.csv.tables import Source
 from smdjax.io.csv.transitions import read_transitions
 from smdjax.io.npz import is_npz, read_npz
@@ -21,9 +21,9 @@ def read_mdp(
     total: bool = False,
     horizon: int | None = None,
     minimize: bool = False,
-    start: Any = None,
-    terminal: Any = None,
-    terminal_reward: Any = None,
+    start: UserInput = None,
+    terminal: UserInput = None,
+    terminal_reward: UserInput = None,
     rewards: Source | None = None,
     model: int | str | None = None,
     costs: Sequence[str] | None = None,
@@ -92,7 +92,7 @@ def read_mdp(
     return read_transitions(path, rewards=rewards, model=model, dialect=dialect, **settings)
 
 
-def _refuse_options(path: FilePath, kind: str, **options: Any) -> None:
+def _refuse_options(path: FilePath, kind: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"the option {name} is for {kind} files, and {path} is not one")

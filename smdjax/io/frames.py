@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from smdjax._core.messages import warn
-from smdjax.io.layouts import AXES, Rows, as_rows, layout_of
+from smdjax._core.types import UserInput
+from smdjax.io.layouts import AXES, Numbers, Rows, as_rows, layout_of
 from smdjax.problems.alignment import (
     Axis,
     action_axis,
@@ -29,7 +30,11 @@ Names = tuple[str, ...]
 
 
 def named_rows(
-    P: Any, layout: str | None, state_indices: Any, action_indices: Any, labels: Labels
+    P: UserInput,
+    layout: str | None,
+    state_indices: UserInput,
+    action_indices: UserInput,
+    labels: Labels,
 ) -> tuple[Rows, Labels]:
     """`as_rows`, and the `labels`, in which those of P stand in for names that were not given."""
     P = joined(P)
@@ -54,7 +59,7 @@ def named_rows(
     return dataclasses.replace(as_rows(P, layout, *indices), index=order), labels
 
 
-def with_names_of(given: Iterable[tuple[str, Any]], rows: Rows, labels: Labels) -> Labels:
+def with_names_of(given: Iterable[tuple[str, UserInput]], rows: Rows, labels: Labels) -> Labels:
     """The labels, with any names that they lack taken from the first table that has them."""
     for name, values in given:
         if not is_labelled(values) or _is_by_row(values, rows):
@@ -79,8 +84,8 @@ def with_names_of(given: Iterable[tuple[str, Any]], rows: Rows, labels: Labels) 
 
 
 def arranged(
-    name: str, values: Any, rows: Rows, labels: Labels, *, by_transition: bool = True
-) -> Any:
+    name: str, values: UserInput, rows: Rows, labels: Labels, *, by_transition: bool = True
+) -> Numbers:
     """`Rows.arrange` for values that may have labels. A pair that is left out gets NaN."""
     if not (is_labelled(values) or _holds_frames(values)):
         return rows.arrange(name, values, by_transition=by_transition)
@@ -127,7 +132,7 @@ def _by_pair(P: pd.DataFrame, layout: str | None, labels: Labels) -> tuple[Rows,
     return rows, _named(labels, states=states.names, actions=actions.names)
 
 
-def _by_block(P: Any, layout: str | None, labels: Labels) -> tuple[Rows, Labels]:
+def _by_block(P: UserInput, layout: str | None, labels: Labels) -> tuple[Rows, Labels]:
     """From a list or a dict of tables, such as one for each action."""
     blocks = list(P.values() if isinstance(P, Mapping) else P)
     if layout is None and isinstance(P, Mapping):
@@ -155,7 +160,7 @@ def _block_axes(layout: str, states: Axis, actions: Axis) -> list[Axis]:
     return [actions if axis == "action" else states for axis in AXES[layout]]
 
 
-def _stacked(name: str, blocks: Any, axes: Sequence[Axis], fill: float) -> np.ndarray:
+def _stacked(name: str, blocks: UserInput, axes: Sequence[Axis], fill: float) -> np.ndarray:
     """A list or a dict of tables as one array of three axes."""
     array = np.full([len(axis.names) for axis in axes], fill, float)
     if not isinstance(blocks, Mapping) and len(blocks) != len(array):
@@ -184,7 +189,7 @@ def _refuse_unlabelled_rows(table: pd.DataFrame, states: Axis) -> None:
         )
 
 
-def _is_by_row(values: Any, rows: Rows) -> bool:
+def _is_by_row(values: pd.Series | pd.DataFrame, rows: Rows) -> bool:
     """Whether a table has an entry for each row of P, under an index that does not name states."""
     if rows.layout not in ("flat", "pairs") or values.index.nlevels > 1:
         return False
@@ -193,7 +198,7 @@ def _is_by_row(values: Any, rows: Rows) -> bool:
     return rows.layout == "pairs" and values.index.dtype.kind in "iu" and values.ndim == 1
 
 
-def _in_order(values: Any, order: pd.Index | None) -> Any:
+def _in_order(values: UserInput, order: pd.Index | None) -> UserInput:
     """Put the rows of `values` in P's row `order`, if the two have the same row labels."""
     if order is None or not is_labelled(values) or is_default(order) or is_default(values.index):
         return values
@@ -201,14 +206,14 @@ def _in_order(values: Any, order: pd.Index | None) -> Any:
     return values.reindex(order) if same else values
 
 
-def _holds_frames(values: Any) -> bool:
+def _holds_frames(values: UserInput) -> bool:
     blocks = values.values() if isinstance(values, Mapping) else values
     return isinstance(values, Mapping | list | tuple) and any(
         is_labelled(block) and block.ndim == 2 for block in blocks
     )
 
 
-def _keys(blocks: Any) -> pd.Index:
+def _keys(blocks: UserInput) -> pd.Index:
     import pandas as pd
 
     return pd.Index(list(blocks) if isinstance(blocks, Mapping) else range(len(blocks)))

@@ -5,18 +5,23 @@ import fractions
 import inspect
 import numbers
 import random
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
 from smdjax._core.messages import warn
+from smdjax._core.types import UserInput
 from smdjax.io.listing import Listing
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels
 from smdjax.problems.settings import settings_among
+
+if TYPE_CHECKING:
+    from gymnasium import Env
 
 UNSEEDED = "cannot be seeded"
 _SWITCHES = dict.fromkeys(["true", "yes", "on", "t", "y", "1", "1.0"], True)
@@ -24,17 +29,17 @@ _SWITCHES |= dict.fromkeys(["false", "no", "off", "f", "n", "0", "0.0"], False)
 
 
 def from_gymnasium(
-    env: Any,
+    env: UserInput,
     *,
     discount: ArrayLike | None = None,
     total: bool = False,
     horizon: int | None = None,
     minimize: bool = False,
-    start: Any = None,
-    terminal_reward: Any = None,
+    start: UserInput = None,
+    terminal_reward: UserInput = None,
     mixing_time: ArrayLike | None = None,
     seed: int = 0,
-    **options: Any,
+    **options: UserInput,
 ) -> MDP:
     """An MDP from an environment that lists its transitions in ``P``.
 
@@ -80,7 +85,9 @@ def from_gymnasium(
     return _listing(table).build(**settings)
 
 
-def _from_name(name: str, options: dict[str, Any], seed: int, settings: dict[str, Any]) -> MDP:
+def _from_name(
+    name: str, options: dict[str, UserInput], seed: int, settings: dict[str, UserInput]
+) -> MDP:
     maker = environment_class(name)
     declared = inspect.signature(maker).parameters
     options = {
@@ -102,7 +109,7 @@ def _from_name(name: str, options: dict[str, Any], seed: int, settings: dict[str
     if drawn and hasattr(module, "generate_random_map"):
         options["desc"] = module.generate_random_map(seed=seed)  # type: ignore[union-attr]
 
-    def made() -> Any:
+    def made() -> "Env":
         with _seeded(seed), contextlib.closing(_make(name, options)) as env:
             return env
 
@@ -115,7 +122,7 @@ def _from_name(name: str, options: dict[str, Any], seed: int, settings: dict[str
     return from_gymnasium(env, **settings)
 
 
-def _converted(option: str, value: Any, default: Any) -> Any:
+def _converted(option: str, value: UserInput, default: object) -> UserInput:
     """An option's value as the kind of thing that its default is. To Python, "no" is true."""
     text = str(value).strip().lower()
     if isinstance(default, bool):
@@ -144,12 +151,12 @@ def _seeded(seed: int) -> Iterator[None]:
         np.random.set_state(before[1])
 
 
-def _same_table(*envs: Any) -> bool:
+def _same_table(*envs: "Env") -> bool:
     first, second = (repr(getattr(env.unwrapped, "P", None)) for env in envs)
     return first == second
 
 
-def environment_class(name: str) -> Any:
+def environment_class(name: str) -> Callable[..., "Env"]:
     """What makes the environment `name`, and so declares its options."""
     gymnasium = _gymnasium()
     with contextlib.suppress(gymnasium.error.Error):
@@ -162,7 +169,7 @@ def environment_class(name: str) -> Any:
         return type(made.unwrapped)
 
 
-def _gymnasium() -> Any:
+def _gymnasium() -> ModuleType:
     try:
         import gymnasium
     except ModuleNotFoundError:
@@ -173,7 +180,7 @@ def _gymnasium() -> Any:
     return gymnasium
 
 
-def _make(name: str, options: dict[str, Any]) -> Any:
+def _make(name: str, options: dict[str, UserInput]) -> "Env":
     gymnasium = _gymnasium()
     try:
         return gymnasium.make(name, **options)
@@ -182,11 +189,11 @@ def _make(name: str, options: dict[str, Any]) -> Any:
         raise ValueError(f"Gymnasium cannot make {name}{given}: {error}") from None
 
 
-def _items(table: Any) -> Iterable[tuple[Any, Any]]:
+def _items(table: UserInput) -> Iterable[tuple[UserInput, UserInput]]:
     return table.items() if isinstance(table, Mapping) else enumerate(table)
 
 
-def _listing(table: Any) -> Listing:
+def _listing(table: UserInput) -> Listing:
     try:
         rows = [
             (state, action, successor, float(probability), float(reward), bool(done))
@@ -214,7 +221,7 @@ def _listing(table: Any) -> Listing:
     )
 
 
-def _index(keys: Iterable[Any]) -> dict[Any, int]:
+def _index(keys: Iterable[UserInput]) -> dict[UserInput, int]:
     distinct = list(dict.fromkeys(keys))
     with contextlib.suppress(TypeError):  # Keys of mixed kinds stay in the table's order.
         distinct = sorted(distinct)

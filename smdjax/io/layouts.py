@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,14 @@ import scipy.sparse
 
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import sharded_by_xla
-from smdjax.problems.limits import MAX_ACTION_ID, check_mdp_size, check_size
+from smdjax._core.types import AnyArray, UserInput
+from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Real numbers in a NumPy, JAX or SciPy sparse array, or in a list of matrices.
+Numbers: TypeAlias = Any
 
 # The layouts of three axes.
 AXES = {
@@ -38,7 +42,7 @@ class Rows:
 
     layout: str
     shape: tuple[int, ...]  # P's, as it was given
-    matrix: Any
+    matrix: Numbers
     state: np.ndarray
     action: np.ndarray
     actions: int
@@ -50,7 +54,7 @@ class Rows:
         return self.matrix.shape[1]
 
     @sharded_by_xla
-    def arrange(self, name: str, values: Any, *, by_transition: bool = True) -> Any:
+    def arrange(self, name: str, values: UserInput, *, by_transition: bool = True) -> Numbers:
         """Numbers by pair as a vector [rows], or by transition as a matrix like `matrix`."""
         values = numeric(name, values)
         shape = _shape(values)
@@ -94,7 +98,9 @@ class Rows:
         return ""
 
 
-def as_rows(P: Any, layout: str | None, state_indices: Any, action_indices: Any) -> Rows:
+def as_rows(
+    P: UserInput, layout: str | None, state_indices: UserInput, action_indices: UserInput
+) -> Rows:
     """Read P in a layout. One that is not stated is inferred only where no other fits."""
     P = numeric("P", P)
     shape, indexed = _shape(P), state_indices is not None or action_indices is not None
@@ -125,7 +131,7 @@ def as_rows(P: Any, layout: str | None, state_indices: Any, action_indices: Any)
     return Rows(layout, shape, _as_matrix(P, layout), state, action, actions)
 
 
-def numeric(name: str, values: Any) -> Any:
+def numeric(name: str, values: UserInput) -> Numbers:
     """An array of real numbers, a sparse one, or a list of matrices of which some are sparse."""
     if scipy.sparse.issparse(values):
         return _real(name, values)
@@ -144,7 +150,7 @@ def numeric(name: str, values: Any) -> Any:
     return _real(name, array)
 
 
-def whole_ids(name: str, values: Any) -> np.ndarray:
+def whole_ids(name: str, values: UserInput) -> np.ndarray:
     """A vector of ids as int64; floats are accepted if they are whole."""
     ids = np.asarray(values)
     if ids.ndim != 1 or ids.dtype.kind not in "iuf":
@@ -156,17 +162,17 @@ def whole_ids(name: str, values: Any) -> np.ndarray:
     return ids.astype(np.int64)
 
 
-def _real(name: str, array: Any) -> Any:
+def _real(name: str, array: Numbers) -> Numbers:
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 
 
-def _shape(values: Any) -> tuple[int, ...]:
+def _shape(values: Numbers) -> tuple[int, ...]:
     return (len(values), *values[0].shape) if isinstance(values, list) else values.shape
 
 
-def _dense(values: Any) -> Any:
+def _dense(values: Numbers) -> AnyArray:
     return values.toarray() if scipy.sparse.issparse(values) else values
 
 
@@ -221,7 +227,9 @@ def _sizes(shape: tuple[int, ...], layout: str) -> tuple[int, int]:
     )
 
 
-def _pairs(state_ids: Any, action_ids: Any, rows: int, states: int) -> tuple[Any, Any]:
+def _pairs(
+    state_ids: UserInput, action_ids: UserInput, rows: int, states: int
+) -> tuple[np.ndarray, np.ndarray]:
     state, action = whole_ids("state_indices", state_ids), whole_ids("action_indices", action_ids)
     if not len(state) == len(action) == rows:
         raise ValueError(
@@ -242,7 +250,7 @@ def _pairs(state_ids: Any, action_ids: Any, rows: int, states: int) -> tuple[Any
     return state, action
 
 
-def _as_matrix(values: Any, layout: str) -> Any:
+def _as_matrix(values: Numbers, layout: str) -> Numbers:
     """[rows, states]. A sparse result is a copy in canonical form, so the caller's is unchanged."""
     flipped = layout in ("as's", "ss'a")
     if isinstance(values, list):

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from smdjax._core.record import is_traced
+from smdjax._core.types import UserInput
 from smdjax.io.actions import number_actions
+from smdjax.io.sizes import check_mdp_size
 from smdjax.problems import MDP
 from smdjax.problems.endings import reachable
 from smdjax.problems.labels import UNLABELLED, Fields, Labels
-from smdjax.problems.limits import check_mdp_size
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import (
     by_state,
@@ -44,7 +44,7 @@ class Listing:
     decimals: np.ndarray | None = None  # of the probabilities, for `check_sums`
     provenance: Provenance = DECLARED
 
-    def build(self, terminal: Any = None, **settings: Any) -> MDP:
+    def build(self, terminal: UserInput = None, **settings: UserInput) -> MDP:
         """The MDP. A `TransitionError` indexes these arrays.
 
         `terminal` has the ids of states whose rows are dropped, and `settings` are `assemble`'s.
@@ -82,13 +82,15 @@ class Listing:
             raise
         return mdp.replace(provenance=self.provenance)
 
-    def terminal_states(self, terminal: Any) -> np.ndarray:
+    def terminal_states(self, terminal: UserInput) -> np.ndarray:
         """[states], bool: from ids, a mask or None. A number is an id here, and not an index."""
         if terminal is None:
             return np.zeros(self.states, bool)
         return terminal_mask(terminal, self.states, self.labels, by_id=True)
 
-    def _paying(self, done: np.ndarray, acting: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
+    def _paying(
+        self, done: np.ndarray, acting: np.ndarray, settings: dict[str, UserInput]
+    ) -> np.ndarray:
         """[states], bool: the states where episodes end that have a terminal reward to pay.
 
         They become terminal, and are not skipped on the way to the sink.
@@ -130,7 +132,9 @@ class Listing:
         return acting & ~barred
 
 
-def settings_by_id(settings: dict[str, Any], labels: Labels, states: int) -> dict[str, Any]:
+def settings_by_id(
+    settings: dict[str, UserInput], labels: Labels, states: int
+) -> dict[str, UserInput]:
     """The settings, with a start or a terminal reward that names states turned into numbers."""
     settings = dict(settings)
     if "start" in settings:
@@ -140,7 +144,7 @@ def settings_by_id(settings: dict[str, Any], labels: Labels, states: int) -> dic
     return settings
 
 
-def start_by_id(start: Any, labels: Labels, states: int) -> Any:
+def start_by_id(start: UserInput, labels: Labels, states: int) -> UserInput:
     """Turn an id into an index, and ``{id: probability}`` into a distribution. Others pass."""
     if isinstance(start, Mapping):
         return numbers_by_id("the start", start, labels, states)

@@ -6,10 +6,10 @@ to the policy that wrote a log, and a column of stages makes the rows of one pai
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from smdjax._core.types import UserInput
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import role_of
 from smdjax.io.listing import Listing
@@ -55,7 +55,7 @@ def build_table(
     count: str | None,
     others: Callable[[], Others],
     rename: str,
-    **settings: Any,
+    **settings: UserInput,
 ) -> MDP:
     """The MDP of a transition list, a table of counts or a log.
 

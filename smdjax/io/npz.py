@@ -6,23 +6,28 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from smdjax._core.messages import warn
+from smdjax._core.types import UserInput
 from smdjax.io.arrays import from_arrays
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles, role_of
+from smdjax.io.layouts import Numbers
 from smdjax.io.listing import Listing
 from smdjax.io.meanings import Others, build_table
+from smdjax.io.sizes import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.io.text import FilePath, check_file
 from smdjax.problems import MDP
 from smdjax.problems.labels import Labels, some
-from smdjax.problems.limits import MAX_FILE_BYTES, check_mdp_size, check_size
 from smdjax.problems.settings import SETTINGS, settings_among
 from smdjax.problems.tabular import TransitionError
+
+# An archive's arrays by name. The parts of a sparse matrix have been joined into one.
+Arrays: TypeAlias = dict[str, Numbers]
 
 # The arguments of `from_arrays` that an archive can hold, and their other names.
 _SYNONYMS = {
@@ -56,7 +61,7 @@ def is_npz(path: FilePath) -> bool:
     return str(path).lower().endswith(".npz")
 
 
-def read_npz(path: FilePath, *, costs: Sequence[str] | None, **given: Any) -> MDP:
+def read_npz(path: FilePath, *, costs: Sequence[str] | None, **given: UserInput) -> MDP:
     """`read_mdp` for an archive. What is `given`, and is set, overrides what it holds."""
     check_file(path, MAX_FILE_BYTES)
     given = {
@@ -87,12 +92,12 @@ def read_npz(path: FilePath, *, costs: Sequence[str] | None, **given: Any) -> MD
     return mdp.replace(labels=functools.reduce(Labels.noting, notes, mdp.labels))
 
 
-def _has_matrices(arrays: dict[str, Any], found: dict[str, str]) -> bool:
+def _has_matrices(arrays: Arrays, found: dict[str, str]) -> bool:
     return "P" in found and np.ndim(arrays[found["P"]]) != 1 and "R" in found
 
 
 def _drop_strays(
-    arrays: dict[str, Any], found: dict[str, str], given: dict[str, Any], costs: set[str]
+    arrays: Arrays, found: dict[str, str], given: dict[str, UserInput], costs: set[str]
 ) -> list[str]:
     """Take out of `found` the arrays that have a setting's name and cannot be that setting.
 
@@ -119,7 +124,7 @@ def _drop_strays(
 
 
 def _unmet_need(
-    role: str, value: Any, arrays: dict[str, Any], found: dict[str, str], given: dict[str, Any]
+    role: str, value: UserInput, arrays: Arrays, found: dict[str, str], given: dict[str, UserInput]
 ) -> str | None:
     """What a value lacks to be that setting, or None if it can be."""
     numeric = np.asarray(value).dtype.kind in "biuf"
@@ -141,7 +146,7 @@ def _unmet_need(
     return None
 
 
-def _load(path: FilePath) -> dict[str, Any]:
+def _load(path: FilePath) -> Arrays:
     try:
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if m.filename.endswith(".npy")]
@@ -179,7 +184,7 @@ def _declared_bytes(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
     return size
 
 
-def _join_sparse(arrays: dict[str, Any]) -> dict[str, Any]:
+def _join_sparse(arrays: Arrays) -> Arrays:
     """Put each X_data, X_indices, X_indptr and X_shape together as X; with no X, as P."""
     for stem in [name.removesuffix("indptr") for name in arrays if name.endswith("indptr")]:
         name, parts = stem.rstrip("_") or "P", ("data", "indices", "indptr", "shape")
@@ -197,7 +202,7 @@ def _join_sparse(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
-def _member(arrays: dict[str, Any], role: str) -> str | None:
+def _member(arrays: Arrays, role: str) -> str | None:
     for wanted in [role, *_SYNONYMS[role].split()]:
         for name in sorted(arrays, key=lambda name: name != wanted):
             # In the literature q is the start distribution, and Q is QuantEcon's transitions.
@@ -206,27 +211,27 @@ def _member(arrays: dict[str, Any], role: str) -> str | None:
     return "q" if role == "start" and "q" in arrays else None
 
 
-def _cost_objective(arrays: dict[str, Any]) -> str | None:
+def _cost_objective(arrays: Arrays) -> str | None:
     """The array of costs to minimise, in an archive that has no rewards."""
     if any(role_of(name) == "reward" for name in arrays):
         return None
     return next((name for name in arrays if plain(name) in ("cost", "costs", "c")), None)
 
 
-def _cost_member(arrays: dict[str, Any], cost: str) -> str:
+def _cost_member(arrays: Arrays, cost: str) -> str:
     for name in sorted(arrays, key=lambda name: name != cost):
         if plain(name) == plain(cost):
             return name
     raise ValueError(f"it has no array {cost!r} to constrain; it holds {some(list(arrays), 20)}")
 
 
-def _value(array: Any) -> Any:
+def _value(array: Numbers) -> UserInput:
     value = array.item() if array.shape == () else array
     return value.decode() if isinstance(value, bytes) else value
 
 
 def _from_list(
-    arrays: dict[str, Any], costs: dict[str, Any], settings: dict[str, Any], found: dict[str, str]
+    arrays: Arrays, costs: Arrays, settings: dict[str, UserInput], found: dict[str, str]
 ) -> MDP:
     """An archive of vectors, named like the columns of a transition list or a log."""
     roles = assign_roles(arrays, "its arrays")

@@ -11,7 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from smdjax.io.text import FilePath
 
@@ -115,7 +115,7 @@ def write_csv(path: FilePath, frame: pd.DataFrame) -> None:
         safe.to_csv(temporary, index=False, encoding="utf-8", compression=None)
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell

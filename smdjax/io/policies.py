@@ -1,7 +1,7 @@
 """Policies under the source's own ids: as a dict, and as CSV rows of state, action, probability."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from smdjax._core.types import AnyArray
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import assign_roles, index_ids, read_roles
 from smdjax.io.csv.tables import Sheet, read_table
@@ -23,6 +24,15 @@ from smdjax.problems.rounding import check_sums
 
 # A spreadsheet may round a policy to three decimals, and the rows that became 0 may be gone.
 _TOLERANCE = 5e-3
+
+
+class _Choices(NamedTuple):
+    """A policy's entry for each available action, as vectors of one length."""
+
+    stage: np.ndarray | None  # None if the policy has no stages
+    state: np.ndarray
+    code: np.ndarray  # the action's index among the names of actions
+    probability: np.ndarray
 
 
 def policy_table(mdp: MDP, policy: ArrayLike) -> pd.DataFrame:
@@ -46,8 +56,8 @@ def policy_table(mdp: MDP, policy: ArrayLike) -> pd.DataFrame:
         4     2   wait         0.25
         5     2    cut         0.75
     """
-    stage, state, code, probability = _rows(mdp, policy)
-    columns: dict[str, Any] = {} if stage is None else {"stage": stage}
+    stage, state, code, probability = _choices(mdp, policy)
+    columns: dict[str, np.ndarray] = {} if stage is None else {"stage": stage}
     for (what, names), index in zip(_names(mdp).items(), (state, code), strict=True):
         fields = names.columns if isinstance(names, Fields) else {what: np.array(names, object)}
         columns.update({name: values[index] for name, values in fields.items()})
@@ -56,7 +66,7 @@ def policy_table(mdp: MDP, policy: ArrayLike) -> pd.DataFrame:
 
 def policy_dict(mdp: MDP, policy: ArrayLike) -> dict[str, Any]:
     """`policy_table` as ``{state: {action: probability}}``, inside any ``{stage: ...}``."""
-    stage, state, code, probability = _rows(mdp, policy)
+    stage, state, code, probability = _choices(mdp, policy)
     states, actions = map(list, _names(mdp).values())
     nested: dict[str, Any] = {}
     for row, chance in enumerate(probability.tolist()):
@@ -65,13 +75,13 @@ def policy_dict(mdp: MDP, policy: ArrayLike) -> dict[str, Any]:
     return nested
 
 
-def write_policy(path: FilePath, mdp: MDP, policy: Any) -> None:
+def write_policy(path: FilePath, mdp: MDP, policy: ArrayLike) -> None:
     """Save a policy as CSV, atomically, without the actions that it never takes."""
     table = policy_table(mdp, policy)
     write_csv(path, table[table["probability"] != 0])
 
 
-def write_strategies(path: FilePath, x: Any, y: Any) -> None:
+def write_strategies(path: FilePath, x: AnyArray, y: AnyArray) -> None:
     """Save a game's two strategies as CSV rows of player, index and value."""
     parts = [
         pd.DataFrame({"player": player, "index": range(len(values)), "value": np.asarray(values)})
@@ -143,8 +153,7 @@ def _names(mdp: MDP) -> dict[str, Sequence[str]]:
     }
 
 
-def _rows(mdp: MDP, policy: ArrayLike) -> tuple[Any, ...]:
-    """Each choice's stage, if there are any, its state, its action's code and its probability."""
+def _choices(mdp: MDP, policy: ArrayLike) -> _Choices:
     grid = np.asarray(in_own_columns(mdp, np.asarray(by_label(mdp, policy), float)))
     if grid.shape not in (mdp.policy_shape, mdp.policy_shape[-2:]):
         raise ValueError(f"the policy must have the shape {mdp.policy_shape}, not {grid.shape}")
@@ -153,9 +162,9 @@ def _rows(mdp: MDP, policy: ArrayLike) -> tuple[Any, ...]:
     state, action = state[real], action[real]
     code = action if mdp.labels.local is None else mdp.labels.local.codes(state, action)
     if grid.ndim == 2:
-        return None, state, code, grid[state, action]
+        return _Choices(None, state, code, grid[state, action])
     stage = np.arange(len(grid)).repeat(len(state))
-    return (
+    return _Choices(
         stage,
         np.tile(state, len(grid)),
         np.tile(code, len(grid)),

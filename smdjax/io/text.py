@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from smdjax._core.messages import warn
-from smdjax.problems.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_size
+from smdjax.io.sizes import MAX_FILE_BYTES, MAX_TEXT_BYTES, check_size
 
 FilePath = str | os.PathLike[str]
 

@@ -1,8 +1,8 @@
 """The dynamics of an MDP whose step is a function of a state, an action and a random event."""
 
 import weakref
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from smdjax._core import progress
 from smdjax._core.record import Record, is_traced
+from smdjax._core.types import PyTree, SameArray, UserInput
 from smdjax._core.weak_jit import weak_jit
 from smdjax.models.simulator import Simulator
 from smdjax.models.spaces import Index, Items, field_names, scalars
@@ -26,6 +27,22 @@ from smdjax.sampling.draws import uniform
 CHUNK = 2**19
 # Without a list of events, this many keys stand in for them when a model is first looked over.
 TRIAL_KEYS = 64
+
+
+# ``(state, action, event) -> (next_state, reward)``, and then any costs.
+TransitionFunction: TypeAlias = Callable[[PyTree, PyTree, PyTree], Sequence[PyTree]]
+# ``(state, action) -> bool``: whether the action is available.
+AvailableFunction: TypeAlias = Callable[[PyTree, PyTree], ArrayLike]
+# ``state -> bool``: whether the state is terminal.
+TerminalFunction: TypeAlias = Callable[[PyTree], ArrayLike]
+
+
+class Outcomes(NamedTuple):
+    """What each event does at some pairs."""
+
+    successor: Array  # [pairs, events]; -1 for a state that is not listed
+    earned: Array  # [pairs, events, 1 + costs]: the reward, and then the costs
+    chances: Array  # [pairs, events]
 
 
 class Rules(Record):
@@ -42,13 +59,13 @@ class Rules(Record):
         """How many outcomes `every_outcome` gives."""
         return TRIAL_KEYS if self.events is None else len(self.events)
 
-    def outcome(self, state: Any, action: Any, event: Any) -> tuple[Any, Array]:
+    def outcome(self, state: PyTree, action: PyTree, event: PyTree) -> tuple[PyTree, Array]:
         """The next state, and the reward followed by the costs."""
         following, *earned = self.transition(state, action, event)
         parts = [jnp.asarray(x, float).ravel() for x in jax.tree.leaves(earned)]
         return following, jnp.concatenate(parts)
 
-    def chances(self, state: Any, action: Any) -> Array:
+    def chances(self, state: PyTree, action: PyTree) -> Array:
         """[branches]: the events' probabilities, as they were given."""
         if self.probabilities is None:
             return jnp.full(TRIAL_KEYS, 1 / TRIAL_KEYS)
@@ -56,7 +73,7 @@ class Rules(Record):
             return jnp.asarray(self.probabilities(state, action), float)
         return self.probabilities
 
-    def every_outcome(self, state: Any, action: Any) -> tuple[Any, Array, Array]:
+    def every_outcome(self, state: PyTree, action: PyTree) -> tuple[PyTree, Array, Array]:
         """`outcome` and `chances`, with a leading axis for the events."""
         if self.events is None:
             events = jax.random.split(jax.random.key(0), TRIAL_KEYS)
@@ -73,11 +90,11 @@ class Numbered(Record):
     states: Items
     index: Index
 
-    def number(self, state: Any) -> Array:
+    def number(self, state: PyTree) -> Array:
         """A state's number, or -1."""
         return self.index.find(scalars(state, self.states.form))
 
-    def start(self, start: Any) -> Any:
+    def start(self, start: UserInput) -> UserInput:
         """A start that is a state, as its number. A name, a distribution or None passes."""
         count, fields = len(self.states), len(field_names(self.states.form))
         lengths = {count, count + 1} - {fields}  # of a distribution, which may cover a sink
@@ -116,19 +133,19 @@ class Numbered(Record):
 _number = weak_jit(Numbered.number)
 
 
-def is_distribution(chances: Any) -> Any:
+def is_distribution(chances: SameArray) -> SameArray:
     """Whether each row [..., events] is one, in NumPy or JAX."""
     return (chances >= 0).all(axis=-1) & (abs(chances.sum(axis=-1) - 1) <= SUM_TOLERANCE)
 
 
 @weak_jit
-def expand(step: Numbered, state: ArrayLike, action: ArrayLike) -> tuple[Array, Array, Array]:
-    """For some pairs, [pairs, events, ...]: the successors, the earnings and the probabilities."""
+def expand(step: Numbered, state: ArrayLike, action: ArrayLike) -> Outcomes:
+    """Work out every event at some pairs."""
 
-    def one(state: Array, action: Array) -> tuple[Array, Array, Array]:
+    def one(state: Array, action: Array) -> Outcomes:
         pair = step.states.at(state), step.rules.actions.at(action)
         following, earned, chances = step.rules.every_outcome(*pair)
-        return jax.vmap(step.number)(following), earned, chances
+        return Outcomes(jax.vmap(step.number)(following), earned, chances)
 
     return jax.vmap(one)(jnp.asarray(state), jnp.asarray(action))
 
@@ -150,16 +167,16 @@ class Model(Simulator):
     def is_known(self) -> bool:
         return self.step.rules.events is not None
 
-    def listed_states(self, states: int) -> Any:
+    def listed_states(self, states: int) -> PyTree:
         return self.step.states.every
 
-    def listed_actions(self, actions: int) -> Any:
+    def listed_actions(self, actions: int) -> PyTree:
         return self.step.rules.actions.every
 
-    def state_number(self, state: Any, states: int) -> Array:
+    def state_number(self, state: PyTree, states: int) -> Array:
         return self.step.number(state)
 
-    def numbered_start(self, start: Any) -> Any:
+    def numbered_start(self, start: UserInput) -> UserInput:
         return self.step.start(start)
 
     def tabulated(self, state: Array, action: Array) -> Table:

@@ -1,8 +1,8 @@
 """MDPs as their owners write them: a state is a few numbers, and a step a function of an event."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,14 @@ from jax.typing import ArrayLike
 from smdjax._core.checks import whole_number
 from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
+from smdjax._core.types import AnyArray, UserInput
 from smdjax.identity.history import notice_edits
-from smdjax.models.model import TRIAL_KEYS, Model, Numbered
+from smdjax.models.model import (
+    TRIAL_KEYS,
+    Model,
+    Numbered,
+    TransitionFunction,
+)
 from smdjax.models.search import choices, reachable_states
 from smdjax.models.simulator import simulated_mdp
 from smdjax.models.spaces import Items, as_items, index_of, least_count
@@ -33,20 +39,20 @@ from smdjax.problems.settings import (
 
 
 def from_model(
-    transition: Callable[..., Any],
+    transition: TransitionFunction,
     *,
-    states: Any = None,
-    actions: Any,
-    events: Any = None,
-    probabilities: Any = None,
-    available: Any = None,
-    terminal: Any = None,
-    start: Any = None,
+    states: UserInput = None,
+    actions: UserInput,
+    events: UserInput = None,
+    probabilities: UserInput = None,
+    available: UserInput = None,
+    terminal: UserInput = None,
+    start: UserInput = None,
     discount: ArrayLike | None = None,
     total: bool = False,
     horizon: int | None = None,
     minimize: bool = False,
-    terminal_reward: Any = None,
+    terminal_reward: UserInput = None,
     reward_range: tuple[ArrayLike, ArrayLike] | None = None,
     cost_range: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
     cost_names: Sequence[str] | None = None,
@@ -163,7 +169,7 @@ def from_model(
     ).replace(provenance=provenance)
 
 
-def _by_event(probabilities: Any, events: Any, possible: Items) -> np.ndarray:
+def _by_event(probabilities: UserInput, events: UserInput, possible: Items) -> np.ndarray:
     """[events]: a Series that is labelled by event, or is a column of the events' own table."""
     beside = is_labelled(events) and events.index.equals(probabilities.index)
     names = None if beside else possible.fields("event")
@@ -172,7 +178,9 @@ def _by_event(probabilities: Any, events: Any, possible: Items) -> np.ndarray:
     return aligned("probabilities", probabilities, [Axis("event", names)], 0)
 
 
-def _check_sizes(states: Any, actions: Any, events: Any, horizon: Any, is_full: bool) -> None:
+def _check_sizes(
+    states: UserInput, actions: UserInput, events: UserInput, horizon: UserInput, is_full: bool
+) -> None:
     """Refuse what is plainly too large, before a count is turned into a list."""
     sizes = least_count("states", states), least_count("actions", actions)
     check_pairs(*sizes)
@@ -181,12 +189,12 @@ def _check_sizes(states: Any, actions: Any, events: Any, horizon: Any, is_full: 
 
 
 def _masks(
-    states: Items, actions: Items, available: Any, terminal: Any, labels: Labels
+    states: Items, actions: Items, available: UserInput, terminal: UserInput, labels: Labels
 ) -> tuple[np.ndarray, np.ndarray]:
     """[S, A] and [S]: the pairs, without those of terminal states, and the terminal states."""
     mask, ended = np.ones((len(states), len(actions)), bool), np.zeros(len(states), bool)
     tests = [test if callable(test) else None for test in (available, terminal)]
-    found: Any = mask, ended
+    found: tuple[AnyArray, AnyArray] = mask, ended
     if any(tests):
         each = jax.vmap(lambda state, actions: choices(state, actions, *tests), (0, None))
         found = jax.jit(each)(states.every, actions)
@@ -210,8 +218,13 @@ def _masks(
 
 
 def _ranges(
-    step: Numbered, mask: np.ndarray, labels: Labels, reward: Any, costs: Any, count: int
-) -> Any:
+    step: Numbered,
+    mask: np.ndarray,
+    labels: Labels,
+    reward: UserInput,
+    costs: UserInput,
+    count: int,
+) -> AnyArray:
     """[1 + costs, 2]: the declared ranges, and in place of the others those that are found."""
     costs = [None] * count if costs is None else costs
     if len(costs) != count:
@@ -230,7 +243,7 @@ def _ranges(
         )
     state, action = (x.astype(np.int32) for x in np.nonzero(mask))
     found, spread = earning_ranges(step, state, action, declared, labels)
-    numpy: Any = jnp if is_traced(found) else np
+    numpy: ModuleType = jnp if is_traced(found) else np
     unstated = np.array([ends is None for ends in given])
     if step.rules.events is None and unstated.any():
         found = found + spread[:, None] * np.array([[-1, 1]], found.dtype)

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,17 @@ from jax.typing import ArrayLike
 
 from smdjax._core.host import call_host
 from smdjax._core.record import static
+from smdjax._core.types import PyTree, UserInput
 from smdjax._core.weak_jit import weak_jit
 from smdjax.models.simulator import Simulator, simulated_mdp, with_margins
+from smdjax.problems import Problem
 from smdjax.problems.mdp import MDP
 from smdjax.problems.settings import settings_among
+
+# ``step(rng, state, action) -> (next_state, reward)``, and then any costs. The state and the action
+# are ints, or arrays if it is batched.
+PythonStep: TypeAlias = Callable[[np.random.Generator, Any, Any], Sequence[ArrayLike]]
+Result = TypeVar("Result")
 
 # The share of the evidence that each comparison stakes on sharing.
 _STAKE = 0.8
@@ -69,14 +76,14 @@ class _SharingTest:
 class _Caller:
     """Calls the user's function, checks what it returns, and remembers why it failed."""
 
-    __wrapped__: Callable[..., Any]
+    __wrapped__: PythonStep
     batched: bool
     failure: BaseException | None = None
     sharing: _SharingTest = dataclasses.field(default_factory=_SharingTest)
 
     def __call__(
-        self, *arrays: Any, states: int, group: int, dtype: np.dtype, tested: bool
-    ) -> tuple[Any, Any]:
+        self, *arrays: ArrayLike, states: int, group: int, dtype: np.dtype, tested: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         seeds, state, action, ended, bounds = map(np.asarray, arrays)
         successor, earned = state.copy(), np.zeros((len(state), len(bounds)), dtype)
         try:
@@ -124,7 +131,9 @@ class _Caller:
             found.append(_as_rows(self._call(rng, *pair), (), width))
         return np.concatenate(found)
 
-    def _call(self, rng: Any, state: Any, action: Any) -> Any:
+    def _call(
+        self, rng: np.random.Generator, state: np.ndarray | int, action: np.ndarray | int
+    ) -> UserInput:
         try:
             return self.__wrapped__(rng, state, action)
         except Exception as error:
@@ -133,7 +142,7 @@ class _Caller:
             raise ValueError(message) from error
 
 
-def _as_rows(out: Any, shape: tuple[int, ...], width: int) -> np.ndarray:
+def _as_rows(out: UserInput, shape: tuple[int, ...], width: int) -> np.ndarray:
     try:
         successor, reward, *costs = out
         if len(costs) != (width > 1) or np.shape(successor) != shape:
@@ -208,7 +217,9 @@ def for_certificates(mdp: MDP) -> MDP:
     return mdp.replace(dynamics=mdp.dynamics.replace(must_be_independent=True))
 
 
-def with_simulator_errors(problem: Any, function: Callable[..., Any], *args: Any) -> Any:
+def with_simulator_errors(
+    problem: Problem, function: Callable[..., Result], *args: PyTree
+) -> Result:
     """``function(*args)``. If a Python simulator fails in it, raise that error, not XLA's."""
     dynamics = getattr(problem, "dynamics", None)
     if not isinstance(dynamics, PythonSimulator):
@@ -241,7 +252,7 @@ def _unlogged(caller: _Caller) -> Iterator[None]:
 
 
 def from_python_simulator(
-    step: Callable[..., Any],
+    step: PythonStep,
     *,
     states: int,
     actions: int,

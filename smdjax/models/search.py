@@ -7,18 +7,25 @@ fraction or a multiple of the first step if one is near, so the errors of many s
 
 import bisect
 import math
-from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from smdjax._core import progress
-from smdjax.models.model import CHUNK, Rules
-from smdjax.models.spaces import Items, field_names, scalars
+from smdjax._core.types import PyTree
+from smdjax.models.model import (
+    CHUNK,
+    AvailableFunction,
+    Rules,
+    TerminalFunction,
+)
+from smdjax.models.spaces import Form, Items, field_names, scalars
 from smdjax.problems.limits import MAX_EVENTS, check_outcomes, check_pairs
 
 # A counter in the state adds one state a step, so a search would take minutes to pass `max_states`.
@@ -47,7 +54,10 @@ _MAX_LEVELS = 2**17
 
 
 def choices(
-    state: Any, actions: Items, available: Callable[..., Any] | None, terminal: Any
+    state: PyTree,
+    actions: Items,
+    available: AvailableFunction | None,
+    terminal: TerminalFunction | None,
 ) -> tuple[Array, Array]:
     """For one state: which actions [A] it has, and whether it is terminal, and so has none."""
     ended = _truth("terminal", terminal(state)) if terminal else jnp.array(False)
@@ -58,18 +68,23 @@ def choices(
     return mask & ~ended, ended
 
 
-def _truth(name: str, value: Any) -> Array:
+def _truth(name: str, value: ArrayLike) -> Array:
     if np.size(value) != 1:
         raise ValueError(f"{name} must return one truth value, not the shape {np.shape(value)}")
     return jnp.asarray(value, bool).reshape(())
 
 
 def reachable_states(
-    rules: Rules, start: Any, form: Any, available: Any, terminal: Any, max_states: int
+    rules: Rules,
+    start: PyTree,
+    form: Form,
+    available: AvailableFunction | None,
+    terminal: TerminalFunction | None,
+    max_states: int,
 ) -> Items:
     """The states that some actions and events lead to from `start`, in sorted order."""
     leaves = jax.tree.leaves(form)
-    tree: Any = jax.tree.structure(form)
+    tree: PyTreeDef = jax.tree.structure(form)
     cuts, names = np.cumsum([leaf.size for leaf in leaves]), field_names(form)
 
     def as_leaves(rows: np.ndarray) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
 from smdjax._core.record import static
+from smdjax._core.types import PyTree, SameArray, UserInput
 from smdjax.identity.history import notice_edits
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
@@ -30,17 +31,23 @@ from smdjax.sampling.access import read
 
 # The most calls that are vectorised at once, which bounds the simulator's own temporaries.
 _CHUNK = 2**19
-# A sample may pass an end of its declared range by rounding: by a few units in the last place of
-# a float32, and by what cancellation leaves. That is a share of the range, but never much beside
-# the end itself, or a penalty of -1e9 would let any reward through.
-_LAST_PLACES, _OF_RANGE, _OF_END = 1e-6, 1e-5, 1e-3
+# A sample may pass an end of its declared range by a few units in the last place of a float32.
+_LAST_PLACES = 1e-6
+# It may also pass it by what cancellation leaves, which is this share of the range.
+_OF_RANGE = 1e-5
+# That is never more than this share of the end itself, or a penalty of -1e9 would let any reward
+# through.
+_OF_END = 1e-3
+
+# ``step(key, state, action) -> (next_state, reward)``, and then any costs.
+StepFunction: TypeAlias = Callable[[Array, Array, Array], Sequence[PyTree]]
 
 
-def with_margins(bounds: Any) -> tuple[Any, Any]:
+def with_margins(bounds: SameArray) -> tuple[SameArray, SameArray]:
     """The lowest and highest samples to accept, given ranges [..., 2] in NumPy or JAX."""
     low, high = bounds[..., 0], bounds[..., 1]
 
-    def margin(end: Any) -> Any:
+    def margin(end: SameArray) -> SameArray:
         cancelled = (_OF_END * abs(end).clip(min=1)).clip(max=_OF_RANGE * (high - low))
         return _LAST_PLACES * abs(end) + cancelled
 
@@ -124,7 +131,7 @@ class Simulator(Dynamics):
 
 
 def from_simulator(
-    step: Callable[..., Any],
+    step: StepFunction,
     *,
     states: int,
     actions: int,
@@ -201,14 +208,14 @@ def simulated_mdp(
     *,
     states: int,
     actions: int,
-    reward_range: Any,
+    reward_range: UserInput,
     available: ArrayLike | None = None,
     terminal: ArrayLike | None = None,
-    cost_range: Any = (),
+    cost_range: UserInput = (),
     cost_names: Sequence[str] | None = None,
     labels: Labels = UNLABELLED,
     version: str | float | None = None,
-    **settings: Any,
+    **settings: UserInput,
 ) -> MDP:
     """Check what was declared of a simulator. `build` takes `Simulator`'s fields after `step`."""
     states, actions = whole_number("states", states), whole_number("actions", actions)
@@ -258,7 +265,7 @@ def simulated_mdp(
     )
 
 
-def _check_outputs(step: Callable[..., Any], costs: int) -> None:
+def _check_outputs(step: StepFunction, costs: int) -> None:
     """Trace the simulator once. Tracing draws no sample."""
     scalar = jax.ShapeDtypeStruct((), jnp.int32)
     try:

@@ -4,49 +4,60 @@ import functools
 import math
 import numbers
 import operator
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
 from smdjax._core.record import Record, is_traced, static
+from smdjax._core.types import AnyArray, PyTree, UserInput
 from smdjax.problems.labels import Fields
 from smdjax.sampling.access import read
 
-# States that fill this share of the grid around them, or a grid this small, get a table with a cell
-# for each point: at most 128 bytes a state. A simplex in four dimensions fills 1/24.
-_LEAST_FILL, _SMALL_GRID = 1 / 32, 2**16
-# A float names the nearest level if it is within rounding of it, 4 to 8 units in a float32's last
-# place, and within a small share of the gap to the next. Near 0, the largest level sets the unit.
-_ROUNDING, _OF_GAP = 5e-7, 0.05
+# States that fill this share of the grid around them get a table with a cell for each point, which
+# takes at most 128 bytes a state. A simplex in four dimensions fills 1/24.
+_LEAST_FILL = 1 / 32
+# So do states on a grid this small, however little of it they fill.
+_SMALL_GRID = 2**16
+# A float names the nearest level if it is within rounding of it: 4 to 8 units in a float32's last
+# place. Near 0, the largest level sets the unit.
+_ROUNDING = 5e-7
+# It must also be within this share of the gap to the next level.
+_OF_GAP = 0.05
+
+# The shape and dtype of each leaf of one state, action or event, as `jax.ShapeDtypeStruct`s.
+Form: TypeAlias = PyTree
 
 
 class Items(Record):
     """A list of pytrees of one form, stored as that form with a leading axis."""
 
     leaves: list[Array]
-    tree: Any = static()
+    tree: PyTreeDef = static()
     counted: bool = static(default=False)  # whether the items are just 0, 1, ...
 
     def __len__(self) -> int:
         return len(self.leaves[0])
 
-    def at(self, index: Any) -> Any:
+    def at(self, index: ArrayLike) -> PyTree:
         """One item, or a pytree with the leading axes of `index`."""
         if self.counted:
             return jnp.asarray(index, self.leaves[0].dtype)
         return self.tree.unflatten([read(leaf, index) for leaf in self.leaves])
 
     @property
-    def every(self) -> Any:
+    def every(self) -> PyTree:
         """All the items, as one pytree with a leading axis."""
         return self.tree.unflatten(self.leaves)
 
     @property
-    def form(self) -> Any:
+    def form(self) -> Form:
         """One item's shapes and dtypes."""
         return self.tree.unflatten(
             [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in self.leaves]
@@ -57,7 +68,7 @@ class Items(Record):
         leaves = self.leaves if is_traced(self) else list(map(np.asarray, self.leaves))
         return [column for leaf in leaves for column in leaf.reshape(len(leaf), -1).T]
 
-    def fields(self, what: str, taken: Any = ()) -> Fields | None:
+    def fields(self, what: str, taken: Iterable[str] = ()) -> Fields | None:
         """The items' names, with no field called as one of those `taken`; None if traced."""
         if is_traced(self):
             return None
@@ -72,7 +83,7 @@ class Items(Record):
         return Fields(dict(zip(titles, columns, strict=True)), named)
 
 
-def least_count(name: str, given: Any) -> int:
+def least_count(name: str, given: UserInput) -> int:
     """A lower bound on the length of `as_items`, which lists nothing. It is exact for a count."""
     if _is_count(given):
         return whole_number(name, given)
@@ -85,11 +96,11 @@ def least_count(name: str, given: Any) -> int:
     return max(lengths)
 
 
-def _is_count(given: Any) -> bool:
+def _is_count(given: UserInput) -> bool:
     return isinstance(given, numbers.Real) or getattr(given, "shape", None) == ()
 
 
-def as_items(name: str, given: Any) -> Items:
+def as_items(name: str, given: UserInput) -> Items:
     """From a count, a list, or an array or pytree whose leading axis lists the items."""
     if _is_count(given):
         given = np.arange(whole_number(name, given))
@@ -113,23 +124,23 @@ def as_items(name: str, given: Any) -> Items:
     return Items(stored, tree, counted and np.array_equal(first, np.arange(len(first))))
 
 
-def _is_one_item(member: Any) -> bool:
+def _is_one_item(member: UserInput) -> bool:
     """Whether a member of a list is a number or a record of numbers, and not a field's column."""
     parts = jax.tree.leaves(member, is_leaf=lambda node: isinstance(node, list | range))
     return all(np.ndim(part) == 0 for part in parts)
 
 
-def _is_plain_list(node: Any) -> bool:
+def _is_plain_list(node: object) -> bool:
     if isinstance(node, list):
         return all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
     return isinstance(node, range)
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: UserInput) -> AnyArray:
     return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
 
 
-def field_names(item: Any) -> list[str]:
+def field_names(item: PyTree) -> list[str]:
     """A name for each number in an item, such as ``stock``, ``orders_1``, or just ``0``."""
     return [
         "_".join(
@@ -140,7 +151,7 @@ def field_names(item: Any) -> list[str]:
     ]
 
 
-def scalars(item: Any, form: Any) -> list[Array]:
+def scalars(item: PyTree, form: Form) -> list[Array]:
     """The numbers in an item, in the order of those in `form`."""
     values = [x for leaf in jax.tree.leaves(item) for x in jnp.ravel(jnp.asarray(leaf))]
     given, wanted = field_names(item), field_names(form)
@@ -155,7 +166,7 @@ def scalars(item: Any, form: Any) -> list[Array]:
     return values
 
 
-class Axis(Record):
+class FieldValues(Record):
     """The values that one field takes: ``low + step * k`` for k below `size`, or else `levels`."""
 
     levels: Array | None
@@ -168,7 +179,7 @@ class Axis(Record):
         """The k of a value, and whether there is one."""
         whole = self.slack is None and not jnp.issubdtype(x.dtype, jnp.floating)
         x = x.astype((x.dtype if x.dtype.itemsize >= 4 else jnp.int32) if whole else float)
-        gap: Any = self.step
+        gap: Array | float = self.step
         if self.levels is not None:
             levels = self.levels.astype(x.dtype)
             k = jnp.searchsorted(levels if whole else _midpoints(levels), x)
@@ -193,36 +204,36 @@ def _midpoints(levels: Array) -> Array:
     return jnp.where(middle < levels[1:], middle, levels[:-1])
 
 
-def _axis(column: np.ndarray) -> tuple[Axis, np.ndarray]:
+def _field_values(column: np.ndarray) -> tuple[FieldValues, np.ndarray]:
     """A field's axis, and each state's position on it."""
     levels, position = np.unique(column, return_inverse=True)
     exact = levels.astype(float if column.dtype.kind == "f" else np.int64)
     low, gaps = exact[0].item(), np.diff(exact)
     if column.dtype.kind != "f":
-        step: Any = int(np.gcd.reduce(gaps)) or 1
+        step: float = int(np.gcd.reduce(gaps)) or 1
         slack = None
-        size = int(exact[-1] - low) // step + 1
+        size = int(exact[-1] - low) // int(step) + 1
         if size * _LEAST_FILL <= len(levels) and exact[-1] - low <= np.iinfo(np.int32).max:
-            return Axis(None, low, step, size, None), (exact[position] - low) // step
+            return FieldValues(None, low, step, size, None), (exact[position] - low) // step
     else:
         step = float(gaps.mean()) if len(gaps) else 1.0
         slack = float(min(_ROUNDING * np.abs(exact).max(), _OF_GAP * gaps.min(initial=np.inf)))
         if np.abs(low + step * np.arange(len(exact)) - exact).max() <= slack / 2:
-            return Axis(None, low, step, len(levels), slack), position
-    return Axis(jnp.asarray(levels), 0, 1, len(levels), slack), position
+            return FieldValues(None, low, step, len(levels), slack), position
+    return FieldValues(jnp.asarray(levels), 0, 1, len(levels), slack), position
 
 
 class Index(Record):
     """Finds a state's number: by arithmetic on a grid, by a table on part of one, or by search."""
 
-    axes: list[Axis] | None  # None if the states are traced, and so are compared as they are
+    axes: list[FieldValues] | None  # None if the states are traced, and so are compared as they are
     number: Array | None  # for each point of the grid, or each row of `ordered`
     ordered: list[Array] | None  # the positions on each axis, sorted by the first, the second, ...
     strides: tuple[int, ...] = static()
 
     def find(self, values: list[Array]) -> Array:
         """The number of the state that has these `scalars`, or -1."""
-        found: Any = True
+        found: Array | bool = True
         if self.axes is not None:
             placed = [axis.position(x) for axis, x in zip(self.axes, values, strict=True)]
             values, found = (
@@ -230,7 +241,9 @@ class Index(Record):
                 functools.reduce(operator.and_, [ok for _, ok in placed]),
             )
         if self.ordered is None:
-            at: Any = sum(k * stride for k, stride in zip(values, self.strides, strict=True))
+            at: Array | int = sum(
+                k * stride for k, stride in zip(values, self.strides, strict=True)
+            )
         else:
             at, same = _search(self.ordered, values)
             found &= same
@@ -261,7 +274,7 @@ def index_of(states: Items) -> Index:
         return Index(None, order, [column[order] for column in columns], ())
     if not all(np.isfinite(column).all() for column in columns):
         raise ValueError("states must be finite")
-    axes, positions = (list(part) for part in zip(*map(_axis, columns), strict=True))
+    axes, positions = (list(part) for part in zip(*map(_field_values, columns), strict=True))
     sizes = [axis.size for axis in axes]
     rank = np.lexsort(positions[::-1])
     repeated = np.logical_and.reduce([np.diff(k[rank]) == 0 for k in positions])

@@ -2,30 +2,39 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 
 from smdjax._core import progress
 from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
-from smdjax.models.model import Numbered, Rules, chunks, expand, is_distribution
+from smdjax._core.types import AnyArray, PyTree, UserInput
+from smdjax.models.model import (
+    Numbered,
+    Outcomes,
+    Rules,
+    TransitionFunction,
+    chunks,
+    expand,
+    is_distribution,
+)
 from smdjax.models.simulator import with_margins
-from smdjax.models.spaces import Items, field_names, scalars
+from smdjax.models.spaces import Form, Items, field_names, scalars
 from smdjax.problems.labels import Labels
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.rounding import check_sums
 from smdjax.sampling.alias import alias_table
 
 
-def start_form(start: Any) -> Any:
+def start_form(start: PyTree) -> Form:
     """The shape and dtype of each field of the start state."""
 
-    def form(leaf: Any) -> Any:
+    def form(leaf: UserInput) -> jax.ShapeDtypeStruct:
         array = np.asarray(leaf)
         return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
 
@@ -33,8 +42,13 @@ def start_form(start: Any) -> Any:
 
 
 def checked_rules(
-    transition: Any, form: Any, actions: Items, events: Items | None, given: Any, widen: bool
-) -> tuple[Rules, Any, list[str]]:
+    transition: TransitionFunction,
+    form: Form,
+    actions: Items,
+    events: Items | None,
+    given: UserInput,
+    widen: bool,
+) -> tuple[Rules, Form, list[str]]:
     """The checked rules, a state's form and the costs' names.
 
     If `widen`, a field of the form takes the dtype that a step gives it, as a start of 0 may need.
@@ -48,7 +62,7 @@ def checked_rules(
     stepped = iter(jax.eval_shape(lambda state: scalars(state, form), out[0]))
     if widen:
 
-        def widened(leaf: Any) -> Any:
+        def widened(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
             dtypes = [leaf.dtype, *(next(stepped).dtype for _ in range(leaf.size))]
             return jax.ShapeDtypeStruct(leaf.shape, functools.reduce(jnp.promote_types, dtypes))
 
@@ -88,7 +102,7 @@ def checked_rules(
         return Rules(function, actions, events, jnp.asarray(given, float), sampler), form, names
 
 
-def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
+def _closed(function: Callable[..., PyTree], *forms: Form) -> tuple[Partial, Form]:
     """Trace a function on arguments of these `forms`, which are shapes and dtypes.
 
     Returns it as a pytree whose leaves include any tracers that it closes over, and the form of
@@ -109,9 +123,9 @@ def _closed(function: Any, *forms: Any) -> tuple[Partial, Any]:
     if not is_traced(program.consts):
         return function, out
     jaxpr, explicit = program.jaxpr, jax.sharding.get_abstract_mesh().explicit_axes
-    tree: Any = jax.tree.structure(out)
+    tree: PyTreeDef = jax.tree.structure(out)
 
-    def traced(constants: list[Any], *args: Any) -> Any:
+    def traced(constants: list[Array], *args: PyTree) -> PyTree:
         run = functools.partial(jax.core.eval_jaxpr, jaxpr)
         # A jaxpr keeps the mesh that it was traced on, whose axes a solver then leaves to XLA.
         if explicit and jax.sharding.get_abstract_mesh().auto_axes:
@@ -131,12 +145,12 @@ def guesses(step: Numbered, *, states: bool, reward_range: bool, cost_range: boo
     pair, key = (step.states.form, step.rules.actions.form), jax.eval_shape(jax.random.key, 0)
     keys = jax.ShapeDtypeStruct((2,), key.dtype)
 
-    def is_random(output: Callable[[tuple[Any, ...]], Any]) -> bool:
-        def for_key(state: Any, action: Any, key: Array) -> Any:
+    def is_random(output: Callable[[tuple[PyTree, ...]], PyTree]) -> bool:
+        def for_key(state: PyTree, action: PyTree, key: Array) -> PyTree:
             return output(step.rules.transition(state, action, key))
 
         # An error that left the trace would make JAX keep the arrays that the model closes over.
-        def marker(*args: Any) -> int | None:
+        def marker(*args: PyTree) -> int | None:
             try:  # vmap refuses `out_axes=None` for a result that the mapped argument can reach.
                 jax.vmap(for_key, (None, None, 0), None)(*args)
             except ValueError:
@@ -158,8 +172,8 @@ def guesses(step: Numbered, *, states: bool, reward_range: bool, cost_range: boo
 
 
 def earning_ranges(
-    step: Numbered, state: np.ndarray, action: np.ndarray, declared: Any, labels: Labels
-) -> tuple[Any, Any]:
+    step: Numbered, state: np.ndarray, action: np.ndarray, declared: Array, labels: Labels
+) -> tuple[AnyArray, AnyArray]:
     """The ranges [1 + costs, 2] of what the pairs earn, and the most that events move each.
 
     `declared` is like the ranges, and infinite where nothing was. A fault raises an error, or
@@ -167,13 +181,13 @@ def earning_ranges(
     """
     if is_traced(step, declared):
         outcomes = expand(jax.lax.stop_gradient(step), state, action)
-        faults, ranges, spread = _judge(*outcomes, declared)
+        faults, ranges, spread = _judge(outcomes, declared)
         return jnp.where(faults.any(), jnp.nan, ranges), spread
     found = []
     with jax.ensure_compile_time_eval(), progress.shown("checking the model"):
         for pair, _ in chunks(len(state), step.rules.branches):
             outcomes = expand(step, state[pair], action[pair])
-            faults, *figures = jax.device_get(_judge(*outcomes, declared))
+            faults, *figures = jax.device_get(_judge(outcomes, declared))
             if faults.any():
                 row, event = np.argwhere(faults)[0]
                 at = int(state[pair[row]]), int(action[pair[row]]), int(event)
@@ -184,7 +198,9 @@ def earning_ranges(
 
 
 @jax.jit
-def _judge(successor: Array, earned: Array, chances: Array, declared: Array) -> tuple[Array, ...]:
+def _judge(outcomes: Outcomes, declared: Array) -> tuple[Array, Array, Array]:
+    """Whether each outcome is faulty, and the two results of `earning_ranges`."""
+    successor, earned, chances = outcomes
     low, high = with_margins(declared[None, None])
     fine = (jnp.isfinite(earned) & (earned >= low) & (earned <= high)).all(axis=-1)
     faults = ~is_distribution(chances)[:, None] | ((chances > 0) & ~(fine & (successor >= 0)))
@@ -195,7 +211,13 @@ def _judge(successor: Array, earned: Array, chances: Array, declared: Array) -> 
 
 
 def _refuse(
-    step: Numbered, state: int, action: int, event: int, row: Any, declared: Any, labels: Labels
+    step: Numbered,
+    state: int,
+    action: int,
+    event: int,
+    row: list[np.ndarray],
+    declared: Array,
+    labels: Labels,
 ) -> NoReturn:
     rules, where = step.rules, labels.pair(state, action)
     successor, earned, chances = row

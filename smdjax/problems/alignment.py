@@ -7,11 +7,12 @@ import functools
 import itertools
 import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from smdjax._core.messages import warn
+from smdjax._core.types import UserInput
 from smdjax.problems.labels import SINK, Fields, Labels, find_ids, own_states, some
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def is_labelled(values: object) -> bool:
     return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
 
 
-def joined(values: Any) -> Any:
+def joined(values: UserInput) -> UserInput:
     """A list or a dict of labelled Series as a DataFrame, with a row for each, at any depth."""
     if not isinstance(values, Mapping | list | tuple) or not values:
         return values
@@ -134,7 +135,7 @@ def action_axis(labels: Labels, actions: int) -> Axis:
     return Axis("action", labels.actions or tuple(map(str, range(actions))))
 
 
-def aligned(name: str, values: Any, axes: Sequence[Axis], fill: float = np.nan) -> Any:
+def aligned(name: str, values: UserInput, axes: Sequence[Axis], fill: float = np.nan) -> UserInput:
     """A pandas object as an array along `axes`, with `fill` where it has no entry.
 
     Anything else is returned as it is. `name` is the argument, for errors.
@@ -147,7 +148,7 @@ def aligned(name: str, values: Any, axes: Sequence[Axis], fill: float = np.nan) 
     return array
 
 
-def in_order_of(owner: str, index: pd.Index, name: str, values: Any) -> Any:
+def in_order_of(owner: str, index: pd.Index, name: str, values: UserInput) -> UserInput:
     """The argument `name` with its rows in the order of `index`, which belongs to `owner`.
 
     Equal indexes go by position, even if they repeat labels. So does a default index, unless the

@@ -1,15 +1,16 @@
 """Constraints on an MDP's costs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.messages import hint, warn
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.types import UserInput
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP, ConstraintSet
@@ -76,7 +77,7 @@ def constrain(
     return mdp.replace(constraint_set=constraints)
 
 
-def _thresholds(name: str, threshold: Any, costs: Sequence[str]) -> Any:
+def _thresholds(name: str, threshold: UserInput, costs: Sequence[str]) -> Array:
     count = len(costs)
     if is_labelled(threshold):
         threshold = aligned(name, threshold, [Axis("cost", costs)])
@@ -103,8 +104,8 @@ def _column(mdp: MDP, name: str) -> int:
     raise ValueError(f"the MDP has no cost called {name!r}; {advice}")
 
 
-def _with_costs(mdp: MDP, costs: Any) -> MDP:
-    def unlabelled(cost: Any) -> Any:
+def _with_costs(mdp: MDP, costs: UserInput) -> MDP:
+    def unlabelled(cost: UserInput) -> UserInput:
         return grid_by_label(mdp, "costs", cost, fill=np.nan) if is_labelled(cost) else cost
 
     costs = list(map(unlabelled, costs)) if isinstance(costs, list | tuple) else unlabelled(costs)

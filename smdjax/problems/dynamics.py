@@ -1,6 +1,7 @@
 """How an MDP's transitions are drawn: the interface, and the table that implements it."""
 
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import chex
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from smdjax._core.record import Record
+from smdjax._core.types import AnyArray, PyTree, UserInput
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 
@@ -45,22 +47,22 @@ class Dynamics(Record):
         """The same dynamics, with the further cost columns ``costs[pairs, columns]``."""
         raise NotImplementedError
 
-    def listed_states(self, states: int) -> Any:
+    def listed_states(self, states: int) -> PyTree:
         """The states as the user knows them, along a leading axis. Here they are their numbers."""
         return jnp.arange(states, dtype=jnp.int32)
 
-    def listed_actions(self, actions: int) -> Any:
+    def listed_actions(self, actions: int) -> PyTree:
         """The actions, likewise."""
         return jnp.arange(actions, dtype=jnp.int32)
 
-    def state_number(self, state: Any, states: int) -> Array:
+    def state_number(self, state: PyTree, states: int) -> Array:
         """The position of one of the `listed_states`, or -1."""
         number = jnp.asarray(state)
         chex.assert_rank(number, 0, exception_type=ValueError, custom_message="a state's number")
         known = (number >= 0) & (number < states) & (number % 1 == 0)
         return jnp.where(known, number, -1).astype(jnp.int32)
 
-    def numbered_start(self, start: Any) -> Any:
+    def numbered_start(self, start: UserInput) -> UserInput:
         """A start as the user gives it, with any of the `listed_states` as its number."""
         return start
 
@@ -149,9 +151,10 @@ class Table(Dynamics):
         return self.replace(successor=successor, sampler=sampler)
 
 
-def extent(values: Any, where: Any) -> list[Any]:
+def extent(values: AnyArray, where: AnyArray) -> list[AnyArray]:
     """The least and the greatest of the values that a mask picks."""
-    numpy = np if isinstance(values, np.ndarray) and isinstance(where, np.ndarray) else jnp
+    on_host = isinstance(values, np.ndarray) and isinstance(where, np.ndarray)
+    numpy: ModuleType = np if on_host else jnp
     return [
         numpy.min(values, where=where, initial=np.inf),
         numpy.max(values, where=where, initial=-np.inf),

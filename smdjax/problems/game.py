@@ -1,7 +1,5 @@
 """Box-simplex games, the matrix that one stores, and l-infinity regression as such a game."""
 
-from typing import Any
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_positive
 from smdjax._core.record import Record, is_traced, static
+from smdjax._core.types import AnyArray, UserInput
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.base import Problem
 from smdjax.sampling.access import read
@@ -153,7 +152,7 @@ class Game(Problem):
         return f"Game(rows={self.rows}, columns={self.columns}, radius={self.radius})"
 
 
-def box_simplex_game(M: Any, b: ArrayLike, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
+def box_simplex_game(M: UserInput, b: ArrayLike, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
     """The game ``min over |x|_inf <= radius, max over y in the simplex, of y'Mx + b'x - c'y``.
 
     Args:
@@ -181,7 +180,7 @@ def box_simplex_game(M: Any, b: ArrayLike, c: ArrayLike, radius: ArrayLike = 1.0
     return _game(matrix, _vector("b", b, matrix.columns), _vector("c", c, matrix.rows), radius)
 
 
-def linf_regression(M: Any, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
+def linf_regression(M: UserInput, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
     """``min over |x|_inf <= radius of |Mx - c|_inf``, as a game on ``[M; -M]`` that stores M once.
 
     The solution's y has two entries a row of M: first the weights on ``Mx - c``, then those on
@@ -209,7 +208,7 @@ def linf_regression(M: Any, c: ArrayLike, radius: ArrayLike = 1.0) -> Game:
     return game.replace(mirrored=True)
 
 
-def _game(matrix: Matrix | None, b: Any, c: Any, radius: ArrayLike) -> Game:
+def _game(matrix: Matrix | None, b: AnyArray, c: AnyArray, radius: ArrayLike) -> Game:
     check_positive(radius=radius)
     if np.ndim(radius):
         raise ValueError("radius must be one number; scale M's columns for an uneven box")
@@ -217,7 +216,7 @@ def _game(matrix: Matrix | None, b: Any, c: Any, radius: ArrayLike) -> Game:
     return Game(matrix, b_vector, c_vector, radius, l1_sampler(b), l1_sampler(c))
 
 
-def _vector(name: str, value: Any, size: int) -> Any:
+def _vector(name: str, value: UserInput, size: int) -> AnyArray:
     numpy = jnp if is_traced(value) else np
     vector = numpy.asarray(value, float)
     if vector.shape not in ((), (size,)) or size == 0:
@@ -229,7 +228,7 @@ def _vector(name: str, value: Any, size: int) -> Any:
     return vector
 
 
-def as_matrix(matrix: Any) -> Matrix:
+def as_matrix(matrix: UserInput) -> Matrix:
     """Preprocess a dense array, which may be traced, or a SciPy sparse matrix, in O(nnz)."""
     sparse = scipy.sparse.issparse(matrix)
     if not sparse and not is_traced(matrix):

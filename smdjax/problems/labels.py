@@ -31,7 +31,7 @@ class LocalActions:
         """The most actions that any state has."""
         return int(np.diff(self.first).max())
 
-    def codes(self, state: Any, action: Any) -> np.ndarray:
+    def codes(self, state: np.ndarray | int, action: np.ndarray | int) -> np.ndarray:
         """Each pair's index in `names`, or -1 if the state has no such action."""
         at = self.first[state] + action
         return np.where(at < self.first[state + 1], self.code.take(at, mode="clip"), -1)
@@ -59,14 +59,14 @@ class Fields(Sequence[str]):
             return tuple(self[k] for k in range(len(self))[index])
         return self.describe([column[index] for column in self.columns.values()])
 
-    def describe(self, values: Sequence[Any]) -> str:
+    def describe(self, values: Sequence[object]) -> str:
         """The name of an item with these fields, whether or not it is one of the list."""
         if self.named:
             values = [f"{name}={value!s}" for name, value in zip(self.columns, values, strict=True)]
         text = ", ".join(map(str, values))
         return f"({text})" if self.named or len(values) > 1 else text
 
-    def find(self, values: Sequence[Any]) -> np.ndarray:
+    def find(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """The index of each item, or -1, given a vector for each field."""
         import pandas as pd
 
@@ -77,7 +77,7 @@ class Fields(Sequence[str]):
         ]
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
 
-    def find_names(self, names: Iterable[Any]) -> np.ndarray:
+    def find_names(self, names: Iterable[object]) -> np.ndarray:
         """`find`, given names, of which only the numbers count: "(stock=3)" is "3"."""
         rows = [_NUMBER.findall(str(name)) for name in names]
         width = len(self.columns)
@@ -139,7 +139,7 @@ class Labels:
         """A state and an action, as an error message names them."""
         return f"state {self.state(state)}, action {self.action(action, state)}"
 
-    def some_states(self, indices: Any) -> str:
+    def some_states(self, indices: np.ndarray) -> str:
         """``state a``, or ``states a, b and 3 more``, for a message."""
         names = [self.state(int(index)) for index in indices[:_SHOWN]]
         return f"state{'s' * (len(indices) > 1)} {some(names, count=len(indices))}"
@@ -176,7 +176,7 @@ class Labels:
     # `jit` hashes and compares static fields at every call, and there may be millions of names.
     @functools.cached_property
     def _digest(self) -> bytes:
-        fields: list[Any] = [self.states, self.actions, self.costs, self.sink, self.notes]
+        fields: list[object] = [self.states, self.actions, self.costs, self.sink, self.notes]
         if self.local is not None:
             fields += [self.local.names, self.local.first.tolist(), self.local.code.tolist()]
         return hashlib.sha256(
@@ -206,7 +206,7 @@ def own_states(labels: Labels, states: int) -> Sequence[str]:
     return labels.states[:count] if labels.states else tuple(map(str, range(count)))
 
 
-def find_ids(names: Sequence[str], wanted: Iterable[Any]) -> np.ndarray:
+def find_ids(names: Sequence[str], wanted: Iterable[object]) -> np.ndarray:
     """The index in `names` of each wanted id, or -1."""
     texts = [str(name) for name in wanted]
     if isinstance(names, Fields):

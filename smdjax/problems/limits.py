@@ -1,8 +1,7 @@
-"""The largest problems and files. Each limit is checked before its memory is allocated."""
-
-from typing import Any
+"""The largest models, simulators and horizons. Each is checked before its memory is allocated."""
 
 from smdjax._core.checks import whole_number
+from smdjax._core.types import UserInput
 
 # Pairs and entries are indexed by int32, and the sum tree needs room above the pairs.
 MAX_PAIRS = 2**28
@@ -14,12 +13,6 @@ TOO_MANY_OUTCOMES = 10**11
 MAX_HORIZON = 10**8
 # A policy with this many cells takes 17 GB in float64, and solving holds several such arrays.
 MAX_STAGED_CELLS = 2**31
-
-MAX_FILE_BYTES = 8 * 10**9  # a CSV file, or the arrays of an .npz once unpacked
-MAX_TEXT_BYTES = 64 * 10**6  # a file that is read whole, such as a config
-MAX_COLUMNS = 20_000
-MAX_TRANSITIONS = 2 * 10**8  # the successors of all the pairs together
-MAX_ACTION_ID = 2**27  # in arrays, where every id below the largest is an action too
 
 
 def check_pairs(states: int, actions: int) -> None:
@@ -43,7 +36,7 @@ def check_outcomes(pairs: int, events: int) -> None:
         )
 
 
-def check_horizon(horizon: Any, states: int = 1, actions: int = 1) -> None:
+def check_horizon(horizon: UserInput, states: int = 1, actions: int = 1) -> None:
     """Refuse a horizon that is too long, or whose policy would be too large. None passes."""
     if horizon is None:
         return
@@ -56,26 +49,3 @@ def check_horizon(horizon: Any, states: int = 1, actions: int = 1) -> None:
             f"a policy of {stages:,} stages x {states:,} states x {actions:,} actions is over the "
             f"limit of {MAX_STAGED_CELLS:,} cells; {remedy}"
         )
-
-
-def check_size(what: str, size: int, maximum: int, advice: str) -> None:
-    """Refuse a size past its maximum. `what` has a ``{}`` where the size goes."""
-    if size > maximum:
-        before, _, after = what.rpartition("{}")
-        raise ValueError(f"{before}{size:,}{after}, and the maximum is {maximum:,}; {advice}")
-
-
-def check_mdp_size(states: int, actions: int, transitions: int = 0) -> None:
-    """Refuse an MDP whose table or whose policy would be too large."""
-    check_size(
-        f"a policy of {states:,} states x {actions:,} actions has {{}} cells",
-        states * actions,
-        MAX_PAIRS,
-        "look for a mistyped id, or let the states share their actions' ids",
-    )
-    check_size(
-        "the MDP has {} transitions",
-        transitions,
-        MAX_TRANSITIONS,
-        "smdjax.from_simulator needs no table",
-    )

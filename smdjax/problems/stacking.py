@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -50,12 +51,12 @@ def stack(problems: Sequence[P]) -> P:
     return jax.tree.map(_stack_padded, *members)
 
 
-def _shape(problem: Problem) -> tuple[Any, ...]:
+def _shape(problem: Problem) -> tuple[object, ...]:
     return jax.tree.structure(problem), problem.sizes, np.shape(getattr(problem, "cost_range", ()))
 
 
-def _stack_padded(*leaves: Any) -> jax.Array:
-    numpy: Any = jnp if is_traced(leaves) else np
+def _stack_padded(*leaves: jax.Array) -> jax.Array:
+    numpy: ModuleType = jnp if is_traced(leaves) else np
     shape = np.max([np.shape(leaf) for leaf in leaves], axis=0)
     padded = [
         leaf

@@ -1,12 +1,11 @@
 """MDPs from explicit transitions. Every reader and built-in table ends here."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from smdjax._core.record import is_traced
+from smdjax._core.types import UserInput
 from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Table, extent
 from smdjax.problems.labels import UNLABELLED, Labels
@@ -35,7 +34,7 @@ def from_rows(
     probability: ArrayLike,
     reward: ArrayLike,
     costs: ArrayLike | None = None,
-    **settings: Any,
+    **settings: UserInput,
 ) -> MDP:
     """An MDP from arrays already in `Table`'s form. Nothing is checked, so they may be traced.
 
@@ -75,7 +74,7 @@ def from_transitions(
     actions: int,
     labels: Labels = UNLABELLED,
     decimals: np.ndarray | None = None,
-    **settings: Any,
+    **settings: UserInput,
 ) -> MDP:
     """An MDP from a list of transitions in any order, checked; `costs` is [entries, columns].
 

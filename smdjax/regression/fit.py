@@ -5,7 +5,6 @@ The columns are rescaled and made orthonormal, so that the table's game is well 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 
 from smdjax import methods
 from smdjax._core.checks import check_positive, whole_number
+from smdjax._core.types import UserInput
 from smdjax.loop.solver import Guarantee
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.game import box_simplex_game
@@ -305,7 +305,7 @@ def _best_intercept(X: np.ndarray, y: np.ndarray, coefficients: np.ndarray) -> t
     return intercept, float(np.abs(residuals - intercept).max())
 
 
-def _checked(features: Any, target: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _checked(features: UserInput, target: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     if is_labelled(features):
         target = in_order_of("the features", features.index, "the target", target)
     try:

@@ -20,8 +20,8 @@ import numpy as np
 
 from smdjax._core.checks import whole_number
 from smdjax._core.messages import hint
+from smdjax.io.sizes import MAX_TEXT_BYTES
 from smdjax.io.text import check_file
-from smdjax.problems.limits import MAX_TEXT_BYTES
 
 _LITERALS = {"true": True, "false": False, "none": None, "inf": math.inf}
 FALSE_WORDS = ("false", "no", "off", "n", "f", "0")

@@ -1,6 +1,8 @@
 """Logs, counts and rounded probabilities."""
 
 import errno
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -104,3 +106,8 @@ def test_a_full_disk_names_the_file(tmp_path):
         atomic_write(tmp_path / "policy.csv"),
     ):
         raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_reading_and_writing_text_does_not_load_jax():
+    program = "import sys, smdjax.io.output, smdjax.io.text; print('jax' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"

@@ -11,14 +11,17 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smdjax.io.sizes import MAX_COLUMNS, check_size
 from smdjax.io.text import FilePath
-from smdjax.problems.limits import MAX_COLUMNS, check_size
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 HeaderTest = Callable[[list[str]], bool]
 # From the cells of a table's first row: the columns' names, and whether that row is data.
@@ -150,7 +153,7 @@ class _Row:
         return sum(map(bool, self.cells))
 
 
-def _reader(lines: Iterable[str], separator: str) -> Any:
+def _reader(lines: Iterable[str], separator: str) -> "Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -183,7 +186,9 @@ def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip(PADDING)) is not None
 
 
-def _score(rows: list[_Row], separator: str, is_header: HeaderTest | None) -> tuple[Any, ...]:
+def _score(
+    rows: list[_Row], separator: str, is_header: HeaderTest | None
+) -> tuple[bool, bool, bool, int]:
     """A separator is right if it splits most rows, shows the header, and splits them alike."""
     widths = [len(row.cells) for row in rows if not is_remark(row.cells)]
     headers = [row for row in rows if len(row.cells) > 1 and is_header and is_header(row.cells)]

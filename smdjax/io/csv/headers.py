@@ -4,13 +4,13 @@ import decimal
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from smdjax._core.messages import warn
+from smdjax._core.types import UserInput
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.tables import Sheet, Source, read_table
 from smdjax.problems.labels import identity, whole_id
@@ -52,7 +52,7 @@ _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 
 
 def read_roles(
-    path: Source, required: Sequence[str], **dialect: Any
+    path: Source, required: Sequence[str], **dialect: UserInput
 ) -> tuple[Sheet, dict[str, str]]:
     """Read a table, and find the column for each role that it has. `dialect` is `read_table`'s."""
     sheet = read_table(path, is_header=has_roles, **dialect)
@@ -150,7 +150,7 @@ def _merge_spellings(written: list[str], separator: str) -> tuple[list[str], np.
     return [shown[key] for key in order], np.array([position[k] for k in identities], np.int32)
 
 
-def _natural(name: str) -> tuple[Any, ...]:
+def _natural(name: str) -> tuple[int, decimal.Decimal | str, str]:
     """Numbers by value, then words in which s2 comes before s10."""
     if re.fullmatch(r"-?\d+(\.\d+)?", name, re.ASCII):
         return (0, decimal.Decimal(name), name)

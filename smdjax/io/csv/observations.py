@@ -2,17 +2,20 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from smdjax._core.types import UserInput
 from smdjax.io.csv.dialect import NumberError, parse_numbers, plain
 from smdjax.io.csv.tables import Sheet, read_table
 from smdjax.io.text import FilePath
 from smdjax.problems.labels import some
 
-_ROWS_TRIED, _CELLS_TRIED = 100_000, 50
+# Whether a column is text is judged by its first rows.
+_ROWS_TRIED = 100_000
+# Of those, so many distinct cells are parsed.
+_CELLS_TRIED = 50
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 
 
@@ -28,7 +31,7 @@ class Observations:
 
 
 def read_observations(
-    path: FilePath, target: str, features: Sequence[str] | None = None, **dialect: Any
+    path: FilePath, target: str, features: Sequence[str] | None = None, **dialect: UserInput
 ) -> Observations:
     """Read a table. By default every other column that holds any number is a feature.
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 import re
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow.compute as pc
 
+from smdjax._core.types import UserInput
 from smdjax.io.csv.headers import assign_roles, has_roles, index_ids, role_of
 from smdjax.io.csv.tables import Sheet, Source, read_table
 from smdjax.io.listing import Listing
@@ -38,7 +39,7 @@ class Rewards:
 
 
 def read_rewards(
-    source: Source, listed: Sheet, moves: Listing, ended: np.ndarray, **dialect: Any
+    source: Source, listed: Sheet, moves: Listing, ended: np.ndarray, **dialect: UserInput
 ) -> Rewards:
     """The rewards of the `moves`, which were read from `listed`. `ended` [states] are terminal."""
     labels = moves.labels
@@ -48,7 +49,7 @@ def read_rewards(
         sheet = read_table(
             source, is_header=has_roles, naming=lambda cells: _naming(cells, labels), **dialect
         )
-    ids = dict(zip(_KEYS, (moves.state, moves.action, moves.successor), strict=True))
+    ids = _ids(moves)
     states = next((name for name in sheet.names if role_of(name) == "state"), None)
     if states and _is_grid([name for name in sheet.names if name != states], labels):
         found, keys = _from_grid(sheet, states, listed, moves), ["state", "action"]
@@ -77,7 +78,11 @@ def read_rewards(
     return found
 
 
-def _with_id_columns(table: Any) -> Any:
+def _ids(moves: Listing) -> dict[str, np.ndarray]:
+    return dict(zip(_KEYS, (moves.state, moves.action, moves.successor), strict=True))
+
+
+def _with_id_columns(table: pd.Series | pd.DataFrame) -> pd.DataFrame:
     """A Series or a DataFrame whose index, if it holds the ids, is named as their columns are."""
     if table.ndim == 1:
         table = table.to_frame(table.name if role_of(str(table.name)) == "cost" else "reward")
@@ -154,14 +159,14 @@ def _ids_by_position(sheet: Sheet, moves: Listing) -> dict[str, np.ndarray]:
         )
     if by_state:
         return {"state": np.arange(moves.states)}
-    return dict(zip(_KEYS, (moves.state, moves.action, moves.successor), strict=True))
+    return _ids(moves)
 
 
 def _matching_rows(
     sheet: Sheet, listed: Sheet, moves: Listing, given: dict[str, np.ndarray], reward: np.ndarray
 ) -> np.ndarray:
     """For each transition, the row of `sheet` that has its ids, or -1."""
-    ids = dict(zip(_KEYS, (moves.state, moves.action, moves.successor), strict=True))
+    ids = _ids(moves)
     shape = [moves.actions if key == "action" else moves.states for key in given]
     known = np.min(list(given.values()), axis=0) >= 0
     priced = np.where(known, np.ravel_multi_index(tuple(given.values()), shape, mode="clip"), -1)

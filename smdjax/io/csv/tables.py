@@ -28,9 +28,9 @@ from smdjax.io.csv.dialect import (
     plain,
     sniff,
 )
+from smdjax.io.sizes import MAX_FILE_BYTES
 from smdjax.io.text import FilePath, check_file, detect_encoding
 from smdjax.problems.alignment import is_labelled
-from smdjax.problems.limits import MAX_FILE_BYTES
 
 Source: TypeAlias = FilePath | pd.DataFrame | pd.Series
 

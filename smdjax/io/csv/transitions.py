@@ -1,12 +1,12 @@
 """MDPs from CSV transition lists, tables of counts and logs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smdjax._core.types import UserInput
 from smdjax.io.csv.dialect import plain
 from smdjax.io.csv.headers import index_ids, read_roles, role_of
 from smdjax.io.csv.rewards import Rewards, read_rewards
@@ -19,8 +19,9 @@ from smdjax.problems.labels import Labels, find_ids, some
 from smdjax.problems.tabular import TransitionError
 
 _MOVES = ("state", "action", "next_state")
-# A cell such as 1/3, 0.5 or 50%, and one that is a plain number.
-_FRACTION, _NUMBER = r"^(\d+ ?/ ?\d+|[01]?[.,]\d+|[\d.,]+ ?%)$", r"^[-+]?[.,]?\d+([.,]\d+)?$"
+# A cell such as 1/3, 0.5 or 50%.
+_FRACTION = r"^(\d+ ?/ ?\d+|[01]?[.,]\d+|[\d.,]+ ?%)$"
+_NUMBER = r"^[-+]?[.,]?\d+([.,]\d+)?$"
 # The rows that are enough to tell what kind of column one is.
 _GLANCE = 1000
 _FLAGS = {
@@ -33,10 +34,10 @@ def read_transitions(
     path: Source,
     *,
     rewards: Source | None,
-    model: Any,
+    model: int | str | None,
     costs: Sequence[str] | None,
-    dialect: dict[str, Any],
-    **settings: Any,
+    dialect: dict[str, UserInput],
+    **settings: UserInput,
 ) -> MDP:
     """`read_mdp` for a CSV file or a DataFrame. `settings` are those of `Listing.build`."""
     sheet, roles = read_roles(path, _MOVES, **dialect)
@@ -75,13 +76,13 @@ def read_transitions(
         raise sheet.error(error.entry, str(error)) from None
 
 
-def models_in(path: FilePath, **dialect: Any) -> list[str]:
+def models_in(path: FilePath, **dialect: UserInput) -> list[str]:
     """The ids in a file's ``idoutcome`` column, in order; none if it has no such column."""
     sheet, roles = read_roles(path, _MOVES, **dialect)
     return list(index_ids(sheet, roles["model"])[0]) if "model" in roles else []
 
 
-def _one_model(sheet: Sheet, roles: dict[str, str], model: Any) -> Sheet:
+def _one_model(sheet: Sheet, roles: dict[str, str], model: int | str | None) -> Sheet:
     path = sheet.dialect.path
     if "model" not in roles:
         if model is not None:
@@ -128,7 +129,7 @@ def _add_rewards(
     sheet: Sheet,
     roles: dict[str, str],
     costs: Sequence[str] | None,
-    settings: dict[str, Any],
+    settings: dict[str, UserInput],
 ) -> None:
     """Put a second table's rewards and costs in the listing, and terminal ones in the settings."""
     here = costs and [name for name in costs if sheet.has(name)]
@@ -179,7 +180,9 @@ def _others(sheet: Sheet) -> Others:
     return others
 
 
-def _costs(sheet: Sheet, roles: dict[str, str], wanted: Sequence[str] | None) -> dict[str, Any]:
+def _costs(
+    sheet: Sheet, roles: dict[str, str], wanted: Sequence[str] | None
+) -> dict[str, np.ndarray]:
     if wanted is None:
         others = [name for name in sheet.names if name not in roles.values()]
         wanted = list(filter(sheet.is_numeric, others))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from smdjax.io.output import write_csv
-from smdjax.sweep.report.tables import Number, Part, Table
+from smdjax.sweep.report.tables import Number, Part, ReportTable
 from smdjax.sweep.storage.folder import write_bytes
 
 # These need no package and no font but LaTeX's own, in either of its usual encodings.
@@ -62,7 +62,7 @@ def write_export(folder: Path, title: str, parts: Sequence[Part]) -> None:
     write_bytes(folder / "report.tex", "\n\n".join([*lines, "\\end{document}\n"]).encode())
 
 
-def latex(table: Table) -> str:
+def latex(table: ReportTable) -> str:
     """A table alone, with no caption and no float, to ``\\input``."""
     heading = " & ".join(map(escaped, table.rows[0]))
     rows = [" & ".join(map(_cell, row.values())) for row in table.rows]
@@ -79,7 +79,7 @@ def latex(table: Table) -> str:
     )
 
 
-def _columns(table: Table) -> Iterator[str]:
+def _columns(table: ReportTable) -> Iterator[str]:
     """A wide table's columns share the line by what they hold. Text wraps before numbers do."""
     full, least = [], []
     for heading in table.rows[0]:

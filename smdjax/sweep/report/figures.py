@@ -13,7 +13,10 @@ import matplotlib.style
 import numpy as np
 from matplotlib import colors, patches, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from smdjax.sweep.report.series import Line, Panel, compact, shown
 from smdjax.sweep.report.tuning import HeatMap
@@ -24,8 +27,10 @@ _MARKERS = "os^DvP*X"
 _WARNING = "#C1121F"
 _WIDTH = 7.0  # inches
 _MARKED_POINTS = 16  # of a curve; more would hide it
-# A heat map shows its numbers up to this many cells a side, and hatches at most so many cells.
-_NUMBERED_CELLS, _HATCHED_CELLS = 8, 2000
+# A heat map shows its numbers up to this many cells a side.
+_NUMBERED_CELLS = 8
+# It hatches at most this many cells.
+_HATCHED_CELLS = 2000
 _STYLE = {
     "font.size": 8,
     "axes.titlesize": 8.5,
@@ -68,7 +73,7 @@ def lines_figure(panels: Sequence[Panel], order: Sequence[str] = ()) -> Figure:
     longest = max(18 * (entries > len(names)), *map(len, names))
     rows = math.ceil(entries / max(1, letters // (longest + 8)))
     figure, axes = _grid(len(panels), 2.3, 0.18 * rows + 0.1)
-    handles: dict[str, Any] = {}
+    handles: dict[str, Line2D] = {}
     for ax, panel in zip(axes, panels, strict=True):
         # Zero has no place on a log scale, so it is drawn just under the least positive mean.
         means = np.concatenate([line.y.value for line in panel.lines])
@@ -102,7 +107,7 @@ def lines_figure(panels: Sequence[Panel], order: Sequence[str] = ()) -> Figure:
     return figure
 
 
-def _draw(ax: Axes, line: Line, index: int, floor: float) -> Any:
+def _draw(ax: Axes, line: Line, index: int, floor: float) -> Line2D:
     colour = _COLOURS[index % len(_COLOURS)]
     marker = _MARKERS[(index + index // len(_COLOURS)) % len(_MARKERS)]
     value, low, high = (np.maximum(part, floor) for part in line.y)
@@ -118,7 +123,7 @@ def _draw(ax: Axes, line: Line, index: int, floor: float) -> Any:
     return ax.plot([], [], **look)[0]
 
 
-def _write_slopes(ax: Axes, lines: list[tuple[Line, str]]) -> None:
+def _write_slopes(ax: Axes, lines: list[tuple[Line, ColorType]]) -> None:
     """Top left if the lines rise, and else bottom left. Flat ones would leave no room there."""
     fitted = [(line, colour) for line, colour in lines if line.slope is not None]
     rising = sum(line.y.value[-1] > line.y.value[0] for line, _ in fitted) > len(fitted) / 2
@@ -137,7 +142,7 @@ def _write_slopes(ax: Axes, lines: list[tuple[Line, str]]) -> None:
         )
 
 
-def _label_ticks(axis: Any) -> None:
+def _label_ticks(axis: Axis) -> None:
     """An axis of under two decades has too few powers of ten to be read by."""
     if axis.get_scale() != "log":
         return

@@ -7,12 +7,12 @@ import re
 from collections.abc import Callable, Iterator
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
 
+from smdjax._core.types import UserInput
 from smdjax.io.output import remove, write_csv
 from smdjax.sweep.config.report_options import ESTIMATES, NAMES, POOLED, report_options
 from smdjax.sweep.report import figures, rates
@@ -33,7 +33,10 @@ _USUAL_MEASURES = ("loss_or_violation", "gap", "relative_loss", *ESTIMATES, "los
 
 
 def write_report(
-    folder: str | os.PathLike[str], *, export: str | os.PathLike[str] | None = None, **options: Any
+    folder: str | os.PathLike[str],
+    *,
+    export: str | os.PathLike[str] | None = None,
+    **options: UserInput,
 ) -> Path:
     """Write ``report.html``, ``summary.csv`` and ``figures/`` in a sweep's folder.
 
@@ -98,7 +101,7 @@ def write_report(
     return path / "report.html"
 
 
-def _measured(column: Callable[[str], Any], measure: str) -> np.ndarray:
+def _measured(column: Callable[[str], pd.Series | np.ndarray], measure: str) -> np.ndarray:
     """A measure as a report shows it, given the stored columns of the runs or of their curves."""
     if measure == "loss_or_violation":
         return np.maximum(_measured(column, "loss"), np.asarray(column("violation")))
@@ -140,14 +143,16 @@ def _summary(comparison: Comparison, reached: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _with_counts(summaries: list[pd.DataFrame], runs: pd.DataFrame, settings: list[str]) -> Any:
+def _with_counts(
+    summaries: list[pd.DataFrame], runs: pd.DataFrame, settings: list[str]
+) -> pd.DataFrame:
     """Every series, even one with no measure, and how many of its runs ended well."""
     grouped = runs.assign(ok=runs.status == "ok").groupby(settings, dropna=False, sort=False)
     counts = grouped.agg(runs=("ok", "size"), ok=("ok", "sum")).reset_index()
     return counts.merge(pd.concat(summaries), "left", settings) if summaries else counts
 
 
-def _overview(runs: pd.DataFrame, settings: list[str], pooled: list[str]) -> dict[str, Any]:
+def _overview(runs: pd.DataFrame, settings: list[str], pooled: list[str]) -> dict[str, object]:
     def listed(name: str) -> str:
         values = runs[name].dropna().drop_duplicates().sort_values().tolist()
         if len(values) > _LISTED_VALUES:

@@ -13,7 +13,10 @@ from smdjax.sweep.report.series import MAX_LINES, Comparison, Line, Panel, label
 
 # Up to this many methods, each meets every other. Of more, each meets only the best.
 _ALL_PAIRS = 5
-_PROFILE_POINTS, _PROFILE_DECADES = 61, 6
+# A performance profile is drawn at this many errors.
+_PROFILE_POINTS = 61
+# They reach at most this many decades below the largest.
+_PROFILE_DECADES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +101,7 @@ def _problems(
         # A budget that follows from an epsilon is each method's own.
         budget=runs.budget.astype(float).fillna(0) * ("budget" in comparison.settings),
     )
-    names = [*comparison.problem, *(name for name in comparison.run if name != "budget")]
+    names = [*comparison.problem, *comparison.conditions]
     for rows in split(runs, names) if runs.line.nunique() > 1 else ():
         table = rows.groupby(["budget", "_unit", "line"])["_error"].mean().unstack()
         uniform = np.nan if comparison.is_error else sign * rows.uniform_value.mean()

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ _FEWEST_POINTS = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class Slope:
     """A log-log slope of `y_label` against `x_label`, for one solver on one family of problems."""
 
     problem: str
@@ -42,14 +41,17 @@ def reach(comparison: Comparison, epsilons: Sequence[float]) -> pd.DataFrame:
     """A row a run, with its ``series``, ``first`` point and a column of samples an epsilon."""
     runs = pd.MultiIndex.from_frame(comparison.runs[["cell", "seed"]])
     starts = comparison.curves[comparison.curves.point == 0].set_index(["cell", "seed"])["samples"]
-    table: dict[Any, Any] = {"series": comparison.runs.series, "first": starts.reindex(runs)}
+    table: dict[str | float, pd.Series] = {
+        "series": comparison.runs.series,
+        "first": starts.reindex(runs),
+    }
     for epsilon in epsilons if comparison.is_error else ():
         found = statistics.samples_to_epsilon(comparison.curves, comparison.measure, epsilon)
         table[epsilon] = found.reindex(runs, fill_value=np.inf)
     return pd.DataFrame({name: column.to_numpy() for name, column in table.items()})
 
 
-def fits(comparison: Comparison, reached: pd.DataFrame) -> Iterator[Fit]:
+def fits(comparison: Comparison, reached: pd.DataFrame) -> Iterator[Slope]:
     """Every slope that the sweep has enough points for."""
     if comparison.is_error:
         yield from _against_settings(comparison, comparison.longest(), reached)
@@ -57,7 +59,7 @@ def fits(comparison: Comparison, reached: pd.DataFrame) -> Iterator[Fit]:
         yield from _against_samples(comparison)
 
 
-def panels(found: Sequence[Fit]) -> Iterator[Panel]:
+def panels(found: Sequence[Slope]) -> Iterator[Panel]:
     """The fits that share their axes and their problems, together."""
     together: dict[tuple[str, str, str], list[Line]] = {}
     for fit in found:
@@ -65,9 +67,9 @@ def panels(found: Sequence[Fit]) -> Iterator[Panel]:
     return (Panel(*names, lines[:MAX_LINES]) for names, lines in together.items())
 
 
-def _against_samples(comparison: Comparison) -> Iterator[Fit]:
+def _against_samples(comparison: Comparison) -> Iterator[Slope]:
     """The error's decay: over the budgets if there are enough, else along the curves' ends."""
-    same = [*comparison.problem, "line", *(name for name in comparison.run if name != "budget")]
+    same = [*comparison.problem, "line", *comparison.conditions]
     for rows in split(comparison.series, same):
         row = rows.sort_values("budget").iloc[-1]
         rows = rows[(rows["mean"] > 0) & (rows.mean_samples > 0)].sort_values("budget")
@@ -87,10 +89,10 @@ def _against_samples(comparison: Comparison) -> Iterator[Fit]:
             slope = statistics.curve_slope(x, values[:, kept])
         power = methods.entry(row["method"]).epsilon_power
         line = Line(comparison.line_label(row), x, y, power and -1 / power, slope)
-        yield Fit(label(row, comparison.problem), comparison.unit, comparison.name, line)
+        yield Slope(label(row, comparison.problem), comparison.unit, comparison.name, line)
 
 
-def _against_epsilon(comparison: Comparison) -> Iterator[Fit]:
+def _against_epsilon(comparison: Comparison) -> Iterator[Slope]:
     """The samples drawn by runs that were asked for an epsilon, and got there."""
     if "epsilon" not in comparison.run:
         return
@@ -104,15 +106,15 @@ def _against_epsilon(comparison: Comparison) -> Iterator[Fit]:
         name = ", ".join(filter(None, [row["line"], label(row, others)]))
         groups, theory = _groups(runs, rows, "drawn"), methods.entry(row["method"]).epsilon_power
         if line := _median_line(name, 1 / rows.epsilon.to_numpy(), groups, theory):
-            yield Fit(label(row, comparison.problem), "1 / epsilon", comparison.unit, line)
+            yield Slope(label(row, comparison.problem), "1 / epsilon", comparison.unit, line)
 
 
 def _against_settings(
     comparison: Comparison, longest: pd.DataFrame, reached: pd.DataFrame
-) -> Iterator[Fit]:
+) -> Iterator[Slope]:
     """The samples to an epsilon that every problem along an axis reaches."""
     numeric = [name for name in comparison.problem if longest[name].dtype.kind in "if"]
-    solver = ["line", *(name for name in comparison.run if name != "budget")]
+    solver = ["line", *comparison.conditions]
     for position, name in enumerate(numeric):
         # Settings that were zipped move together, and the first of them stands for all.
         zipped = [n for n in comparison.problem if n != "source" and _in_step(longest, name, n)]
@@ -129,7 +131,7 @@ def _against_settings(
                 epsilon = next(epsilon for epsilon in ranked if epsilon in found)
                 x_label, line = found[epsilon]
                 y_label = f"{comparison.unit} to {comparison.name} {shown(epsilon)}"
-                yield Fit(label(family.iloc[0], others), x_label, y_label, line)
+                yield Slope(label(family.iloc[0], others), x_label, y_label, line)
 
 
 def _along(
@@ -175,7 +177,7 @@ def _theory(method: str, x_label: str, measure: str) -> float | None:
     return None if measure == "relative_loss" else powers.get(x_label)
 
 
-def _groups(runs: pd.DataFrame, rows: pd.DataFrame, column: Any) -> list[np.ndarray]:
+def _groups(runs: pd.DataFrame, rows: pd.DataFrame, column: str | float) -> list[np.ndarray]:
     return [runs[column].to_numpy()[runs.series.to_numpy() == series] for series in rows.index]
 
 

@@ -6,7 +6,6 @@ A series is the runs that differ only in their seed, or in a pooled setting such
 import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from smdjax.sweep.config.report_options import ERRORS, NAMES
 MAX_LINES = 8  # as many as there are colours that everyone can tell apart
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A setting's value as a label gives it."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number):
         return str(value)
@@ -28,7 +27,7 @@ def shown(value: Any) -> str:
     return f"{number:.15g}" if 0.99 < number < 1 else f"{number:.3g}"
 
 
-def label(row: Any, names: Sequence[str]) -> str:
+def label(row: pd.Series, names: Sequence[str]) -> str:
     """Some of a series' settings, in words."""
     given = [name for name in names if pd.notna(row[name])]
     bare = ("source", "method", "dtype")
@@ -106,6 +105,7 @@ class Comparison:
             measure), and the final ``mean``, ``low`` and ``high``. After `tune`, its ``line`` too.
         problem, solver, run: the settings of each block that tell series apart, here or in the
             `whole` of which these runs are a part.
+        conditions: those of `run` but the budget, which series must share to be compared.
     """
 
     def __init__(
@@ -138,6 +138,7 @@ class Comparison:
             ]
             for block in ("problem", "solver", "run")
         )
+        self.conditions = [name for name in self.run if name != "budget"]
         self.unit = "entries read" if "pairs" not in runs or runs.pairs.isna().all() else "samples"
 
     def _summarise(self) -> pd.DataFrame:
@@ -175,12 +176,12 @@ class Comparison:
 
     def longest(self) -> pd.DataFrame:
         """Of the series that differ only in their budget, the one with the largest."""
-        same = [*self.problem, "line", *(name for name in self.run if name != "budget")]
+        same = [*self.problem, "line", *self.conditions]
         return self.series.sort_values("budget").drop_duplicates(same, keep="last").sort_index()
 
     def line_label(self, row: pd.Series) -> str:
         """A series' name among those of its problem."""
-        others = label(row, [name for name in self.run if name != "budget"])
+        others = label(row, self.conditions)
         return ", ".join(filter(None, [row["line"], others]))
 
     def learning_curves(self) -> Iterator[Panel]:

@@ -6,15 +6,16 @@ Each part has a table, as text to read and as numbers to keep, and perhaps figur
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from smdjax.sweep import statistics
 from smdjax.sweep.report import figures, ranking, rates
-from smdjax.sweep.report.rates import Fit
+from smdjax.sweep.report.rates import Slope
 from smdjax.sweep.report.series import Comparison, Panel, compact, label, shown
 from smdjax.sweep.report.tuning import Choice, HeatMap, heat_map
 
@@ -37,7 +38,7 @@ class Number(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class ReportTable:
     """`rows` of text and numbers by heading, and the same rows unrounded as `data`."""
 
     name: str
@@ -72,7 +73,7 @@ class Part:
 
     name: str
     title: str
-    table: Table
+    table: ReportTable
     pictures: Sequence[Picture] = ()
     caption: str = ""
 
@@ -94,8 +95,13 @@ def parts(
     lines = functools.partial(figures.lines_figure, order=list(dict.fromkeys(names)))
     heat = functools.partial(figures.heat_figure, measure=comparison.name, log=comparison.is_error)
 
-    def part(table: Table, stem: str = "", panels: Sequence[Any] = (), caption: str = "") -> Part:
-        draw: Callable[..., Any] = heat if stem == "steps" else lines
+    def part(
+        table: ReportTable,
+        stem: str = "",
+        panels: Sequence[Panel | HeatMap] = (),
+        caption: str = "",
+    ) -> Part:
+        draw: Callable[..., Figure] = heat if stem == "steps" else lines
         pictures = []
         for number, first in enumerate(range(0, min(len(panels), MAX_PANELS), _PANELS_A_FIGURE)):
             name = f"{stem}-{comparison.measure}" + (f"-{number + 1}" if number else "")
@@ -123,7 +129,7 @@ def parts(
         yield part(slopes(fits), "slopes", list(rates.panels(drawn)), "Log-log fits.")
 
 
-def results(comparison: Comparison, reached: pd.DataFrame) -> Table:
+def results(comparison: Comparison, reached: pd.DataFrame) -> ReportTable:
     """Each reported series' final mean, and its samples to each epsilon."""
     rows, data = [], []
     for series, row in comparison.series.head(MAX_ROWS).iterrows():
@@ -158,12 +164,12 @@ def results(comparison: Comparison, reached: pd.DataFrame) -> Table:
         else "There is no exact value, so each policy was simulated. "
         f"{'Lower' if comparison.sign > 0 else 'Higher'} is better."
     )
-    return Table("results", "Results", note, rows, pd.DataFrame(data))
+    return ReportTable("results", "Results", note, rows, pd.DataFrame(data))
 
 
-def tuning(comparison: Comparison, choices: Sequence[Choice]) -> Table:
+def tuning(comparison: Comparison, choices: Sequence[Choice]) -> ReportTable:
     """What was chosen for each method and problem, at what cost, and what is unfair about it."""
-    names = [*comparison.problem, *(name for name in comparison.run if name != "budget")]
+    names = [*comparison.problem, *comparison.conditions]
     data = pd.DataFrame(
         {
             "problem": label(choice.best, names),
@@ -199,10 +205,10 @@ def tuning(comparison: Comparison, choices: Sequence[Choice]) -> Table:
         warnings.append(f"These had no tuning, so their budget differs: {'; '.join(untuned)}.")
     if edges := (data.edge != "").sum():
         warnings.append(f"{edges} of the {len(data)} choices lie at the edge of what was tried.")
-    return Table("tuning", "Tuning", " ".join(note), rows, data, warnings)
+    return ReportTable("tuning", "Tuning", " ".join(note), rows, data, warnings)
 
 
-def pairs(comparison: Comparison, pooled: Sequence[str]) -> Table:
+def pairs(comparison: Comparison, pooled: Sequence[str]) -> ReportTable:
     """The differences between methods, run by run."""
     data = list(itertools.islice(ranking.pairs(comparison, pooled), MAX_ROWS))
     rows = []
@@ -221,10 +227,10 @@ def pairs(comparison: Comparison, pooled: Sequence[str]) -> Table:
         "95% interval. One is called better if that excludes 0. The intervals do not allow for "
         "how many there are."
     )
-    return Table("pairs", "Methods in pairs", note, rows, pd.DataFrame(data))
+    return ReportTable("pairs", "Methods in pairs", note, rows, pd.DataFrame(data))
 
 
-def across(comparison: Comparison, found: ranking.Overall) -> Table:
+def across(comparison: Comparison, found: ranking.Overall) -> ReportTable:
     """Each method's interquartile mean."""
     rows: list[dict[str, str | Number]] = [
         {"solver": solver, "interquartile mean": _estimate(estimate)}
@@ -238,12 +244,12 @@ def across(comparison: Comparison, found: ranking.Overall) -> Table:
         note += " On each problem, the error is scaled so that 1 is the worst method's mean"
         note += "." if comparison.is_error else " or the uniform policy's, and 0 is the best's."
     warnings = [f"Left out, as they lack some problems: {'; '.join(found.left_out)}."]
-    return Table(
+    return ReportTable(
         "across", "Across problems", note, rows, found.means, warnings * bool(found.left_out)
     )
 
 
-def slopes(fits: Sequence[Fit]) -> Table:
+def slopes(fits: Sequence[Slope]) -> ReportTable:
     """Each fitted slope, with the range that it was fitted on."""
     rows, data = [], []
     for fit in fits:
@@ -264,14 +270,16 @@ def slopes(fits: Sequence[Fit]) -> Table:
         "for a bend in the points. The theory's slope is that of a worst-case bound, which a "
         "problem may beat; smd-sync and guided stand beside the bound of smd."
     )
-    return Table("slopes", "Log-log slopes", note, rows, pd.DataFrame(data))
+    return ReportTable("slopes", "Log-log slopes", note, rows, pd.DataFrame(data))
 
 
 def _digits(comparison: Comparison) -> int:
     return _ERROR_DIGITS if comparison.is_error else _VALUE_DIGITS
 
 
-def _estimate(estimate: Any, digits: int = _ERROR_DIGITS, endless: str = "infinite") -> Number:
+def _estimate(
+    estimate: Iterable[float], digits: int = _ERROR_DIGITS, endless: str = "infinite"
+) -> Number:
     """The value, and its interval if it has one."""
     value, low, high = (
         "none" if np.isnan(x) else endless if np.isinf(x) else compact(x, digits) for x in estimate
