@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import softmax
 
 import smdjax
-from smdjax.running import scoring
+from smdjax.running.scorers import of_policies
+from smdjax.running.scoring import scorer
 
 # With x = -sign(b), this y = softmax(-c / temperature) nearly solves a large `instances.game`.
 _TEMPERATURE = 0.02
@@ -31,9 +32,9 @@ def _of_policies(mdp: smdjax.MDP, measure: str) -> dict[str, float]:
     reward[mdp.state, mdp.action] = np.bincount(table.pair, table.probability * table.reward)
     greedy = np.isclose(reward, reward.max(axis=1, keepdims=True), rtol=1e-9, atol=0)
     policies = np.array([a / a.sum(axis=1, keepdims=True) for a in (np.isfinite(reward), greedy)])
-    scores = scoring.of_policies(mdp, policies)
+    scores = of_policies(mdp, policies)
     if measure not in scores:
-        yardstick = scoring.scorer(mdp).reference()
+        yardstick = scorer(mdp).reference()
         scores["loss"] = np.abs(yardstick.optimal - scores["value"])
         scores["relative_loss"] = yardstick.relative(scores["loss"])
     names = "the uniform policy", "the myopic policy"

@@ -6,6 +6,7 @@ import argparse
 import decimal
 import math
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ def _seconds(text: str) -> float:
     return _number(text, "a number of seconds, 0 or inf", lambda x: x >= 0)
 
 
-def _number(text: str, expected: str, allowed: Any) -> float:
+def _number(text: str, expected: str, allowed: Callable[[float], bool]) -> float:
     try:
         if allowed(float(text)):
             return float(text)
@@ -64,7 +65,7 @@ def _number(text: str, expected: str, allowed: Any) -> float:
     raise argparse.ArgumentTypeError(f"must be {expected}, not {text!r}")
 
 
-def _terminal_reward(text: str) -> Any:
+def _terminal_reward(text: str) -> float | list[float] | dict[str, float]:
     """``win=1,lose=-1`` as a dict, or ``0,-1,1`` as a number for each state."""
     entries = [entry.rpartition("=") for entry in text.strip("[] ").split(",")]
     expected = "ID=REWARD,... or a number for each state"
@@ -131,7 +132,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add_dialect(group)
 
 
-def add_dialect(parser: Any) -> None:
+def add_dialect(parser: argparse._ActionsContainer) -> None:
     """The options of `smdjax.io.csv.tables.read_table`."""
     add = parser.add_argument
     add("--columns", metavar="A,B,...", help="a name for each column, in place of the header")
@@ -140,7 +141,7 @@ def add_dialect(parser: Any) -> None:
     add("--decimal", metavar="CHAR", help="the decimal mark, . or , (default: detected)")
 
 
-def add_max_steps(add: Any) -> None:
+def add_max_steps(add: Callable[..., argparse.Action]) -> None:
     """Declare, with a group's `add_argument`, what a certificate for total reward needs."""
     add(
         "--max-steps",
@@ -150,7 +151,7 @@ def add_max_steps(add: Any) -> None:
     )
 
 
-def add_output(parser: argparse.ArgumentParser) -> Any:
+def add_output(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """How a result is scored and shown. Returns the group."""
     add = (group := parser.add_argument_group("the result")).add_argument
     add("--json", action="store_true", help="print one JSON object")

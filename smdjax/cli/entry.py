@@ -12,7 +12,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 from smdjax import __version__
 from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely, keep_compilations
@@ -25,7 +25,10 @@ COMMANDS = {
     "report": "write the report of a sweep's folder",
     "example": "write out an example config",
 }
-BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+# Exit codes. The last two are those that a shell gives for SIGINT and SIGPIPE.
+BAD_INPUT = 2
+INTERRUPTED = 130
+BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
 
 
-def _module(command: str) -> Any:
+def _module(command: str) -> ModuleType:
     return importlib.import_module(f"smdjax.cli.{command}")
 
 
@@ -98,7 +101,7 @@ def _write_any_name() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
     if str(message) not in shown:
         shown.add(str(message))
         print(f"warning: {message}", file=sys.stderr)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from smdjax.cli import arguments
 
 if TYPE_CHECKING:
     from jax import Array
 
+    from smdjax.certificates.certify import Certificate
     from smdjax.problems import MDP
 
 
@@ -49,20 +50,19 @@ def run(args: argparse.Namespace) -> int:
     from smdjax.loop.solver import Answer
     from smdjax.problems import MDP
     from smdjax.problems.provenance import undeclared
-    from smdjax.running import estimates, scoring, verdicts
+    from smdjax.running import scoring, verdicts
     from smdjax.running.jobs import defaults
     from smdjax.running.options import seed_key
+    from smdjax.running.scorers import Sampling
 
     mdp = arguments.load_problem(args)
     if not isinstance(mdp, MDP):
         raise ValueError(f"{args.source} is a game, and only an MDP has a policy to evaluate")
     answer = Answer(policy=(policy := read_policy(args.policy, mdp, args.encoding)))
-    wait = math.inf if args.exact_time is None else args.exact_time
-    exact = scoring.exact_figures(mdp, answer, wait)
     key, samples = seed_key(args.seed), args.samples or defaults(mdp).samples
     status, message = Status.OK, ""
     ends = None
-    bounds: dict[str, Any] = {}
+    bounds: dict[str, float] = {}
     # A simulator gets bounds unasked if it can have them. It always gets an estimate.
     lacking = undeclared(mdp)
     if args.samples or args.max_steps or not (mdp.is_known or mdp.objective.episodic or lacking):
@@ -80,8 +80,8 @@ def run(args: argparse.Namespace) -> int:
     elif lacking:
         remark = f"there are no bounds until you declare {' and '.join(lacking)} in from_model"
         warnings.warn(remark, stacklevel=1)
-    if "value" not in exact:
-        exact |= estimates.estimated_figures(key, mdp, policy, samples, args.evaluation_samples)
+    wait = math.inf if args.exact_time is None else args.exact_time
+    exact = scoring.figures_of(mdp, answer, Sampling(key, samples, args.evaluation_samples), wait)
     if "levels" in exact:
         ends = np.array([exact["levels"]] * 2)
     if mdp.constraints and ends is None:
@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _certificate(
     key: Array, mdp: MDP, policy: Array, samples: int, args: argparse.Namespace
-) -> Any:
+) -> Certificate:
     import jax
 
     from smdjax.certificates.certify import certify

@@ -1,6 +1,5 @@
 """Showing a problem and a result, as text or as JSON."""
 
-import functools
 import itertools
 import json
 import math
@@ -9,19 +8,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from smdjax._core.status import Status
 from smdjax.io.policies import policy_dict, write_policy, write_strategies
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.labels import some
-from smdjax.running.estimates import ESTIMATED, UNIFORM
+from smdjax.running.scorers import Figures
 
-_STATES_SHOWN, _STAGES_SHOWN = 24, 1000
+_STATES_SHOWN = 24  # the policy of a larger MDP would not fit on a screen
+_STAGES_SHOWN = 1000  # a longer horizon would take long to list
 _LEAST_SHOWN = 0.005  # a rarer action would print as 0%
 _ROUNDING = 1e-14  # a loss below this share of the optimum is float64's, and prints as 0
 _OBJECTIVE = ("total", "horizon", "minimize")
-_ESTIMATES = (*ESTIMATED, *UNIFORM, "evaluation_samples")
+_ESTIMATES = (
+    *("estimated_value", "estimated_low", "estimated_high"),
+    *("uniform_value", "uniform_low", "uniform_high"),
+    "evaluation_samples",
+)
 _EXACT = ("value", "optimal_value", "loss", "relative_loss", "gap", "mixing_time_estimate")
 
 
@@ -37,11 +42,11 @@ class GameView:
         """The problem in a line, and the notes on it."""
         return f"a game of {self.game.rows:,} x {self.game.columns:,}", []
 
-    def details(self, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
+    def details(self, answer: Answer, exact: Figures) -> dict[str, Any]:
         """The fields of a result that only this kind of problem has."""
         return {}
 
-    def choices(self, answer: Any) -> dict[str, Any]:
+    def choices(self, answer: Answer) -> dict[str, Any]:
         """The answer itself, for the JSON."""
         return {"x": np.asarray(answer.x).tolist(), "y": np.asarray(answer.y).tolist()}
 
@@ -49,7 +54,7 @@ class GameView:
         """Whether the text is short enough to end with the answer."""
         return False
 
-    def save(self, path: str, answer: Any) -> None:
+    def save(self, path: str, answer: Answer) -> None:
         """Write the answer to a file."""
         write_strategies(path, answer.x, answer.y)
 
@@ -77,22 +82,22 @@ class MDPView:
             objective = f"{objective.replace('reward', 'cost')}, to be minimised"
         return ", ".join([*parts, objective]), notes
 
-    def details(self, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
+    def details(self, answer: Answer, exact: Figures) -> dict[str, Any]:
         constraints = [_constraint(self.mdp, answer, exact, k) for k in range(self.mdp.constraints)]
         found = {"constraints": constraints, "terminal_states": _terminal_states(self.mdp)}
         found |= {name: getattr(self.mdp, name) for name in _OBJECTIVE}
         return {name: items for name, items in found.items() if items}
 
-    def choices(self, answer: Any) -> dict[str, Any]:
-        return {"policy": policy_dict(self.mdp, answer.policy)}
+    def choices(self, answer: Answer) -> dict[str, Any]:
+        return {"policy": policy_dict(self.mdp, np.asarray(answer.policy))}
 
     def is_short(self) -> bool:
         return self.mdp.states <= _STATES_SHOWN and (self.mdp.horizon or 0) <= _STAGES_SHOWN
 
-    def listing(self, answer: Any) -> list[tuple[str, str]]:
+    def listing(self, answer: Answer) -> list[tuple[str, str]]:
         """The policy as text: a row for each state, or each run of its stages with one choice."""
         policy = self.choices(answer)["policy"]
-        if np.ndim(answer.policy) == 2:
+        if np.asarray(answer.policy).ndim == 2:
             return [("state", "action"), *((state, _actions(policy[state])) for state in policy)]
         states, choices = ["state"], [("stages", "action")]
         for state in policy.get("0", ()):
@@ -103,12 +108,16 @@ class MDPView:
                 choices.append((f"{first}-{later[-1]}" if later else str(first), text))
         return list(zip(states, aligned(choices), strict=True))
 
-    def save(self, path: str, answer: Any) -> None:
+    def save(self, path: str, answer: Answer) -> None:
         write_policy(path, self.mdp, answer.policy)
 
 
-view: Any = functools.singledispatch(MDPView)
-view.register(Game, GameView)
+def view(problem: Problem) -> GameView | MDPView:
+    """How this kind of problem is shown."""
+    if isinstance(problem, MDP):
+        return MDPView(problem)
+    assert isinstance(problem, Game)
+    return GameView(problem)
 
 
 def describe(source: str, problem: Problem) -> list[str]:
@@ -123,7 +132,7 @@ def verdict(status: Status, message: str) -> dict[str, Any]:
     return {"status": status.label} | ({} if status == Status.OK else {"message": message})
 
 
-def figures(problem: Problem, answer: Answer, exact: dict[str, Any]) -> dict[str, Any]:
+def figures(problem: Problem, answer: Answer, exact: Figures) -> dict[str, Any]:
     """The numbers of a result, by the names that its JSON uses."""
     found: dict[str, Any] = {name: float(exact[name]) for name in _EXACT if name in exact}
     found |= {name: exact[name] for name in _ESTIMATES if name in exact}
@@ -142,7 +151,7 @@ def scope_of_bounds(problem: Problem) -> dict[str, str]:
 def show(
     result: dict[str, Any],
     problem: Problem,
-    answer: Any,
+    answer: Answer | None,
     *,
     as_json: bool,
     footer: Sequence[tuple[str, str]] = (),
@@ -162,7 +171,9 @@ def show(
     if result.get("minimize"):
         rows = [(label.replace("value", "cost"), text) for label, text in rows]
     print(*aligned([*rows, *footer]), sep="\n")
-    if answer is not None and shown.is_short() and np.isfinite(answer.policy).all():
+    if answer is None or not isinstance(shown, MDPView) or not shown.is_short():
+        return
+    if np.isfinite(np.asarray(answer.policy)).all():
         print("", *aligned(shown.listing(answer)), sep="\n")
 
 
@@ -171,8 +182,8 @@ def _terminal_states(mdp: MDP) -> list[str]:
     return [mdp.labels.state(state) for state in np.flatnonzero(own).tolist()]
 
 
-def _constraint(mdp: MDP, answer: Answer, exact: dict[str, Any], k: int) -> dict[str, Any]:
-    def entry(values: Any) -> float | None:
+def _constraint(mdp: MDP, answer: Answer, exact: Figures, k: int) -> dict[str, Any]:
+    def entry(values: Array | np.ndarray | None) -> float | None:
         return None if values is None else float(values[k])
 
     own, ends = answer.multipliers, {}
@@ -246,9 +257,9 @@ def _constraint_text(
     name: str,
     relation: str,
     limit: float,
-    level: Any,
+    level: float | None,
     level_is_exact: bool,
-    multiplier: Any,
+    multiplier: float | None,
     **ends: float,
 ) -> str:
     known = {"level" if level_is_exact else "estimated level": level, "multiplier": multiplier}

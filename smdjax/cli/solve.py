@@ -8,7 +8,7 @@ import math
 import os
 import sys
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from smdjax.cli import arguments
 from smdjax.io.output import check_writable
@@ -73,9 +73,10 @@ def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     from smdjax._core.status import Status
     from smdjax.cli import printing
-    from smdjax.running import estimates, scoring, verdicts
-    from smdjax.running.driver import drive
+    from smdjax.running import scoring, verdicts
+    from smdjax.running.driver import drive_one
     from smdjax.running.options import seed_key
+    from smdjax.running.scorers import Figures, Sampling
 
     key = seed_key(args.seed)
     problem = arguments.load_problem(args)
@@ -83,19 +84,17 @@ def run(args: argparse.Namespace) -> int:
     is_exact_model = job.is_exact and problem.is_known and not problem.has_table
     # Under `jit` a model's table would be worked out all at once, and again for the scores.
     known = scoring.scorer(problem).lean() if is_exact_model else problem
-    found, seconds = drive(key, known, job, method, args.checkpoint)
+    found, seconds = drive_one(key, known, job, method, args.checkpoint)
     solution = verdicts.rounded(found) if args.deterministic else found
-    exact: dict[str, Any] = {}
+    exact: Figures = {}
     if int(solution.status) != Status.NON_FINITE:
         wait = max(scoring.LEAST_WAIT, seconds) if args.exact_time is None else args.exact_time
         is_exact = job.is_exact and solution is found
         if is_exact and int(solution.status) == Status.UNBOUNDED:
             wait = math.inf  # The message needs the state that shows it.
         optimal = is_exact and not job.origin  # A user's own solver is not taken at its word.
-        exact = scoring.exact_figures(problem, solution, wait, optimal=optimal)
-        if "value" not in exact and solution.policy is not None:
-            drawn, asked = int(solution.samples), args.evaluation_samples
-            exact |= estimates.estimated_figures(key, problem, solution.policy, drawn, asked)
+        sampling = Sampling(key, int(solution.samples), args.evaluation_samples)
+        exact = scoring.figures_of(problem, solution, sampling, wait, optimal=optimal)
     status, message = verdicts.status_of(problem, solution, job.shortfall)
     if status == Status.OK and solution is not found:
         status, message = verdicts.judge_rounding(problem, exact, args.epsilon)

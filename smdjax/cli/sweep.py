@@ -1,13 +1,18 @@
 """``smdjax sweep``: run a config into a folder."""
 
+from __future__ import annotations
+
 import argparse
 import importlib
 import re
 import signal
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from smdjax.cli import report
+
+if TYPE_CHECKING:
+    from smdjax.sweep.execution.run import Sweep
 
 _EXECUTION = "workers", "scheduler", "threads", "shard", "memory", "vectorize", "checkpoint_seconds"
 _BYTES = {"K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
@@ -78,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _describe(sweep: Any) -> None:
+def _describe(sweep: Sweep) -> None:
     plan, machine = sweep.plan(), sweep.local_machine()
     widths = [plan.layout(group, machine)[0] for group in plan.groups.values()]
     notes = [f"{plan.total - plan.missing:,} already stored", f"{plan.missing:,} to do"]

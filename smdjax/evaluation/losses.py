@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import hashlib
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from smdjax._core.derivatives import Refused, differentiable
@@ -13,16 +15,18 @@ from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.evaluation.optima import solve_sparse
 from smdjax.evaluation.values import batch_shape, checked_policy, in_batches, start_value
-from smdjax.problems import MDP
+from smdjax.problems import MDP, Game
 
 # Two values are the same if they differ by less than this share of what is earned and paid.
 _RESOLUTION = 1e-10
 # A uniform policy that loses this many times all that the optimal one earns and pays has met
 # a penalty, and is no yardstick for a policy that avoids it.
 _PENALISED = 100
-# A curve scores many policies on each MDP, so the last MDPs' yardsticks are kept.
-_REMEMBERED = 4096
+# A curve or a sweep scores many answers on each problem, so this many yardsticks are kept.
+_REMEMBERED = 2**16
 _yardsticks: dict[bytes, "Yardstick"] = {}
+
+_Model = TypeVar("_Model", SparseMDP, Game)
 
 
 class Yardstick(NamedTuple):
@@ -73,11 +77,7 @@ def relative_loss(mdp: MDP, policy: Any) -> Any:
 
 
 def _relative_loss(model: SparseMDP, policy: np.ndarray) -> np.ndarray:
-    key = _digest(model)
-    measure = _yardsticks.get(key) or yardstick(model)
-    if len(_yardsticks) >= _REMEMBERED:
-        _yardsticks.clear()
-    _yardsticks[key] = measure
+    measure = remembered(yardstick, model)
     value = in_batches(start_value, model, policy)
     loss = np.where(value == measure.optimal, 0, model.sign * (measure.optimal - value))
     return measure.relative(loss)
@@ -105,11 +105,25 @@ def yardstick(model: SparseMDP, policy: np.ndarray | None = None) -> Yardstick:
     return Yardstick(optimal, divisor, size if divisor > _PENALISED * size else divisor)
 
 
-def _digest(model: SparseMDP) -> bytes:
-    fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
-    arrays = model.moves.data, model.moves.indices, model.moves.indptr
-    digest = hashlib.sha256(repr(model.objective).encode())
-    for array in map(np.ascontiguousarray, (*arrays, *filter(_is_numeric, fields))):
+def remembered(find: Callable[[_Model], Yardstick], model: _Model) -> Yardstick:
+    """``find(model)``, which is worked out once for all the models that have the same numbers."""
+    key = _digest(model)
+    measure = _yardsticks.get(key) or find(model)
+    if len(_yardsticks) >= _REMEMBERED:
+        _yardsticks.clear()
+    _yardsticks[key] = measure
+    return measure
+
+
+def _digest(model: SparseMDP | Game) -> bytes:
+    if isinstance(model, SparseMDP):
+        fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
+        arrays = [model.moves.data, model.moves.indices, model.moves.indptr]
+        arrays, form = [*arrays, *filter(_is_numeric, fields)], repr(model.objective)
+    else:
+        arrays, form = jax.tree.leaves(model), repr(jax.tree.structure(model))
+    digest = hashlib.sha256(form.encode())
+    for array in map(np.ascontiguousarray, arrays):
         digest.update(repr(array.shape).encode())
         digest.update(array.ravel().data)
     return digest.digest()

@@ -1,1 +1,1 @@
-"""What the command line and sweeps share: sources, methods, progress and scoring."""
+"""What the command line and sweeps share: sources, methods, the driver and the scorer."""

@@ -8,16 +8,18 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-Stages = Callable[..., Iterator[Any]]
+from smdjax._core.types import PyTree
+
+T = TypeVar("T")
 _LONGEST_WAIT = 1e6  # seconds; the system's timers overflow on much more
 
 
-def in_child(stages: Stages, arguments: tuple[Any, ...], wait: float) -> Iterator[Any]:
+def in_child(stages: Callable[..., Iterator[T]], arguments: PyTree, wait: float) -> Iterator[T]:
     """What ``stages(*arguments)`` yields, with its warnings; TimeoutError after `wait` seconds."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
@@ -57,7 +59,7 @@ def time_limit(seconds: float) -> Iterator[None]:
         yield
         return
 
-    def ring(*_: Any) -> None:
+    def ring(*_: object) -> None:
         raise TimeoutError
 
     handler = signal.signal(signal.SIGALRM, ring)
@@ -69,7 +71,7 @@ def time_limit(seconds: float) -> Iterator[None]:
         signal.signal(signal.SIGALRM, handler)
 
 
-def _send(pipe: Connection, task: Any) -> None:
+def _send(pipe: Connection, task: PyTree) -> None:
     """Send the arrays apart from the rest, so that no table is copied on the way."""
     buffers: list[pickle.PickleBuffer] = []
     outline = pickle.dumps(jax.tree.map(np.asarray, task), 5, buffer_callback=buffers.append)
@@ -78,12 +80,12 @@ def _send(pipe: Connection, task: Any) -> None:
         pipe.send_bytes(buffer.raw())
 
 
-def _receive(pipe: Connection) -> Any:
+def _receive(pipe: Connection) -> PyTree:
     outline, count = pipe.recv()  # from `_send` in the parent, never from a file
     return pickle.loads(outline, buffers=[pipe.recv_bytes() for _ in range(count)])
 
 
-def _serve(stages: Stages, pipe: Connection) -> None:
+def _serve(stages: Callable[..., Iterator[object]], pipe: Connection) -> None:
     warnings.showwarning = lambda message, *_, **__: pipe.send(UserWarning(str(message)))
     try:
         for stage in stages(*_receive(pipe)):

@@ -1,17 +1,22 @@
-"""Running a solver in short pieces, so that it shows progress and can be stopped and resumed."""
+"""Advancing runs in short timed pieces, so that they can show progress, be stopped and be saved.
+
+`Driver` does that for a batch of runs. A sweep gives it a stack of states, and `drive_one` gives it
+the command line's batch of one.
+"""
 
 import dataclasses
 import json
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from smdjax._core.progress import COUNT, OF_TOTAL, Meter
 from smdjax._core.record import Record
+from smdjax._core.types import PyTree
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.io.checkpoint import load_state, save_state, saved_solver
 from smdjax.io.trees import arrays_of, with_arrays
@@ -22,53 +27,128 @@ from smdjax.problems import Problem
 from smdjax.running.jobs import Job
 from smdjax.running.solvers import solver_fingerprint
 
-# A compiled piece cannot be interrupted, so it grows, by at most this factor, to last this long.
-_PIECE_SECONDS, _PIECE_GROWTH = 0.25, 8
-# Saves are this far apart, or further if they would take over this share of the time.
-_SAVE_SECONDS, _SAVE_SHARE = 5.0, 0.1
+# A compiled piece cannot be interrupted, so its length is tuned to last about this long.
+_PIECE_SECONDS = 0.25
+# One short piece says little of the speed, so the next is at most this many times as long.
+_PIECE_GROWTH = 8
+# A piece's iterations must fit in an int32.
+_LONGEST_PIECE = 2**30
+# The command line's saves are at least this many seconds apart.
+_SAVE_SECONDS = 5.0
+# They are further apart if they would otherwise take over this share of the time.
+_SAVE_SHARE = 0.1
 
 
-def drive(
+class Driver:
+    """Takes a batch of runs through the points of their curves.
+
+    Args:
+        states: the state of one run, or a stack of states that may end in padding.
+        step: ``step(states, iterations)`` advances each run by its entry of `iterations`, [runs].
+        targets: [runs, points]; the iterations after which each run reaches each point.
+        least_samples: a piece draws at least this many, so that its overhead stays small.
+
+    Attributes:
+        states: as they were after the last whole piece, even if the next one raised an error.
+        done: [runs]; the iterations made, or skipped by a solver that had finished.
+        recorded: [runs]; the points that have been reached and recorded.
+    """
+
+    def __init__(
+        self,
+        states: State,
+        step: Callable[[State, np.ndarray], State],
+        targets: np.ndarray,
+        least_samples: int = 0,
+    ) -> None:
+        self.states, self._step, self._targets = states, step, targets
+        self.done, self.recorded = self._iterations(), np.zeros(len(targets), np.int64)
+        self._shortest = max(1, least_samples // max(1, states.clock.cost * len(targets)))
+        self._piece = self._shortest
+
+    def run(
+        self,
+        seconds: float,
+        watch: Callable[[float], bool],
+        record: Callable[[int, np.ndarray], None] = lambda point, runs: None,
+    ) -> bool:
+        """Advance for about `seconds`, and return whether every run has reached its last point.
+
+        After each piece, `watch` is given the share that is done, and returns whether to go on.
+        ``record(point, runs)`` is called when the runs at those positions have reached a point.
+        """
+        deadline, points = time.monotonic() + seconds, self._targets.shape[1]
+        while (point := int(self.recorded.min())) < points:
+            target = self._targets[:, point]
+            if advances := bool((self.done < target).any()):
+                self._advance_towards(target)
+            if (self.done >= target).all():
+                runs = np.flatnonzero(self.recorded == point)
+                record(point, runs)
+                self.recorded[runs] += 1
+            going_on = watch(self.done.sum() / self._targets[:, -1].sum())
+            is_late = advances and time.monotonic() > deadline
+            if self.recorded.min() < points and (is_late or not going_on):
+                return False
+        return True
+
+    def _advance_towards(self, target: np.ndarray) -> None:
+        """Make one piece, and set the length of the next from the time that it took."""
+        ahead, began = np.clip(target - self.done, 0, self._piece), time.monotonic()
+        self.states = jax.block_until_ready(self._step(self.states, ahead))
+        seconds = max(time.monotonic() - began, 1e-6)
+        self.done += ahead
+        # A solver that has finished early stands still, so it has nothing left to do.
+        np.maximum(self.done, target, out=self.done, where=self._iterations() < self.done)
+        if ahead.max() == self._piece:
+            piece = int(self._piece * min(_PIECE_GROWTH, _PIECE_SECONDS / seconds))
+            self._piece = min(max(piece, self._shortest), _LONGEST_PIECE)
+
+    def _iterations(self) -> np.ndarray:
+        """[runs]: the iterations that the states' clocks show."""
+        clock = self.states.clock
+        counts = np.asarray(clock.block, np.int64) * clock.length + np.asarray(clock.position)
+        return np.atleast_1d(counts)[: len(self._targets)]
+
+
+def drive_one(
     key: jax.Array, problem: Problem, job: Job, label: str, checkpoint: str | None
 ) -> tuple[Solution, float]:
-    """What ``smdjax.solve(key, problem, job.solver, job.samples)`` returns, and the seconds."""
+    """What ``smdjax.solve(key, problem, job.solver, job.samples)`` returns, and the seconds.
+
+    The state is not stacked, so the run uses the programs of `smdjax.solve`, and its store of
+    samples can grow.
+    """
     began = time.perf_counter()
     # A user's solver is saved as its fingerprint, which is taken before the solver has run.
     own = solver_fingerprint(job.solver) if job.origin and checkpoint else None
-    state = init(key, problem, job.solver, job.samples)
+    saved = init(key, problem, job.solver, job.samples)
     if checkpoint and Path(checkpoint).exists() and not _supersedes(checkpoint, problem, job):
-        state = _resumed(checkpoint, problem, job, own, state)
+        saved = _resumed(checkpoint, problem, job, own, saved)
     elif checkpoint:
-        _save(checkpoint, problem, own, state)  # A state that cannot be saved fails now.
-    cost = state.clock.cost
+        _save(checkpoint, problem, own, saved)  # A state that cannot be saved fails now.
+    cost = saved.clock.cost
     target = job.samples // cost if cost else 1
-    progress = Meter(label, COUNT if job.stops_early else OF_TOTAL, target * cost, shown=cost > 0)
-    piece, saved, due = 1, state, time.perf_counter() + _SAVE_SECONDS
+    driver = Driver(saved, lambda state, n: step(problem, state, int(n[0])), np.array([[target]]))
+    meter = Meter(label, COUNT if job.stops_early else OF_TOTAL, target * cost, shown=cost > 0)
+
+    def watch(share: float) -> bool:
+        meter.show(int(driver.states.samples))
+        return True
+
+    seconds = _SAVE_SECONDS
     try:
-        while (done := _iterations(state)) < target:
-            before, wanted = time.perf_counter(), min(piece, target - done)
-            state = jax.block_until_ready(step(problem, state, wanted))
-            now = time.perf_counter()
-            if _iterations(state) < done + wanted:
-                break  # The solver has finished early.
-            piece = max(
-                1, int(piece * min(_PIECE_GROWTH, _PIECE_SECONDS / max(now - before, 1e-6)))
-            )
-            progress.show(int(state.samples))
-            if checkpoint and now > due:
-                _save(checkpoint, problem, own, saved := state)
-                due = time.perf_counter() + max(
-                    _SAVE_SECONDS, (time.perf_counter() - now) / _SAVE_SHARE
-                )
-    finally:
-        progress.close(int(state.samples))
-        if checkpoint and state is not saved:
-            _save(checkpoint, problem, own, state)
-    return jax.block_until_ready(result(problem, state)), time.perf_counter() - began
-
-
-def _iterations(state: State) -> int:
-    return int(state.clock.block) * state.clock.length + int(state.clock.position)
+        while not driver.run(seconds, watch):
+            if checkpoint:
+                before = time.perf_counter()
+                _save(checkpoint, problem, own, driver.states)
+                saved = driver.states
+                seconds = max(_SAVE_SECONDS, (time.perf_counter() - before) / _SAVE_SHARE)
+    finally:  # After Ctrl-C, or a simulator's error, too.
+        meter.close(int(driver.states.samples))
+        if checkpoint and driver.states is not saved:
+            _save(checkpoint, problem, own, driver.states)
+    return jax.block_until_ready(result(problem, driver.states)), time.perf_counter() - began
 
 
 def _save(path: str, problem: Problem, own: Fingerprint | None, state: State) -> None:
@@ -126,7 +206,7 @@ def _resumed(path: str, problem: Problem, job: Job, own: Fingerprint | None, fre
     return saved
 
 
-def _same(asked: Any, prepared: Any, saved: Any) -> bool:
+def _same(asked: PyTree, prepared: PyTree, saved: PyTree) -> bool:
     """Whether a saved solver has the settings asked for. Those set from the budget may differ."""
     if not isinstance(asked, Record) or type(asked) is not type(prepared):
         return np.array_equal(prepared, saved) or not np.array_equal(asked, prepared)

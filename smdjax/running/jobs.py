@@ -107,8 +107,13 @@ class Defaults:
 
 
 @functools.singledispatch
-def defaults(mdp: MDP) -> Defaults:
-    """The defaults for an MDP, or for any other kind of problem that is registered."""
+def defaults(problem: Problem) -> Defaults:
+    """The defaults for a problem. Each kind registers its own."""
+    raise NotImplementedError(type(problem))
+
+
+@defaults.register
+def _mdp_defaults(mdp: MDP) -> Defaults:
     return Defaults(
         method="smd-sync",
         samples=_budget(mdp.pairs, 0 if mdp.calls_python else _SMALLEST_BUDGET),
@@ -270,7 +275,12 @@ def choose(
 
 
 @functools.singledispatch
-def _suited(mdp: MDP, samples: int | None, epsilon: float | None) -> Choice:
+def _suited(problem: Problem, samples: int | None, epsilon: float | None) -> Choice:
+    raise NotImplementedError(type(problem))
+
+
+@_suited.register
+def _suited_to_mdp(mdp: MDP, samples: int | None, epsilon: float | None) -> Choice:
     if epsilon is not None:
         return "guided", "it stops once its samples certify epsilon"
     if mdp.is_known and samples is None:
@@ -287,10 +297,7 @@ def _suited(mdp: MDP, samples: int | None, epsilon: float | None) -> Choice:
     steps = mdp.horizon or round(float(mdp.objective.scale) / 2)
     enough = max(_ENOUGH_EACH, _EACH_A_STEP * steps)
     if each < enough:
-        return (
-            "guided",
-            f"{each:,} samples a pair are few here, and it gets most from them",
-        )
+        return "guided", f"{each:,} samples a pair are few here, and it gets most from them"
     return "mdvi", f"it is faster on {mdp.pairs:,} pairs, and {each:,} samples each are enough"
 
 
@@ -298,6 +305,6 @@ def _suited(mdp: MDP, samples: int | None, epsilon: float | None) -> Choice:
 def _suited_to_game(game: Game, samples: int | None, epsilon: float | None) -> Choice:
     if samples is not None or epsilon is not None:
         return "smd", "this is a game, with a budget or an epsilon"
-    if game.has_table and scorer(game).is_small():
+    if scorer(game).is_small():
         return "exact", "the matrix is known, and no budget of samples was given"
     return "smd", "this game's matrix is large or not stored"

@@ -5,7 +5,6 @@ along the last axis, so that each operation is on a whole row of them.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +17,24 @@ from smdjax.evaluation.gap import duality_gap
 from smdjax.evaluation.host import as_sparse, without_samplers
 from smdjax.evaluation.values import SUM_TOLERANCE
 from smdjax.loop.solver import Answer
-from smdjax.problems import MDP, Problem
+from smdjax.problems import MDP
 
-# A deterministic policy on a grid of so many entries is the bits of one integer.
-_TINY_STATES, _TINY_GRID = 16, 64
-# Gaps are taken so many at a time, in calls of so many turns. Fixed shapes fix the rounding.
-_GAPS_AT_ONCE, _TURNS = 64, 128
+# A tiny MDP has at most this many states, since elimination takes their cube.
+_TINY_STATES = 16
+# Its states times its actions are at most this, so a deterministic policy fits in one integer.
+_TINY_GRID = 64
+# Gaps are taken this many at a time. The shape is fixed, so that the rounding is too.
+_GAPS_AT_ONCE = 64
+# One compiled call takes up to this many such turns.
+_TURNS = 128
 _ELIMINATED_AT_ONCE = 4096  # More would not stay in the cache.
 
 
-def is_tiny(problem: Problem) -> bool:
-    """Whether `gaps` and `values` are the faster way to a problem's scores."""
-    if not isinstance(problem, MDP) or problem.constraints or problem.total or problem.horizon:
+def is_tiny(mdp: MDP) -> bool:
+    """Whether `gaps` and `values` are the faster way to an MDP's scores."""
+    if mdp.constraints or mdp.total or mdp.horizon:
         return False
-    return problem.states <= _TINY_STATES and problem.states * problem.actions <= _TINY_GRID
+    return mdp.states <= _TINY_STATES and mdp.states * mdp.actions <= _TINY_GRID
 
 
 def gaps(mdp: MDP, values: np.ndarray, occupancy: np.ndarray) -> np.ndarray:
@@ -54,7 +57,7 @@ def _by_turn(answers: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _gaps(mdp: MDP, count: Any, *points: Array) -> Array:
+def _gaps(mdp: MDP, count: int, *points: Array) -> Array:
     def gap(values: Array, occupancy: Array) -> Array:
         return duality_gap(mdp, Answer(values=values, occupancy=occupancy))
 

@@ -107,11 +107,11 @@ def _literal(text: str) -> object:
         return text
 
 
-def seed_key(seed: int) -> jax.Array:
+def seed_key(seed: object) -> jax.Array:
     """``jax.random.key(seed)``, for a seed that a user typed."""
-    if whole_number("seed", seed, least=0) > np.iinfo(np.int64).max:
+    if (number := whole_number("seed", seed, least=0)) > np.iinfo(np.int64).max:
         raise ValueError(f"seed must be below 2**63, not {seed}")
-    return jax.random.key(int(seed))
+    return jax.random.key(number)
 
 
 def script_of(address: str) -> Path | None:

@@ -1,251 +1,69 @@
-"""The exact measures of answers. None depends on which other answers are scored with it."""
+"""Scoring answers: one for a command, or the curves of a sweep's batch.
 
-import dataclasses
-import functools
+Both get the problem's `Scorer` from `scorer`, so a measure or a kind of problem is added once.
+"""
+
 import math
 import sys
 import time
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from smdjax.evaluation.games import game_gap, game_optimum, primal_value
-from smdjax.evaluation.gap import duality_gap
-from smdjax.evaluation.host import as_sparse, without_samplers
-from smdjax.evaluation.losses import Yardstick, yardstick
-from smdjax.evaluation.mixing import mixing_time
-from smdjax.evaluation.optima import optimum
-from smdjax.evaluation.values import (
-    Evaluation,
-    assess,
-    checked_policy,
-    evaluate,
-    in_batches,
-    start_value,
-)
-from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
-from smdjax.objectives.base import BUILT_IN
 from smdjax.problems import MDP, Game, Problem
-from smdjax.running import many
 from smdjax.running.child import in_child, time_limit
+from smdjax.running.scorers import Figures, GameScorer, MDPScorer, Sampling, Scorer, Scores
+from smdjax.running.simulated import SIMULATED, SimulatedScorer
+from smdjax.running.verdicts import warn
 
-SCORES = ("value", "gap", "violation", "loss_bound")
-LEAST_WAIT = 30.0  # seconds for one answer's exact figures, however short its run was
-# Up to these sizes, an exact answer surely takes seconds at most.
-_SMALL_PAIRS, _SMALL_ENTRIES, _SMALL_STAGES = 5000, 10**5, 1000
-_UNKNOWN = Yardstick(np.nan, np.nan, np.nan)
-
-Figures = dict[str, Any]
-
-
-@dataclasses.dataclass
-class Scorer:
-    """The measures of one kind of problem, given its table. `MDPScorer` shows what a kind adds."""
-
-    problem: Any
-
-    @property
-    def sign(self) -> int:
-        """What makes a loss positive: -1 where the value is minimised."""
-        return -1
-
-    def lean(self) -> Problem:
-        """The problem without what only sampling needs."""
-        return self.problem
-
-    def loss(self, optimal_value: Any, value: Any) -> Figures:
-        """The optimal value, and the loss against it in the problem's own units."""
-        return {"optimal_value": optimal_value, "loss": loss_of(self.sign, optimal_value, value)}
-
-    def gap(self, solution: Solution, *players: Any) -> dict[str, Array]:
-        """The duality gap, if the solution has all the players."""
-        if any(player is None for player in players):
-            return {}
-        slack = getattr(solution.state.solver, "slack", None)
-        return {"gap": duality_gap(self.problem, solution, slack=slack)}
+# One answer's exact figures get at least this many seconds, however short its run was.
+LEAST_WAIT = 30.0
+# Policies are scored together, which is faster, once this many bytes of them have gathered.
+_UNSCORED_BYTES = 2**24
 
 
-class MDPScorer(Scorer):
-    """Scores policies."""
-
-    @property
-    def sign(self) -> int:
-        return self.problem.sign
-
-    def is_small(self) -> bool:
-        """Whether the optimum comes quickly."""
-        mdp = self.problem
-        sizes = mdp.pairs, len(mdp.table.successor), mdp.horizon or 0
-        return all(np.less_equal(sizes, (_SMALL_PAIRS, _SMALL_ENTRIES, _SMALL_STAGES)))
-
-    def lean(self) -> Problem:
-        return without_samplers(self.problem)
-
-    def traced(self, solution: Solution) -> dict[str, Array]:
-        """The measures that compiled code can take."""
-        if self.problem.objective.kind not in ("discounted", "average-reward", None):
-            return {}  # The other objectives have no saddle function.
-        multipliers = [solution.multipliers] * self.problem.constraints
-        return self.gap(solution, solution.values, solution.occupancy, *multipliers)
-
-    def reference(self) -> Yardstick:
-        """The optimal value, and the relative loss's scale."""
-        return yardstick(as_sparse(self.problem))
-
-    def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
-        """All of one answer's figures, cheapest and most needed first."""
-        mdp = self.problem
-        own = evaluate(mdp, answer.policy)
-        yield {"value": own.value, "levels": own.levels}
-        endless = np.isinf(own.values).any()
-        best = answer if optimal and not endless else optimum(mdp)
-        if mdp.total and best is not answer and best.unbounded_state >= 0:
-            yield {"unbounded_state": int(best.unbounded_state)}
-        if mdp.constraints:
-            yield {"unmet": np.asarray(best.unmet), "multipliers": np.asarray(best.multipliers)}
-        if not np.any(best.unmet):
-            yield (found := self.loss(own.value if optimal else best.value, own.value))
-            measure = Yardstick(0, 1, 1) if optimal else yardstick(as_sparse(mdp), best.policy)
-            yield {"relative_loss": measure.relative(found["loss"])}
-        if "average-reward" in mdp.kinds:
-            yield {"mixing_time_estimate": float(mixing_time(mdp))}
+def scorer(problem: Problem) -> Scorer:
+    """What scores the answers to a problem: exactly if that is possible, or else by simulation."""
+    if isinstance(problem, MDP):
+        return MDPScorer(problem) if problem.is_known else SimulatedScorer(problem)
+    if isinstance(problem, Game) and problem.is_known:
+        return GameScorer(problem)
+    return Scorer(problem)
 
 
-class GameScorer(Scorer):
-    """Scores strategies. A game's value is the worst case for x."""
-
-    def is_small(self) -> bool:
-        return self.problem.entries <= _SMALL_ENTRIES
-
-    def traced(self, solution: Solution) -> dict[str, Array]:
-        value = {} if solution.x is None else {"value": primal_value(self.problem, solution.x)}
-        return value | self.gap(solution, solution.x, solution.y)
-
-    def reference(self) -> Yardstick:
-        if not self.is_small():  # Its linear program would outlast its runs, which have their gaps.
-            return _UNKNOWN
-        optimal = float(game_optimum(jax.device_put(self.problem)).value)
-        # At x = 0, which stands in for the uniform policy, the value is max(-c).
-        centre = -float(np.min(self.problem.c))
-        divisor = centre - optimal if centre > optimal else np.nan
-        return Yardstick(optimal, divisor, divisor)
-
-    def stages(self, answer: Any, optimal: bool) -> Iterator[Figures]:
-        game = self.problem
-        value = float(primal_value(game, answer.x))
-        yield {"value": value, "gap": float(game_gap(game, answer.x, answer.y))}
-        yield self.loss(value if optimal else float(game_optimum(game).value), value)
-
-
-scorer: Any = functools.singledispatch(MDPScorer)
-scorer.register(Game, GameScorer)
-
-_references: dict[str, tuple[float, ...]] = {}
-
-
-def loss_of(sign: Any, optimal: Any, value: Any) -> Any:
-    """How far a value is from the optimal one. It is 0 where both have no bound."""
-    with np.errstate(invalid="ignore"):
-        return np.where(value == optimal, 0, sign * (optimal - value))[()]
-
-
-def of(problem: Problem, solution: Solution) -> tuple[dict[str, Array], Answer]:
-    """The measures that are taken in a run's own program, and what `of_answers` needs of it."""
-    found = {} if solution.loss_bound is None else {"loss_bound": solution.loss_bound}
-    rest = Answer(
-        policy=solution.policy,
-        status=jax.numpy.asarray(solution.status),
-        cause=solution.cause,
-        cause_state=solution.cause_state,
-    )
-    if many.is_tiny(problem) and problem.has_table and solution.policy is not None:
-        return found, rest.replace(values=solution.values, occupancy=solution.occupancy)
-    return found | scorer(problem).traced(solution) if problem.is_known else found, rest
-
-
-def of_answers(mdp: MDP, answers: Any) -> dict[str, np.ndarray]:
-    """The other measures, of a stack of the answers that `of` gives."""
-    found = of_policies(mdp, answers.policy)
-    if answers.values is None or answers.occupancy is None:
-        return found
-    return found | {"gap": many.gaps(mdp, answers.values, answers.occupancy)}
-
-
-def of_policies(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
-    """The value of each of B policies, and the most by which it breaks a constraint."""
-    is_grid = policies.shape[1:] == (mdp.states, mdp.actions)
-    if many.is_tiny(mdp) and is_grid and jax.default_backend() == "cpu":
-        return {"value": many.values(mdp, policies, lambda own: _of_any(mdp, own)["value"])}
-    return _of_any(mdp, policies)
-
-
-def _of_any(mdp: MDP, policies: np.ndarray) -> dict[str, np.ndarray]:
-    if policies.ndim == len(mdp.policy_shape):  # Each is the same at every stage.
-        policies = np.broadcast_to(policies[:, None], (len(policies), *mdp.policy_shape))
-    finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
-    policies, constraints = (
-        checked_policy(mdp, np.where(finite, policies, np.nan)),
-        mdp.constraint_set,
-    )
-    if jax.default_backend() != "cpu" and mdp.objective.kind in BUILT_IN:
-        found = _on_accelerator(mdp, policies)
-    elif mdp.constraints:
-        found = in_batches(assess, as_sparse(mdp), policies)
-    else:
-        return {"value": in_batches(start_value, as_sparse(mdp), policies)}
-    if not mdp.constraints:
-        return {"value": found.value}
-    excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))
-    return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}
-
-
-def _on_accelerator(mdp: MDP, policies: np.ndarray) -> Evaluation:
-    """The values and levels of B policies. The host takes those that do not converge."""
-    count = len(policies)
-    # Padding to a power of two keeps the compilations few.
-    padded = np.resize(policies, (1 << (count - 1).bit_length(), *policies.shape[1:]))
-    found = evaluate(mdp, padded, on_device=True)
-    value, levels = (np.array(x, float)[:count] for x in (found.value, found.levels))
-    if (failed := ~np.asarray(found.converged)[:count]).any():
-        exact = evaluate(mdp, policies[failed])
-        value[failed], levels[failed] = exact.value, exact.levels
-    return Evaluation(value, None, levels, None, None)
-
-
-def reference(name: str, problem: Problem) -> tuple[float, ...]:
-    """The sign of a loss and the fields of its `Yardstick`, found once for each `name`."""
-    if name not in _references:
-        own = scorer(problem)
-        _references[name] = own.sign, *(own.reference() if problem.is_known else _UNKNOWN)
-    return _references[name]
-
-
-def exact_figures(
-    problem: Problem, answer: Answer, wait: float, *, optimal: bool = False
+def figures_of(
+    problem: Problem, answer: Answer, sampling: Sampling, wait: float, *, optimal: bool = False
 ) -> Figures:
-    """What the table says of an answer, as far as `wait` seconds allow.
+    """One answer's exact figures, as far as `wait` seconds allow, or else its estimates.
 
-    `optimal` says that the answer is the exact solver's, so the optimum need not be found again.
+    A failure or Ctrl-C gives only a warning, so that it does not lose the answer. `optimal` is as
+    in `Scorer.stages`.
     """
-    if not problem.is_known or wait == 0:
-        return {}
+    figures = _exact(problem, answer, wait, optimal) if problem.is_known and wait else {}
+    if "value" not in figures and isinstance(problem, MDP) and answer.policy is not None:
+        figures |= _estimated(SimulatedScorer(problem), answer.policy, sampling)
+    return figures
+
+
+def _exact(problem: Problem, answer: Answer, wait: float, optimal: bool) -> Figures:
     fields = {name: getattr(answer, name) for name in ("policy", "x", "y", "multipliers", "unmet")}
-    found: Figures = {}
+    figures: Figures = {}
     try:
         for stage in _within(wait, problem.unlabelled(), Answer(**fields), optimal):
-            found |= stage
+            figures |= stage
+        return figures
     except KeyboardInterrupt:
-        _left_out("they were interrupted")
+        reason = "they were interrupted"
     except TimeoutError:
-        _left_out(f"they take over {wait:g} s; allow longer with --exact-time")
+        reason = f"they take over {wait:g} s; allow longer with --exact-time"
     except (ValueError, ArithmeticError, MemoryError, RuntimeError) as error:
-        _left_out(str(error) or "there is not enough memory")
-    return found
+        reason = str(error) or "there is not enough memory"
+    warn(f"some exact figures are left out: {reason}")
+    return figures
 
 
 def _within(wait: float, problem: Problem, answer: Answer, optimal: bool) -> Iterator[Figures]:
@@ -263,5 +81,113 @@ def _stages(problem: Problem, answer: Answer, optimal: bool) -> Iterator[Figures
     return scorer(problem).stages(answer, optimal)
 
 
-def _left_out(why: str) -> None:
-    warnings.warn(f"some exact figures are left out: {why}", stacklevel=1)
+def _estimated(simulator: SimulatedScorer, policy: Array, sampling: Sampling) -> Figures:
+    if not (samples := simulator.samples(sampling)):
+        if sampling.allowed != 0:
+            warn("too few samples to estimate the value; give more with --evaluation-samples")
+        return {}
+    print(f"estimating the value from {samples:,} samples; Ctrl-C skips this", file=sys.stderr)
+    try:
+        return simulator.figures(policy, sampling)
+    except (KeyboardInterrupt, Exception) as error:  # a user's simulator may raise anything
+        warn(f"the value was not estimated: {str(error) or 'that was interrupted'}")
+        return {}
+
+
+class _Unscored(NamedTuple):
+    """Some answers that wait to be scored, with the run and the point of each."""
+
+    runs: np.ndarray
+    points: np.ndarray
+    answers: Answer
+
+
+class Scoresheet:
+    """The learning curves of a batch of runs, which are filled in a point at a time.
+
+    Args:
+        problems: the batch's distinct problems, stacked in NumPy.
+        slot: [runs]; the place of each run's problem among them.
+        points: the points of each curve.
+        sampling: gives a run's `Sampling`, from its position and the samples that it has drawn.
+
+    Attributes:
+        curves: [runs, points]; ``samples``, and the scorer's measures. `flush` completes them.
+    """
+
+    def __init__(
+        self,
+        problems: Problem,
+        slot: np.ndarray,
+        points: int,
+        sampling: Callable[[int, int], Sampling],
+    ) -> None:
+        self._stack, self._slot, self._sampling = problems, slot, sampling
+        blanks = {"samples": 0, **scorer(problems).curves}
+        self.curves = {name: np.full((len(slot), points), blank) for name, blank in blanks.items()}
+        self._problems: dict[int, Problem] = {}
+        self._unscored: list[_Unscored] = []
+        self._repeats: list[tuple[np.ndarray, int]] = []  # some runs, and a point
+
+    def problem(self, slot: int) -> Problem:
+        """One of the problems. It is kept, since a model keeps its table only while it lives."""
+        if slot not in self._problems:
+            self._problems[slot] = jax.tree.map(lambda leaf: leaf[slot, ...], self._stack)
+        return self._problems[slot]
+
+    def add(self, point: int, runs: np.ndarray, scores: Scores, answers: Answer) -> None:
+        """Take a point of some runs, given the batch's ``samples`` and `Scorer.in_program`."""
+        for name, values in scores.items():
+            self.curves[name][runs, point] = values[runs]
+        if answers.policy is None:
+            return
+        if point:  # A run that has drawn nothing since its last point has the same answer.
+            samples = self.curves["samples"]
+            repeats = samples[runs, point] == samples[runs, point - 1]
+            self._repeats.append((runs[repeats], point))
+            runs = runs[~repeats]
+        self._unscored.append(_Unscored(runs, np.full(len(runs), point), _taken(answers, runs)))
+        if sum(np.asarray(each.answers.policy).nbytes for each in self._unscored) > _UNSCORED_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        """Score the answers that have gathered, a problem at a time."""
+        if not self._unscored:
+            return
+        runs, points, answers = jax.tree.map(lambda *parts: np.concatenate(parts), *self._unscored)
+        for own_scorer, rows in self._by_problem(runs):
+            samplings = self._samplings(runs[rows], points[rows])
+            for name, values in own_scorer.of_answers(_taken(answers, rows), samplings).items():
+                self.curves[name][runs[rows], points[rows]] = values
+        for runs, point in self._repeats:
+            for name, curve in self.curves.items():
+                curve[runs, point] = 0 if name == SIMULATED else curve[runs, point - 1]
+        self._unscored, self._repeats = [], []
+
+    def columns(self) -> Scores:
+        """The finished runs' curves, with all that `Scorer.of_runs` adds."""
+        self.flush()
+        count, columns = len(self._slot), dict(self.curves)
+        for own_scorer, runs in self._by_problem(np.arange(count)):
+            curves = {name: curve[runs] for name, curve in self.curves.items()}
+            samplings = self._samplings(runs, np.full(len(runs), -1))
+            for name, values in own_scorer.of_runs(curves, samplings).items():
+                if name not in columns:
+                    columns[name] = np.empty((count, *values.shape[1:]), values.dtype)
+                columns[name][runs] = values
+        return columns
+
+    def _by_problem(self, runs: np.ndarray) -> Iterator[tuple[Scorer, np.ndarray]]:
+        """The scorer of each problem that these runs have, and their places among `runs`."""
+        slots = self._slot[runs]
+        for slot in np.unique(slots).tolist():
+            yield scorer(self.problem(slot)), np.flatnonzero(slots == slot)
+
+    def _samplings(self, runs: np.ndarray, points: np.ndarray) -> Iterator[Sampling]:
+        """They are made lazily, since an exact scorer never reads them."""
+        for run, point in zip(runs, points, strict=True):
+            yield self._sampling(run, int(self.curves["samples"][run, point]))
+
+
+def _taken(answers: Answer, rows: np.ndarray) -> Answer:
+    return jax.tree.map(lambda leaf: leaf.take(rows, axis=0), answers)

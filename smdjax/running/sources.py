@@ -6,13 +6,14 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from inspect import Parameter
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from smdjax import instances
 from smdjax._core.messages import InputWarning, nearest
@@ -53,7 +54,7 @@ class Source:
 
     kind: str
     name: str
-    maker: Callable[[], Any]
+    maker: Callable[[], object]
     written: dict[str, Any] = dataclasses.field(default_factory=dict)
     file: Path | None = None
 
@@ -65,7 +66,7 @@ class Source:
             return Options({**Options.of(environment_class(self.name)).named, **own.named})
         return own
 
-    def keys(self, given: Any = ()) -> list[str]:
+    def keys(self, given: Iterable[str] = ()) -> list[str]:
         """The options that `load` takes, which may include all of those `given`."""
         shared = (*COMMON_OPTIONS, *_OBJECTIVE_OPTIONS, "constraints")
         return [*self.options.keys(given), *shared * self._may_be_mdp]
@@ -149,7 +150,7 @@ class Source:
 
     def _build(
         self, options: dict[str, Any], common: dict[str, Any], *, episodic: bool
-    ) -> tuple[Any, list[str]]:
+    ) -> tuple[Problem, list[str]]:
         """The problem, and those of the `common` options that its function took."""
         found = self.maker()
         # Gymnasium has options beyond the environment's, and refuses the rest by itself.
@@ -246,7 +247,7 @@ def _guess(word: str) -> str:
     return f"; did you mean {guess!r}?" if guess else "."
 
 
-def _in_present_precision(leaf: Any) -> Any:
+def _in_present_precision(leaf: ArrayLike) -> ArrayLike:
     return jnp.asarray(leaf, float) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
 

@@ -5,19 +5,25 @@ shows beyond it goes in the message, or in a warning.
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from smdjax._core.status import Reported, Status, message_of
+from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import deterministic
-from smdjax.running.scoring import Figures
+from smdjax.running.scorers import Figures
+
+WORSE = (
+    "the policy is clearly worse than acting at random; draw more samples, or try another method"
+)
 
 # A sampled policy never sits exactly on a threshold, so it may pass one by this share.
-# For a threshold of 0, the second share is taken of the nearer end of the cost's range.
-_TOLERANCE, _TOLERANCE_AT_ZERO = 0.01, 0.001
+_TOLERANCE = 0.01
+# For a threshold of 0, this share is taken of the nearer end of the cost's range.
+_TOLERANCE_AT_ZERO = 0.001
 # The relative error allowed for in an exact level: float64's, times the longest usual horizon.
 _ROUNDING = 1e-10
 # A policy that keeps this share of the uniform policy's loss is worth a remedy.
@@ -36,10 +42,12 @@ def status_of(problem: Problem | None, result: Reported, shortfall: str = "") ->
     return status, message_of(status, int(result.cause), int(result.cause_state), name)
 
 
-def explained(problem: Any, answer: Answer, exact: Figures, status: Status, message: str) -> str:
+def explained(
+    problem: Problem, answer: Answer, exact: Figures, status: Status, message: str
+) -> str:
     """The message, with what else is known of the answer. For the status ok, that is a warning."""
-    remarks = on_unbounded(problem, exact)
-    if "constrained" in problem.kinds and status != Status.NON_FINITE:
+    remarks = on_unbounded(problem, exact) if isinstance(problem, MDP) else []
+    if isinstance(problem, MDP) and problem.constraints and status != Status.NON_FINITE:
         remarks += _on_constraints(problem, answer, exact)
     if exact.get("relative_loss", 0) > _LARGE_LOSS:
         # Any other status has given its own remedy.
@@ -51,16 +59,21 @@ def explained(problem: Any, answer: Answer, exact: Figures, status: Status, mess
     return with_remarks(status, message, remarks)
 
 
+def warn(remark: str) -> None:
+    """Warn of something about a result, and not about the line that asked for it."""
+    warnings.warn(remark, stacklevel=1)
+
+
 def with_remarks(status: Status, message: str, remarks: list[str]) -> str:
     """The message, followed by the remarks. For the status ok, they are warnings."""
     if status != Status.OK:
         return "; ".join([message, *remarks])
     for remark in remarks:
-        warnings.warn(remark, stacklevel=1)
+        warn(remark)
     return message
 
 
-def on_unbounded(mdp: Any, exact: Figures) -> list[str]:
+def on_unbounded(mdp: MDP, exact: Figures) -> list[str]:
     """Where the optimal total has no bound, by the source's own id for the state."""
     if "unbounded_state" not in exact:
         return []
@@ -93,35 +106,38 @@ def _on_constraints(mdp: MDP, answer: Answer, exact: Figures) -> list[str]:
     return [f"that concerns {_listed(mdp, answer.unmet)}"]
 
 
-def rounded(solution: Any) -> Any:
+def rounded(solution: Solution) -> Solution:
     """The solution with a deterministic policy, and without what held only for the old one."""
+    assert solution.policy is not None
     policy = deterministic(solution.policy)
-    if (policy == solution.policy).all():
+    if np.array_equal(policy, solution.policy):
         return solution
     dropped = "loss_bound", "delta", "levels", "level_lower", "level_upper"
     return solution.replace(policy=policy, **dict.fromkeys(dropped))
 
 
-def judge_rounding(mdp: Any, exact: Figures, epsilon: float | None) -> tuple[Status, str]:
+def judge_rounding(problem: Problem, exact: Figures, epsilon: float | None) -> tuple[Status, str]:
     """The status of a `rounded` policy: only the table can show that the run's claims hold."""
     if epsilon is not None and not exact.get("loss", np.inf) <= epsilon:
         return Status.UNCERTIFIED, "the bound held only before the rounding; use --method guided"
-    if mdp.constraints and ("levels" not in exact or broken(mdp, exact["levels"]).any()):
+    if not isinstance(problem, MDP) or not problem.constraints:
+        return Status.OK, ""
+    if "levels" not in exact or broken(problem, exact["levels"]).any():
         return Status.UNCERTIFIED, "rounding the policy can break a constraint; keep it randomised"
     return Status.OK, ""
 
 
-def judge_policy(mdp: MDP, low: Any, high: Any) -> tuple[Status, str]:
+def judge_policy(mdp: MDP, low: np.ndarray, high: np.ndarray) -> tuple[Status, str]:
     """The status of a given policy whose levels [K] are known to lie from `low` to `high`."""
     threshold = np.asarray(mdp.constraint_set.threshold)
     if (found := broken(mdp, np.clip(threshold, low, high))).any():
         return Status.INFEASIBLE, f"this policy breaks {_listed(mdp, found)}"
-    if (found := broken(mdp, (np.asarray(low) + high) / 2)).any():
+    if (found := broken(mdp, (low + high) / 2)).any():
         return Status.UNCERTIFIED, f"this policy may break {_listed(mdp, found)}; draw more samples"
     return Status.OK, ""
 
 
-def broken(mdp: MDP, levels: Any) -> np.ndarray:
+def broken(mdp: MDP, levels: ArrayLike) -> np.ndarray:
     """[K], bool: the constraints that these levels clearly break.
 
     The tolerance is a share of the threshold, or of its distance from the best level that the
@@ -137,5 +153,5 @@ def broken(mdp: MDP, levels: Any) -> np.ndarray:
     return sign * (np.asarray(levels) - threshold) > margin
 
 
-def _listed(mdp: MDP, which: Any) -> str:
+def _listed(mdp: MDP, which: ArrayLike) -> str:
     return " and ".join(mdp.describe_constraint(int(k)) for k in np.flatnonzero(which))

@@ -8,7 +8,7 @@ import pytest
 
 import smdjax
 from smdjax.loop.fingerprint import fingerprint
-from smdjax.running import scoring
+from smdjax.running import scorers
 from smdjax.running.sources import load_source
 from tests.cli.running import smdjax_command
 
@@ -103,7 +103,7 @@ def test_fingerprints_tell_objectives_apart():
 
 
 def test_a_large_models_exact_figures_have_a_time_limit(monkeypatch):
-    monkeypatch.setattr(scoring.MDPScorer, "is_small", lambda self: False)
+    monkeypatch.setattr(scorers.MDPScorer, "is_small", lambda self: False)
     Path("never.csv").write_text("wear,action\n0,0\n1,0\n2,0\n")
     command = "evaluate", "py:model.py:mdp", "--minimize", "--policy", "never.csv", "--json"
     whole = smdjax_command(*command, "--exact-time", 600).json

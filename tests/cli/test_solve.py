@@ -11,7 +11,7 @@ import pytest
 
 import smdjax
 from smdjax.io.policies import policy_dict
-from smdjax.running import driver, scoring
+from smdjax.running import driver, scorers
 from smdjax.running.verdicts import explained
 from tests.cli.running import smdjax_command
 
@@ -270,7 +270,7 @@ def test_a_sampling_run_takes_over_the_checkpoint_of_an_exact_one():
 
 def test_exact_figures_of_a_large_table_have_a_time_limit(monkeypatch):
     whole = solve("--json").json
-    monkeypatch.setattr(scoring.MDPScorer, "is_small", lambda self: False)
+    monkeypatch.setattr(scorers.MDPScorer, "is_small", lambda self: False)
     assert solve("--json", "--exact-time", 600).json == whole
     hurried = solve("--json", "--exact-time", 0.001)
     assert (hurried.code, hurried.json["policy"]) == (0, whole["policy"])

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import smdjax
 from smdjax.planning import systems
-from smdjax.running import scoring
+from smdjax.running import scorers
 
 OBJECTIVES = {
     "discounted": {"discount": 0.9, "minimize": True},
@@ -160,15 +160,15 @@ def test_a_sweep_on_an_accelerator_gives_the_host_what_does_not_converge(monkeyp
         problem("discounted", 0.3), R[1:] * (np.arange(4) < 3)[:, None], at_most=0.0
     )
     policies = POLICY[[0, 1, 0]]
-    expected, calls = scoring.of_policies(mdp, policies), []
+    expected, calls = scorers.of_policies(mdp, policies), []
 
     def failing_once(mdp, policies, on_device=False):
         calls.append((len(policies), on_device))
         spoilt = np.where(np.arange(len(policies))[:, None, None] == 1, np.nan, policies)
         return smdjax.evaluate(mdp, spoilt, on_device=on_device)
 
-    monkeypatch.setattr(scoring, "evaluate", failing_once)
+    monkeypatch.setattr(scorers, "evaluate", failing_once)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    found = scoring.of_policies(mdp, policies)
+    found = scorers.of_policies(mdp, policies)
     assert calls == [(4, True), (1, False)]
     assert_close(ravel_pytree(found)[0], ravel_pytree(expected)[0])

@@ -4,7 +4,7 @@ import pytest
 
 import smdjax
 from smdjax.running import many
-from smdjax.running.scoring import of_policies
+from smdjax.running.scorers import of_policies
 
 
 @pytest.mark.parametrize("discount", [0.0, 0.9, 0.99999])

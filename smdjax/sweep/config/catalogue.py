@@ -133,11 +133,6 @@ class Catalogue:
             self._fingerprints[key] = found
         return self._fingerprints[key]
 
-    def problem_tag(self, cell: Cell) -> str:
-        """A name that only this problem has, for the figures that are worked out once."""
-        found = self._fingerprints.get(("problem", cell.problem_name))
-        return digest(f"{cell.problem_name} {found and found.tag}")
-
     def finish_identifying(self, cells: Iterable[Cell]) -> None:
         """Check that building one problem has not changed another, through a variable they share.
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from smdjax.identity.fingerprint import digest as digest
 # The blocks of settings that may only name something of the user's.
 ROLES = ("problem", "solver")
 
+T = TypeVar("T")
 
-def canonical(value: Any) -> str:
+
+def canonical(value: object) -> str:
     """JSON that is the same for equal settings, whatever their order, and for 1e6 and 1000000."""
     return json.dumps(_whole(value), sort_keys=True, separators=(",", ":"))
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     if isinstance(value, dict):
         return {key: _whole(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -28,9 +30,9 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def distinct(items: Iterable[Any]) -> tuple[list[Any], np.ndarray]:
+def distinct(items: Iterable[T]) -> tuple[list[T], np.ndarray]:
     """The items without repeats, in order, and each one's position among those."""
-    position: dict[Any, int] = {}
+    position: dict[T, int] = {}
     which = [position.setdefault(item, len(position)) for item in items]
     return list(position), np.array(which, np.int32)
 

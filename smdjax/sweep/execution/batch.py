@@ -9,10 +9,9 @@ import dataclasses
 import functools
 import itertools
 import threading
-import time
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,32 +19,32 @@ from jax import Array
 from jax.stages import Wrapped
 
 from smdjax._core.status import Cause, Status
+from smdjax._core.types import PyTree
 from smdjax.io.trees import arrays_of, with_arrays
 from smdjax.loop import run as loop
 from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.models.python_simulator import with_simulator_errors
-from smdjax.problems import MDP, Problem
-from smdjax.running import scoring
+from smdjax.problems import Problem
+from smdjax.running.driver import Driver
+from smdjax.running.scorers import Sampling, Scores
+from smdjax.running.scoring import Scoresheet, scorer
 from smdjax.sweep.execution import messages
-from smdjax.sweep.execution.programs import WHILE_TRACING, programs_for, shape_of
-from smdjax.sweep.execution.simulated import Simulated
+from smdjax.sweep.execution.programs import WHILE_TRACING, bytes_of, programs_for, shape_of
 from smdjax.sweep.storage.checkpoints import Saved
 from smdjax.sweep.storage.folder import versions
 
-# A compiled call cannot be interrupted, so it starts with this many samples and grows until it
-# lasts about this long.
-_FIRST_CALL_SAMPLES = 200_000
-_CALL_SECONDS = 0.25
+# A piece of a batch draws at least this many samples, since each call copies all of its states.
+_LEAST_SAMPLES = 200_000
 # A large state gets a longer slice, so that saving it stays a small share of the time.
 _SAVED_BYTES_A_SLICE = 100e6
-# Policies are scored together, which is faster, once this many bytes of them have gathered.
-_UNSCORED_BYTES = 2**24
 # A Python simulator may keep state, even in a module, so a process runs one such batch at a time.
 _PYTHON_SIMULATOR = threading.Lock()
 # Batches take their programs in two orders, so that two threads compile different ones at once.
 _STEP_FIRST = itertools.cycle((True, False))
+# The fields of an answer that say why its status is not ok.
+_CAUSES = ("cause", "cause_state")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Batch:
     """Up to `width` runs. Every batch of a group has the same shapes, so they compile once.
 
     Attributes:
-        problems, names: the distinct problems, stacked in NumPy and padded, and a name for each.
+        problems: the distinct problems, stacked in NumPy and padded.
         solvers: the prepared solvers, stacked and padded to `width`.
         slot, keys, iterations: [runs]; each run's problem, random key and planned iterations.
         stops: [runs]; the iterations at which each gives its result, which may be before its end.
@@ -64,9 +63,8 @@ class Batch:
         saved: the states to go on from, by position.
     """
 
-    problems: Any
-    names: list[str]
-    solvers: Any
+    problems: Problem
+    solvers: Solver
     slot: np.ndarray
     keys: np.ndarray
     iterations: np.ndarray
@@ -111,7 +109,7 @@ class Outcome:
 
     device: str = ""
     versions: str = dataclasses.field(default_factory=versions)
-    columns: dict[str, np.ndarray] | None = None
+    columns: Scores | None = None
     saved: dict[int, Saved] | None = None
     error: str | None = None
     some_may_pass: bool = False
@@ -121,7 +119,7 @@ class Outcome:
 def advance(
     batch: Batch,
     seconds: float,
-    device: Any = None,
+    device: jax.Device | None = None,
     watch: Callable[[float], bool] = lambda share: True,
 ) -> Outcome:
     """Run for about `seconds`. `watch` hears the share that is done, and says whether to go on."""
@@ -146,150 +144,88 @@ def advance(
 
 
 class _Running:
-    """A batch on a device. Lanes past its runs are padding, and never advance."""
+    """A batch on a device, with its driver and its scoresheet."""
 
-    def __init__(self, batch: Batch, device: Any, programs: Wrapped) -> None:
-        self.batch, self.count, self._programs = batch, len(batch.keys), programs
-        lanes = np.minimum(np.arange(batch.width), self.count - 1)
-        self.slot = np.pad(batch.slot, (0, batch.width - self.count), constant_values=-1)
-        self.problems = jax.device_put(batch.problems, device)
-        keys = np.stack(np.divmod(batch.keys[lanes], 2**32), axis=1).astype(np.uint32)
-        place = np.array(np.divmod(batch.iterations[lanes], batch.length), np.int32)
-        planned = Clock(place[0], place[1], batch.length, batch.cost)
-        self._compile_ahead(keys, batch.solvers, planned)
-        self.states = self._over_lanes(start, keys, batch.solvers, planned)
+    def __init__(self, batch: Batch, device: jax.Device, programs: Wrapped) -> None:
+        self.batch, self.count = batch, len(batch.keys)
+        padding = 0, batch.width - self.count
+        lanes = _Lanes(
+            programs,
+            batch.vectorize,
+            jax.device_put(batch.problems, device),
+            np.pad(batch.slot, padding, constant_values=-1),
+        )
+        keys = np.stack(np.divmod(np.pad(batch.keys, padding, "edge"), 2**32), 1).astype(np.uint32)
+        place = np.divmod(np.pad(batch.iterations, padding, "edge"), batch.length)
+        block, position = np.array(place, np.int32)
+        first = keys, batch.solvers, Clock(block, position, batch.length, batch.cost)
+        lanes.compile_ahead(*first)
+
+        def step(states: State, iterations: np.ndarray) -> State:
+            return lanes.map(loop.step, states, np.pad(iterations, padding).astype(np.int32))
+
+        def sampling(run: int, drawn: int) -> Sampling:
+            return Sampling(keys[run], drawn, batch.evaluation[run])
 
         counts, which = np.unique(batch.iterations, return_inverse=True)
-        self.points = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
-        self.targets = np.minimum(self.points, batch.stops[:, None])
-        self.unscored: list[tuple[np.ndarray, np.ndarray, Any]] = []
-        # A model keeps its table for as long as it lives, so each is taken from the stack once.
-        self._problem = functools.cache(
-            lambda slot: jax.tree.map(lambda leaf: leaf[slot, ...], batch.problems)
-        )
-        self.arrays = {
-            "done": np.zeros(self.count, np.int64),
-            "recorded": np.zeros(self.count, np.int64),
-            "status": np.zeros(self.count, np.int64),
-            "samples": np.zeros(self.targets.shape, np.int64),
-            **{name: np.full(self.targets.shape, np.nan) for name in scoring.SCORES},
-        }
-        # These are not saved, since a run that goes on records its last point again.
-        self.causes = {name: np.zeros(self.count, np.int64) for name in ("cause", "cause_state")}
-        self.simulated = None
-        if isinstance(batch.problems, MDP) and not batch.problems.is_known:
-            self.simulated = Simulated(batch.keys, batch.evaluation, self.arrays)
+        self._points = np.array([loop.log_spaced(int(n), batch.points) for n in counts])[which]
+        targets = np.minimum(self._points, batch.stops[:, None])
+        self._lanes = lanes
+        self.driver = Driver(lanes.map(start, *first), step, targets, _LEAST_SAMPLES)
+        self._sheet = Scoresheet(batch.problems, batch.slot, batch.points, sampling)
+        self._endings = {name: np.zeros(self.count, np.int64) for name in ("status", *_CAUSES)}
         if batch.saved:
             self._restore(device)
 
-    def _compile_ahead(self, *first: Any) -> None:
-        """Compile the step or else the scores, given `start`'s arguments. JAX keeps the result."""
-        shared = self.batch.vectorize, self.problems, self.slot
-        if next(_STEP_FIRST):
-            shapes = self._programs.trace(start, *shared, first).out_info
-            place = jax.tree.leaves(self.problems)[0].sharding
-            states = jax.tree.map(lambda x: x.update(sharding=place), shapes)
-            self._programs.lower(loop.step, *shared, (states, self.slot)).compile()
-        else:
-            states = self._over_lanes(start, *first)
-            self._programs.lower(_report, *shared, (states,)).compile()
-
     def run(self, seconds: float, watch: Callable[[float], bool]) -> bool:
-        """Advance all the runs, a point of their curves at a time. Say whether they finished."""
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.states))
-        deadline = time.monotonic() + seconds * max(1, size / _SAVED_BYTES_A_SLICE)
-        done, recorded = self.arrays["done"], self.arrays["recorded"]
-        stride = max(1, _FIRST_CALL_SAMPLES // max(1, self.batch.cost * self.count))
-        while (point := recorded.min()) < self.batch.points:
-            ahead = np.clip(self.targets[:, point] - done, 0, stride)
-            if ahead.any():
-                began = time.monotonic()
-                counts = np.pad(ahead, (0, self.batch.width - self.count)).astype(np.int32)
-                self.states = self._over_lanes(loop.step, self.states, counts)
-                jax.block_until_ready(self.states)
-                done += ahead
-                if ahead.max() == stride and time.monotonic() - began < _CALL_SECONDS / 2:
-                    stride = min(2 * stride, 2**30)
-            if np.all(done >= self.targets[:, point]):
-                self._record(point)
-            going_on = watch(done.sum() / self.targets[:, -1].sum())
-            is_late = ahead.any() and time.monotonic() > deadline
-            if recorded.min() < self.batch.points and (is_late or not going_on):
-                return False
-        return True
+        """Advance the runs for one slice, and return whether they have finished."""
+        seconds *= max(1, bytes_of(self.driver.states) / _SAVED_BYTES_A_SLICE)
+        return self.driver.run(seconds, watch, self._record)
 
-    def _record(self, point: int) -> None:
-        scores, answers = jax.device_get(self._over_lanes(_report, self.states))
-        due = self.arrays["recorded"] == point
-        self.arrays["recorded"][due] += 1
-        self.arrays["status"][due] = answers.status[: self.count][due]
-        for name, codes in self.causes.items():
-            codes[due] = getattr(answers, name)[: self.count][due]
-        self.arrays["samples"][due, point] = self.states.samples[: self.count][due]
-        for name, values in scores.items():
-            self.arrays[name][due, point] = values[: self.count][due]
-        if answers.policy is not None:
-            lanes = np.flatnonzero(due)
-            self.unscored.append((lanes, np.full(len(lanes), point), _taken(answers, lanes)))
-            if sum(own.policy.nbytes for *_, own in self.unscored) > _UNSCORED_BYTES:
-                self._score()
+    def _record(self, point: int, runs: np.ndarray) -> None:
+        states = self.driver.states
+        scores, answers = jax.device_get(self._lanes.map(_report, states))
+        for name, codes in self._endings.items():
+            codes[runs] = getattr(answers, name)[runs]
+        self._sheet.add(point, runs, scores | {"samples": states.samples}, answers)
 
-    def _score(self) -> None:
-        """Evaluate the policies that have gathered, a problem at a time."""
-        if self.unscored:
-            lanes, points, answers = jax.tree.map(lambda *x: np.concatenate(x), *self.unscored)
-            self.unscored = []
-            for slot in np.unique(self.slot[lanes]):
-                mdp, own = self._problem(int(slot)), np.flatnonzero(self.slot[lanes] == slot)
-                if self.simulated:
-                    self.simulated.score(mdp, lanes[own], points[own], answers.policy[own])
-                    continue
-                for name, values in scoring.of_answers(mdp, _taken(answers, own)).items():
-                    self.arrays[name][lanes[own], points[own]] = values
-
-    def columns(self) -> dict[str, np.ndarray]:
+    def columns(self) -> Scores:
         """The finished runs' statuses and optima, [runs], and their curves, [runs, points]."""
-        self._score()
-        found = [
-            scoring.reference(name, self._problem(i)) for i, name in enumerate(self.batch.names)
-        ]
-        sign, optimal, *scale = np.array(found)[self.batch.slot].T[..., None]
-        loss = scoring.loss_of(sign, optimal, self.arrays["value"])
-        relative = scoring.Yardstick(optimal, *scale).relative(loss)
-        derived = {"optimal_value": optimal[:, 0], "loss": loss, "relative_loss": relative}
-        derived["in_costs"] = np.full(self.count, getattr(self.batch.problems, "minimize", False))
-        if self.simulated:
-            derived |= self.simulated.columns([self._problem(int(i)) for i in self.batch.slot])
+        columns = self._sheet.columns()
         self._diagnose()
-        return self.arrays | self.causes | derived
+        return columns | self._endings
 
     def _diagnose(self) -> None:
         """Look for a simulator's fault once for each problem, and give it to all that met NaN."""
-        failed = np.isin(self.causes["cause"], (Cause.BAD_SAMPLE, Cause.NAN_ON_SIMULATOR))
-        for slot in np.unique(self.slot[: self.count][failed]):
-            lanes = np.flatnonzero(failed & (self.slot[: self.count] == slot))
-            codes = {name: column[lanes[0]] for name, column in self.causes.items()}
+        failed = np.isin(self._endings["cause"], (Cause.BAD_SAMPLE, Cause.NAN_ON_SIMULATOR))
+        for slot in np.unique(self.batch.slot[failed]).tolist():
+            runs = np.flatnonzero(failed & (self.batch.slot == slot))
+            codes = {name: self._endings[name][runs[0]] for name in _CAUSES}
             ending = Answer(status=int(Status.NON_FINITE), **codes)
-            ending = diagnosed(
-                self._problem(int(slot)), ending, self.arrays["samples"][lanes].max()
-            )
-            for name, column in self.causes.items():
-                column[lanes] = getattr(ending, name)
+            samples = self._sheet.curves["samples"][runs].max()
+            ending = diagnosed(self._sheet.problem(slot), ending, samples)
+            for name in _CAUSES:
+                self._endings[name][runs] = getattr(ending, name)
 
     def saved(self) -> dict[int, Saved]:
         """Everything that each run needs to go on."""
-        self._score()
+        self._sheet.flush()
+        arrays = self._records() | arrays_of(self.driver.states)
         # A point that was taken at a stop is taken again, in its place, by a run that goes on.
-        reached = (self.points <= self.arrays["done"][:, None]).sum(axis=1)
-        arrays = self.arrays | arrays_of(self.states)
+        reached = (self._points <= self.driver.done[:, None]).sum(axis=1)
         arrays["recorded"] = np.minimum(arrays["recorded"], reached)
-        return {lane: {k: v[lane] for k, v in arrays.items()} for lane in range(self.count)}
+        return {run: {k: v[run] for k, v in arrays.items()} for run in range(self.count)}
 
-    def _restore(self, device: Any) -> None:
-        leaves = arrays_of(self.states)
-        arrays = self.arrays | leaves
+    def _records(self) -> dict[str, np.ndarray]:
+        """What is saved beside the states. A run finds its cause again at its last point."""
+        place = {"done": self.driver.done, "recorded": self.driver.recorded}
+        return place | {"status": self._endings["status"]} | self._sheet.curves
+
+    def _restore(self, device: jax.Device) -> None:
+        leaves = arrays_of(self.driver.states)
+        arrays = self._records() | leaves
         layout = {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
-        for lane, saved in self.batch.saved.items():
+        for run, saved in self.batch.saved.items():
             fits = {name: (array.shape, array.dtype) for name, array in saved.items()} == layout
             if not fits:
                 warnings.warn(
@@ -297,13 +233,38 @@ class _Running:
                     "solver laid out their saved states otherwise",
                     stacklevel=1,
                 )
-            if fits and saved["done"] <= self.batch.stops[lane]:
+            if fits and saved["done"] <= self.batch.stops[run]:
                 for name, array in arrays.items():
-                    array[lane] = saved[name]
-        self.states = jax.device_put(with_arrays(self.states, list(leaves.values())), device)
+                    array[run] = saved[name]
+        states = with_arrays(self.driver.states, list(leaves.values()))
+        self.driver.states = jax.device_put(states, device)
 
-    def _over_lanes(self, function: Callable[..., Any], *lanes: Any) -> Any:
-        return self._programs(function, self.batch.vectorize, self.problems, self.slot, lanes)
+
+class _Lanes(NamedTuple):
+    """A batch's compiled programs, and its problems on the device.
+
+    `slot`, [width], gives each lane's problem. It is -1 for the padding, which never advances.
+    """
+
+    programs: Wrapped
+    vectorize: bool
+    problems: Problem
+    slot: np.ndarray
+
+    def map(self, function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
+        """``function(problem, *lane)`` for each lane."""
+        return self.programs(function, self.vectorize, self.problems, self.slot, lanes)
+
+    def compile_ahead(self, *first: PyTree) -> None:
+        """Compile the step or else the scores, given `start`'s arguments. JAX keeps the result."""
+        shared = self.vectorize, self.problems, self.slot
+        if next(_STEP_FIRST):
+            shapes = self.programs.trace(start, *shared, first).out_info
+            place = jax.tree.leaves(self.problems)[0].sharding
+            states = jax.tree.map(lambda x: x.update(sharding=place), shapes)
+            self.programs.lower(loop.step, *shared, (states, self.slot)).compile()
+        else:
+            self.programs.lower(_report, *shared, (self.map(start, *first),)).compile()
 
 
 def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State:
@@ -313,8 +274,4 @@ def start(problem: Problem, key: Array, solver: Solver, planned: Clock) -> State
 
 
 def _report(problem: Problem, state: State) -> tuple[dict[str, Array], Answer]:
-    return scoring.of(problem, loop.result(problem, state))
-
-
-def _taken(answers: Answer, rows: np.ndarray) -> Answer:
-    return jax.tree.map(lambda leaf: leaf.take(rows, axis=0), answers)
+    return scorer(problem).in_program(loop.result(problem, state))

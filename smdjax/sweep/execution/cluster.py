@@ -201,7 +201,7 @@ def _digest(place: str) -> str:
 
 def _code_of(batch: Batch) -> list[object]:
     """The functions, classes and other static parts of a batch's problems and solvers."""
-    nodes = [jax.tree.structure((batch.problems, batch.solvers))]
+    nodes: list[Any] = [jax.tree.structure((batch.problems, batch.solvers))]
     for node in nodes:
         nodes += node.children()
     return [node.node_data() for node in nodes]
@@ -218,7 +218,7 @@ def _differs(message: bytes, expected: Fingerprint) -> bool:
 def _pack(batch: Batch, modules: Iterable[str]) -> bytes:
     """A batch as bytes, which hold the code that it uses from `modules`."""
     leaves, structure = jax.tree.flatten((batch.problems, batch.solvers))
-    bare = dataclasses.replace(batch, problems=None, solvers=None)
+    bare = dataclasses.replace(batch, problems=None, solvers=None)  # type: ignore[arg-type]
     imports: list[_Import] = []
     code, late = _dumps(structure, modules, imports), {}
     # An import inside a function runs on the worker. Sending a module may add to the list.

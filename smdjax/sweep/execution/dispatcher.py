@@ -15,14 +15,13 @@ import pyarrow.compute as pc
 
 from smdjax._core.progress import SHARE, Meter
 from smdjax.loop.solver import Answer
-from smdjax.running.estimates import WORSE
-from smdjax.running.verdicts import status_of
+from smdjax.running.verdicts import WORSE, status_of
 from smdjax.sweep.config.cell import Cell, Run, distinct
 from smdjax.sweep.execution.batch import Batch, Outcome
 from smdjax.sweep.execution.plan import Machine, Plan, Setup, Work
 from smdjax.sweep.execution.workers import Workers
 from smdjax.sweep.storage.checkpoints import Checkpoints, run_name
-from smdjax.sweep.storage.folder import ESTIMATES, FAILED, MEASURES, NOTES, SCHEMA, SIZES, Folder
+from smdjax.sweep.storage.folder import FAILED, SCHEMA, SIZES, Folder
 
 # How long to wait for a slice before the progress is drawn again.
 _POLL_SECONDS = 0.25
@@ -162,15 +161,17 @@ def rows(
     columns["seed"] = [seed for _, seed in runs]
     columns["key"] = [cell.key(seed) for cell, seed in runs] if keys is None else keys
     if found is not None:
-        columns |= _endings(found, owner, own)
-        columns |= {name: found[name] for name in ("optimal_value", *NOTES) if name in found}
         # A run that stopped early, or had few iterations, repeats a point.
         kept = np.diff(found["samples"], append=-1) != 0
         offsets = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
-        for name in ("samples", *MEASURES, *(ESTIMATES if "worse" in found else ())):
-            columns[name] = found[name][:, -1]
-            if not np.isnan(found[name]).all():  # A null is quicker to store, and reads as NaN.
-                columns[f"curve_{name}"] = pa.ListArray.from_arrays(offsets, found[name][kept])
+        for name, values in found.items():
+            if name not in SCHEMA.names:
+                continue
+            columns[name] = values if values.ndim == 1 else values[:, -1]
+            # A curve of NaN is left null, which is quicker to store and reads the same.
+            if values.ndim == 2 and not np.isnan(values).all():
+                columns[f"curve_{name}"] = pa.ListArray.from_arrays(offsets, values[kept])
+        columns |= _endings(found, owner, own)
     arrays = [columns.get(field.name, pa.nulls(len(runs), field.type)) for field in SCHEMA]
     return pa.table(arrays, schema=SCHEMA)
 

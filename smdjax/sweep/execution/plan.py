@@ -186,7 +186,6 @@ class Plan:
 
             batch = Batch(
                 problems=_stacked(problems, np.arange(len(problems)), slots),
-                names=[self.catalogue.problem_tag(cell) for cell in owners.values()],
                 solvers=_stacked([setup.solver for setup in setups], which, width),
                 slot=np.array([slot[cell.problem_name] for cell in cells], np.int32)[which],
                 keys=np.array([cell.key(seed) for cell, seed in runs]),

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from smdjax import methods
 from smdjax.identity.fingerprint import ALWAYS, Fingerprint, Summary
-from smdjax.running import scoring
+from smdjax.running.scoring import scorer
 from smdjax.sweep.config.catalogue import OFF_THEOREM, Catalogue
 from smdjax.sweep.config.cell import ROLES, Cell
 from smdjax.sweep.config.schema import Config
@@ -200,7 +200,7 @@ class Recognition:
             return f"{changed}, in its size"
         if stored.optima:
             with jax.enable_x64(cell.dtype == "float64"), warnings.catch_warnings(action="ignore"):
-                optimum = scoring.reference(self._catalogue.problem_tag(cell), problem)[1]
+                optimum = scorer(problem).reference().optimal
             tolerance = _OPTIMUM_TOLERANCE[cell.dtype]
             if not np.allclose(list(stored.optima), optimum, tolerance, tolerance**2):
                 return f"{changed}, as its optimum is now {optimum:.6g}"

@@ -27,7 +27,7 @@ FORMAT = 3
 MEASURES: tuple[str, ...] = ("loss", "relative_loss", "value", "gap", "violation", "loss_bound")
 # Format 1 has none of these. The estimates have curves, as the measures do.
 ESTIMATES: tuple[str, ...] = ("estimated_value", "estimated_low", "estimated_high")
-NOTES: dict[str, Any] = {
+NOTES: dict[str, pa.DataType] = {
     **dict.fromkeys(("uniform_value", "uniform_low", "uniform_high"), pa.float64()),
     "evaluation_samples": pa.int64(),
     "in_costs": pa.bool_(),

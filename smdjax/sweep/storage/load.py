@@ -117,7 +117,7 @@ class Results:
         lengths = pc.list_value_length(self._curve("samples")).fill_null(0).to_numpy()
         return np.repeat(np.arange(len(lengths)), lengths)
 
-    def along(self, name: str) -> Any:
+    def along(self, name: str) -> np.ndarray | pd.api.extensions.ExtensionArray:
         """A column of `runs`, or ``point``, at every point of every curve."""
         owner = self._owner
         if name == "point":
@@ -196,7 +196,7 @@ def _described(reasons: collections.Counter[str]) -> str:
 def _settings(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row a cell and a column a setting, sorted by the settings; and each column's block."""
     parsed = [json.loads(text) for text in cells.settings]
-    columns: dict[str, Any] = {}
+    columns: dict[str, pd.Series | np.ndarray] = {}
     blocks: dict[str, str] = {}
     taken = _RESERVED | {"method", "source", "epsilon", "delta"}
     taken |= {key for cell in parsed for key in cell["run"]}

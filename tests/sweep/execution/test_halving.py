@@ -27,9 +27,9 @@ def drawn(monkeypatch):
     counts, run = [], batch._Running.run
 
     def counted(self, *args):
-        before = self.states.samples[: self.count].sum()
+        before = self.driver.states.samples[: self.count].sum()
         finished = run(self, *args)
-        counts.append(self.states.samples[: self.count].sum() - before)
+        counts.append(self.driver.states.samples[: self.count].sum() - before)
         return finished
 
     monkeypatch.setattr(batch._Running, "run", counted)
