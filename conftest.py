@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely
+from smdjax._core.runtime import collect_garbage_rarely
+from smdjax._core.workarounds.flags import allow_loop_kernels
 
 ROOT = Path(__file__).parent
 _tests_run = itertools.count()
@@ -28,7 +29,7 @@ os.environ.pop("JAX_ENABLE_X64", None)
 
 import jax  # noqa: E402
 
-from smdjax.sweep.execution.programs import make_room  # noqa: E402
+from smdjax._core.workarounds.caches import make_room  # noqa: E402
 
 # A plugin may have imported JAX already.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smdjax
-from smdjax._core.runtime import allow_loop_kernels
+from smdjax._core.workarounds.flags import allow_loop_kernels
 from smdjax.instances import criss_cross, garnet, lost_sales
 from smdjax.methods import METHODS
 from tests.solvers.rare_problems import machines, plant

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely
+from smdjax._core.runtime import collect_garbage_rarely
+from smdjax._core.workarounds.flags import allow_loop_kernels
 from smdjax.io.output import atomic_write, write_csv
 from smdjax.sweep.report import figures
 from sweeps.bench import Bench

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdjax._core.host import call_host
+from smdjax._core.workarounds.callbacks import call_host
 
 
 def test_a_callback_keeps_the_caller_s_precision_on_another_thread():

@@ -8,7 +8,7 @@ from smdjax.cli import main
 
 def test_xla_flags_may_name_a_file(tmp_path):
     (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
-    script = "import smdjax._core.runtime as r, jax; r.allow_loop_kernels()"
+    script = "import smdjax._core.workarounds.flags as r, jax; r.allow_loop_kernels()"
     script += "; print(len(jax.devices('cpu')))"
     environment = os.environ | {"XLA_FLAGS": str(tmp_path / "flags")}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment).strip() == b"3"

@@ -21,7 +21,7 @@ def whole_number(name: str, value: Any, *, least: int = 1) -> int:
 
 
 def check_between(
-    name: str, value: Any, low: float, high: float = np.inf, *, closed: str = ""
+    name: str, value: object, low: float, high: float = np.inf, *, closed: str = ""
 ) -> None:
     """Refuse a value outside (low, high). `closed` allows an end: "low", "high" or "both"."""
     if is_traced(value):
@@ -38,7 +38,7 @@ def check_between(
     raise ValueError(f"{name} must be a number in {interval}, not {shown}")
 
 
-def check_positive(**values: Any) -> None:
+def check_positive(**values: object) -> None:
     """Refuse any given value that is not positive and finite. None and functions pass."""
     for name, value in values.items():
         if value is not None and not callable(value):

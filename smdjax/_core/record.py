@@ -5,6 +5,10 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from smdjax._core.types import PyTree
+from smdjax._core.workarounds.caches import register_by_class
+
+# The tags that classes have stated.
 _TAGS: dict[type, str] = {}
 
 
@@ -39,9 +43,10 @@ class Record:
     """
 
     def __init_subclass__(cls, tag: str | None = None) -> None:
+        super().__init_subclass__()
         if tag is not None:
             _TAGS[cls] = tag
-        _register(dataclasses.dataclass(frozen=True, eq=False)(cls))
+        register_by_class(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
@@ -63,31 +68,6 @@ def tag_of(kind: type[Record]) -> str:
     return _TAGS.get(kind, kind.__qualname__)
 
 
-def _register(cls: Any) -> None:
-    """`jax.tree_util.register_dataclass`, but with the class as part of the tree's structure.
-
-    JAX's own takes two classes with the same fields as equal, so when their hashes collide in a
-    cache, one solver runs the program that was compiled for another.
-    """
-    fields = dataclasses.fields(cls)
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in fixed]
-    keys = list(map(jax.tree_util.GetAttrKey, traced))
-
-    def flatten(record: Any) -> tuple[list[Any], Any]:
-        values = vars(record)
-        return [values[name] for name in traced], (cls, *(values[name] for name in fixed))
-
-    def flatten_with_keys(record: Any) -> tuple[list[Any], Any]:
-        children, structure = flatten(record)
-        return list(zip(keys, children, strict=True)), structure
-
-    def unflatten(structure: Any, children: Any) -> Any:
-        return cls(**dict(zip(fixed + traced, (*structure[1:], *children), strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-
-
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

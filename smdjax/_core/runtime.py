@@ -10,25 +10,10 @@ import re
 import warnings
 from pathlib import Path
 
-# XLA's CPU backend compiles a loop as one kernel only if a turn touches fewer bytes than this
-# threshold. JAX 0.10's is low; raising it reaches the loops that `sampling.kernels` does not.
-_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
-_OPTIONS = "--xla_backend_extra_options"
-LOOP_FLAG = f"{_OPTIONS}={_THRESHOLD}=65536"
-# The cache of compiled programs keeps the newest, within these. A sweep adds about ten.
-_CACHED_PROGRAMS, _CACHED_BYTES = 4000, 500e6
-
-
-def allow_loop_kernels() -> None:
-    """Raise the threshold, unless the user has set such options. Call it before JAX first runs."""
-    flags = os.environ.get("XLA_FLAGS", "").strip()
-    if flags and not flags.startswith("-"):  # XLA takes this for the name of a file of flags.
-        try:
-            flags = " ".join(Path(flags).read_text("utf-8").splitlines())
-        except OSError as error:
-            raise ValueError(f"XLA_FLAGS is neither flags nor a file of them: {error}") from None
-    if _OPTIONS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {LOOP_FLAG}".strip()
+# The cache keeps at most this many compiled programs, the newest. A sweep adds about ten.
+_CACHED_PROGRAMS = 4000
+# It also keeps at most this many bytes.
+_CACHED_BYTES = 500e6
 
 
 def keep_compilations() -> None:

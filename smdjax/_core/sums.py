@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.record import Record
+from smdjax._core.workarounds.fusion import computed_first
 
 # Adding many small terms to one float32 rounds them all the same way, so the error grows as their
 # number and not as its square root. Up to this many, it stays within the certificates' allowance.
@@ -40,8 +41,7 @@ class Tally(Record):
         """A float32 tally with up to `PLAIN_TERMS` more terms, at `places` that may repeat."""
         assert self.lost is not None
         lost = self.lost.at[places].add(terms)
-        # The barrier puts the reads before the writes, which XLA then makes in place.
-        total, lost, (high, low) = lax.optimization_barrier(
+        total, lost, (high, low) = computed_first(
             (self.sum, lost, two_sum(self.sum[places], lost[places]))
         )
         return Tally(total.at[places].set(high), lost.at[places].set(low))

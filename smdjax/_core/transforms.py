@@ -1,8 +1,12 @@
-"""How the package's compiled entry points behave under JAX's transformations."""
+"""How the package's entry points behave under JAX's transformations.
+
+An exact result is found by a search, and `differentiable` gives it the derivative of a formula. A
+`sampling_program` has no derivative. Where there is none, asking for it is an error, never a zero.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +16,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from smdjax._core.record import is_traced
-from smdjax._core.weak_jit import weak_jit
+from smdjax._core.record import Record, is_traced, static
+from smdjax._core.types import Function, PyTree
+from smdjax._core.workarounds.caches import flattened, weak_jit
+from smdjax._core.workarounds.sharding import device_local, sharded_by_xla, unmarked, varying_like
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _NO_GRADIENT = (
     "smdjax offers no gradient through solve, step or certify: their samples do not move "
     "smoothly with their inputs. Differentiate smdjax.optimum or smdjax.evaluate, or put "
@@ -34,25 +39,6 @@ def precise(function: Function) -> Function:
     return wrapped  # type: ignore[return-value]
 
 
-def flattened(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
-    """``function(*args)`` as a function of arrays, those arrays, and the result's structure.
-
-    A simulator may close over a traced value. Tracing first makes each such value an argument,
-    which is the only place where a rule for `vmap` or `grad` can see it.
-    """
-    # JAX would keep the structure of the arguments for good, and with it the user's functions.
-    given, structure = jax.tree.flatten(args)
-    traced, shapes = jax.make_jaxpr(
-        lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
-    )(*given)
-    jaxpr, count = traced.jaxpr, len(traced.consts)
-
-    def flat(*leaves: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, leaves[:count], *leaves[count:])
-
-    return flat, [*traced.consts, *given], jax.tree.structure(shapes)
-
-
 def sampling_program(function: Function, without_gradient: str = _NO_GRADIENT) -> Function:
     """`weak_jit` for a function that runs a sampling method. Its keywords are static.
 
@@ -61,8 +47,7 @@ def sampling_program(function: Function, without_gradient: str = _NO_GRADIENT) -
     """
 
     @functools.wraps(function)
-    def program(*args: Any, **static: Any) -> Any:
-        unmarked = functools.partial(_marked, axes=frozenset())
+    def program(*args: PyTree, **static: object) -> PyTree:
         bound = precise(functools.partial(function, **static))
         flat, leaves, structure = flattened(lambda *a: bound(*jax.tree.map(unmarked, a)), *args)
         results = _without_gradient(flat, without_gradient)(*leaves)
@@ -71,145 +56,116 @@ def sampling_program(function: Function, without_gradient: str = _NO_GRADIENT) -
     return sharded_by_xla(weak_jit(program))  # type: ignore[return-value]
 
 
-def sharded_by_xla(function: Function) -> Function:
-    """Leave explicit mesh axes to XLA, or each gather would need its sharding spelt out.
-
-    Only the arrays on the mesh are touched. Any other argument or result passes as it is.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **options: Any) -> Any:
-        given, with_given = _picked((args, options), _is_on_mesh)
-        meshes = [jax.typeof(x).sharding.mesh for x in given]
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None:
-            return function(*args, **options)
-        if jax.sharding.get_abstract_mesh().empty and not is_traced(args, options):
-            # Outside `jit` and `jax.set_mesh`, an abstract mesh would have no devices to run on.
-            args, options = with_given(list(map(_on_automatic_mesh, given)))
-            return function(*args, **options)
-        with_found: Any = None
-
-        def on_arrays(arrays: list[Array]) -> list[Array]:
-            nonlocal with_found
-            args, options = with_given(arrays)
-            result = function(*args, **options)
-            found, with_found = _picked(result, lambda x: is_traced(x) or _is_on_mesh(x))
-            return found
-
-        with jax.sharding.use_abstract_mesh(mesh):
-            found = jax.sharding.auto_axes(
-                on_arrays, axes=mesh.explicit_axes, out_sharding=jax.P()
-            )(given)
-        return with_found(found)
-
-    return wrapped  # type: ignore[return-value]
-
-
-def _is_on_mesh(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and not jax.typeof(leaf).sharding.mesh.empty
-
-
-def _on_automatic_mesh(x: Any) -> Array:
-    mesh = x.sharding.mesh
-    automatic = mesh.update(axis_types=(jax.sharding.AxisType.Auto,) * len(mesh.axis_names))
-    return jax.device_put(x, jax.NamedSharding(automatic, x.sharding.spec))
-
-
-def _picked(tree: Any, wanted: Callable[[Any], bool]) -> tuple[list[Any], Callable[..., Any]]:
-    """The leaves that are `wanted`, and a function that puts others in their places."""
-    leaves, structure = jax.tree.flatten(tree)
-    places = [i for i, leaf in enumerate(leaves) if wanted(leaf)]
-
-    def rebuilt(others: list[Any]) -> Any:
-        changed = dict(zip(places, others, strict=True))
-        return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
-
-    return [leaves[i] for i in places], rebuilt
-
-
-def device_local(function: Function) -> Function:
-    """Let a function that never talks to another device pass `jax.shard_map`'s checks.
-
-    `shard_map` marks in each array's type the axes along which it differs between devices, and
-    refuses a loop or a linear solve that starts from a constant and then takes such a value. So
-    the marks are taken off the arguments, and all of them put on the results.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **options: Any) -> Any:
-        given, with_given = _picked((args, options), is_traced)
-        axes = frozenset().union(*map(_varying, given))
-        if not axes:
-            return function(*args, **options)
-        # Casting a shared argument first makes its gradient the sum over the devices.
-        args, options = with_given([_marked(varying_like(x, *given), frozenset()) for x in given])
-        found, with_found = _picked(function(*args, **options), is_traced)
-        return with_found([_marked(x, axes) for x in found])
-
-    return wrapped  # type: ignore[return-value]
-
-
-def _marked_type(x: Any, before: frozenset[Any], after: frozenset[Any]) -> Any:
-    if x.sharding.mesh.empty:  # The result of a callback has no mesh, and a mark needs one.
-        x = x.update(sharding=jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P()))
-    return x.update(manual_axis_type=x.manual_axis_type.update(varying=after))
-
-
-# The identity, which changes only those marks. Unlike `lax.pcast`, its transpose sums nothing.
-_mark = Primitive("mark_varying")
-_mark.def_impl(lambda x, before, after: x)
-_mark.def_abstract_eval(_marked_type)
-mlir.register_lowering(_mark, lambda _, x, before, after: [x])
-batching.defvectorized(_mark)
-ad.deflinear2(_mark, lambda cotangent, _, before, after: [_marked(cotangent, before)])
-
-
-def _varying(x: Any) -> frozenset[Any]:
-    return jax.typeof(x).manual_axis_type.varying
-
-
-def _marked(x: Array, axes: frozenset[Any]) -> Array:
-    return x if _varying(x) == axes else _mark.bind(x, before=_varying(x), after=axes)
-
-
-def varying_like(x: Array, *others: Any) -> Array:
-    """`x`, marked for `shard_map` as differing between devices wherever one of `others` does."""
-    missing = frozenset().union(*map(_varying, others)) - _varying(x)
-    return lax.pcast(x, tuple(missing), to="varying") if missing else x
-
-
-def _refuse(*_: Any, message: str) -> Any:
-    raise TypeError(message)
-
-
-# A tangent that raises when it is computed, or when a gradient flows back into it. So a result
-# that is only logged, or is behind `stop_gradient`, is no error.
-_no_tangent = Primitive("no_tangent")
-_no_tangent.def_impl(_refuse)
-_no_tangent.def_abstract_eval(lambda x, message: x)
-mlir.register_lowering(_no_tangent, _refuse)
-batching.defvectorized(_no_tangent)
-ad.deflinear2(_no_tangent, _refuse)
-
-
 def _without_gradient(flat: Callable[..., list[Array]], message: str) -> Callable[..., list[Array]]:
     guarded = jax.custom_jvp(flat)
 
-    def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], PyTree]:
         results = flat(*map(lax.stop_gradient, primals))
-        moved = [t for t in tangents if not isinstance(t, SymbolicZero)]
-        link = sum(t.sum().astype(float) for t in moved if t.dtype != jax.dtypes.float0)
-
-        def tangent(result: Array) -> Any:
-            if not jnp.issubdtype(jax.typeof(result).dtype, jnp.floating):
-                return np.zeros(np.shape(result), jax.dtypes.float0)
-            if isinstance(link, int):
-                return jnp.zeros_like(result)
-            refused = _no_tangent.bind(link, message=message)
-            return jnp.broadcast_to(refused.astype(result.dtype), result.shape)
-
-        return results, list(map(tangent, results))
+        moved = _moved(tangents).values()
+        return results, [_refused_tangent(result, moved, message) for result in results]
 
     guarded.defjvp(rule, symbolic_zeros=True)
     return guarded
+
+
+class Refused(Record):
+    """Stands in a formula's result for a field that has no derivative."""
+
+    what: str = static()
+
+
+@device_local
+def differentiable(
+    function: Callable[..., PyTree], formula: Callable[..., PyTree], *args: PyTree
+) -> PyTree:
+    """``function(*args)``, with the derivative of ``formula(result, *args)`` at a fixed result.
+
+    The formula is traced only if a derivative is taken. The result that it is given has this same
+    derivative, so the higher ones are right too.
+    """
+    if not is_traced(args):
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+
+    @jax.custom_jvp
+    def flat(*leaves: Array) -> PyTree:
+        return jax.tree.map(jnp.asarray, function(*jax.tree.unflatten(structure, leaves)))
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[PyTree, PyTree]:
+        result, moved = flat(*primals), _moved(tangents)
+
+        def near(changed: dict[int, Array]) -> PyTree:
+            leaves = [changed.get(i, primal) for i, primal in enumerate(primals)]
+            return formula(result, *jax.tree.unflatten(structure, leaves))
+
+        def checked(leaf: Array, tangent: Array | Refused) -> Array | np.ndarray:
+            if not isinstance(tangent, Refused):
+                return tangent
+            message = f"smdjax offers no derivative of {tangent.what}"
+            return _refused_tangent(leaf, moved.values(), message)
+
+        found = jax.jvp(near, ({i: primals[i] for i in moved},), (moved,))[1]
+        return result, jax.tree.map(checked, result, found)
+
+    flat.defjvp(rule, symbolic_zeros=True)
+    return flat(*leaves)
+
+
+def _moved(tangents: Sequence[Array]) -> dict[int, Array]:
+    """The tangents that may be other than zero, by their positions."""
+    return {
+        position: tangent
+        for position, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+
+def _refused_tangent(result: Array, moved: Iterable[Array], message: str) -> Array | np.ndarray:
+    """A tangent for `result` that raises when it is compiled, or when a gradient flows into it.
+
+    So a result that is only logged, or is behind `stop_gradient`, is no error. It depends on the
+    tangents that `moved`, or JAX would take it for a constant.
+    """
+    dtype = jax.typeof(result).dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return np.zeros(np.shape(result), jax.dtypes.float0)
+    sums = [tangent.sum().astype(dtype) for tangent in moved]
+    if not sums:
+        return jnp.zeros_like(result)
+    return _refusal.bind(sum(sums, jnp.zeros_like(result)), message=message)
+
+
+def _refuse(*_: object, message: str) -> NoReturn:
+    raise TypeError(message)
+
+
+# Outside `jit`, forward mode computes the tangent of every field whether it is used or not, so
+# there this primitive can only give NaN.
+_refusal = Primitive("smdjax_no_derivative")
+_refusal.def_impl(lambda x, message: jnp.full_like(x, jnp.nan))
+_refusal.def_abstract_eval(lambda x, message: x)
+mlir.register_lowering(_refusal, _refuse)
+batching.defvectorized(_refusal)
+ad.deflinear2(_refusal, _refuse)
+
+
+@jax.custom_jvp
+def jump(where: Array, x: Array) -> Array:
+    """Zero, with a derivative of NaN in the entries of `x` that the mask `where` picks."""
+    # Under `vmap`, JAX needs this to be batched whenever its tangent is.
+    return jnp.where(where & False, x, 0).sum()
+
+
+def _jump_rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    where, x = primals
+
+    def spoil(_: object, tangent: Array) -> Array:
+        return jnp.where(where & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
+
+    # A product with NaN would also spoil the directions that leave those entries alone. As a
+    # linear solve, this test for zero can be transposed.
+    solve = functools.partial(lax.custom_linear_solve, solve=spoil, symmetric=True)
+    return jump(where, x), solve(lambda tangent: tangent, tangents[1]).sum()
+
+
+jump.defjvp(_jump_rule)

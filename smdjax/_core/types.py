@@ -1,5 +1,6 @@
 """Names for values that no narrower type describes."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -14,3 +15,6 @@ SameArray = TypeVar("SameArray", np.ndarray, Array)
 # An argument as the user gave it, such as a number, a list, a dict, an array or a pandas object.
 # The function that takes it works out which it is, and refuses what it cannot read.
 UserInput: TypeAlias = Any
+
+# A function that a decorator returns with the same signature.
+Function = TypeVar("Function", bound=Callable[..., Any])

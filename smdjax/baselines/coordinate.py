@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
-from smdjax._core.lockstep import is_awake, largest
 from smdjax._core.record import Record, static
+from smdjax._core.workarounds.batching import is_awake, largest
 from smdjax.baselines.games import (
     GameBaseline,
     Strategies,

@@ -16,7 +16,7 @@ from smdjax._core.record import Record, static
 from smdjax._core.status import Cause, with_cause
 from smdjax._core.sums import Tally, empty_tally, tally_of
 from smdjax._core.types import PyTree
-from smdjax.loop.ranges import without_guarantee_if_guessed
+from smdjax.loop.diagnosis import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import greedy

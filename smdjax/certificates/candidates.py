@@ -18,7 +18,7 @@ from smdjax.empirical.constrained import lagrangian_weights, optimum
 from smdjax.empirical.planning import ROUGH, earnings_of, occupancy, plan
 from smdjax.empirical.rounds import top_up
 from smdjax.empirical.store import Samples, Store
-from smdjax.loop.ranges import without_guarantee_if_guessed
+from smdjax.loop.diagnosis import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action

@@ -15,7 +15,8 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from smdjax import __version__
-from smdjax._core.runtime import allow_loop_kernels, collect_garbage_rarely, keep_compilations
+from smdjax._core.runtime import collect_garbage_rarely, keep_compilations
+from smdjax._core.workarounds.flags import allow_loop_kernels
 
 COMMANDS = {
     "solve": "find a policy for an MDP, or the strategies of a game",

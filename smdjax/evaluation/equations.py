@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._core.derivatives import jump
 from smdjax._core.sums import precision
-from smdjax._core.transforms import device_local, precise
+from smdjax._core.transforms import jump, precise
+from smdjax._core.workarounds.sharding import device_local
 from smdjax.planning.systems import DENSE_STATES, Moves, closed_classes, inverses, tolerance
 from smdjax.problems.mdp import MDP
 from smdjax.problems.policies import by_action, state_max, state_sum

@@ -11,9 +11,9 @@ import scipy  # Its optimize is slow to load, and loads on first use.
 from jax import Array
 
 from smdjax._core.checks import check_positive
-from smdjax._core.derivatives import Refused, differentiable
-from smdjax._core.host import call_host
 from smdjax._core.record import Record, is_traced
+from smdjax._core.transforms import Refused, differentiable
+from smdjax._core.workarounds.callbacks import call_host
 from smdjax.evaluation.host import real
 from smdjax.problems import Game
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._core.transforms import precise, sharded_by_xla
-from smdjax._core.weak_jit import weak_jit
+from smdjax._core.transforms import precise
+from smdjax._core.workarounds.caches import weak_jit
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.evaluation.games import game_gap
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.columns import in_own_columns

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from smdjax._core.host import call_host
 from smdjax._core.record import is_traced
+from smdjax._core.workarounds.callbacks import call_host
 from smdjax.chains.graphs import canonical
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.problems.mdp import MDP

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smdjax._core.derivatives import differentiable
 from smdjax._core.sums import precision
-from smdjax._core.transforms import device_local, precise
+from smdjax._core.transforms import differentiable, precise
+from smdjax._core.workarounds.sharding import device_local
 from smdjax.evaluation.equations import (
     Earned,
     Entries,

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from smdjax._core.derivatives import Refused, differentiable
-from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.transforms import Refused, differentiable
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers
 from smdjax.evaluation.optima import solve_sparse

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdjax._core.checks import check_positive
-from smdjax._core.derivatives import Refused, differentiable
 from smdjax._core.messages import warn
 from smdjax._core.progress import shown
 from smdjax._core.record import is_traced
-from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.transforms import Refused, differentiable
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import Optimal, SparseMDP
 from smdjax.evaluation.constrained import Constrained, constrained_optimum
 from smdjax.evaluation.equations import Mode, evaluated, mode_of

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdjax._core import progress
-from smdjax._core.derivatives import differentiable
 from smdjax._core.record import Record, is_traced
-from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.transforms import differentiable
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import Chain, Earnings, SparseMDP
 from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
 from smdjax.evaluation.host import on_host, real, require_table, without_samplers

@@ -6,13 +6,11 @@ own state, even if reading the code did not show that.
 """
 
 import dataclasses
-import gc
 import itertools
 import weakref
 from collections.abc import Mapping
 
-import jax
-
+from smdjax._core.workarounds.caches import forget_programs
 from smdjax.identity.fingerprint import Fingerprint, Summary, digest
 from smdjax.identity.values import Traced
 from smdjax.identity.walk import Variable, Walk
@@ -61,8 +59,7 @@ def identify(roots: Mapping[str, object], *, compiled: bool = True) -> Fingerpri
         if memory.reported is not None:
             parts[variable.label] = {variable.release: memory.reported}
     if is_edited and compiled:
-        jax.clear_caches()
-        gc.collect()  # While an old trace lives, JAX reuses its copy of a NumPy array.
+        forget_programs()
     return Fingerprint(parts)
 
 

@@ -6,21 +6,21 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import hashlib
 import re
 import sys
 import types
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
 
 from smdjax._core.record import Record
-from smdjax.identity.arrays import is_array, of_array
-from smdjax.identity.fingerprint import Summary, digest
+from smdjax.identity.fingerprint import Computed, Sketch, Summary, digest, sketch
 from smdjax.identity.libraries import is_published, public_form, public_name, unwrapped
 from smdjax.identity.ownership import is_users, package_of, release_of
-from smdjax.identity.sketch import Computed, Sketch, sketch
-from smdjax.identity.state import OwnState
+from smdjax.identity.usage import OwnState
 
 _EXACT = (type(None), bool, int, str, bytes, range, slice, type(...))
 # The objects of these packages are services, whose attributes say nothing of a problem.
@@ -29,6 +29,9 @@ _SERVICES = ("logging", "threading", "_thread", "_io", "queue", "multiprocessing
 _MAPPINGS = ("builtins", "collections", "configparser")
 # A library's object may lead to much of the process, so only this many of its parts are read.
 _MOST_LIBRARY_OBJECTS = 1000
+
+# A JAX array cannot change, so each is summarised once.
+_arrays: dict[int, tuple[weakref.ref[jax.Array], Summary]] = {}
 
 
 class Traced(Exception):
@@ -111,8 +114,8 @@ class Scan:
             raise Traced
         elif self._state.has(item):
             self._words.append("state")
-        elif is_array(item):
-            summary = of_array(item)
+        elif _is_array(item):
+            summary = _of_array(item)
             self._words.append(summary.digest)
             self._sketches += summary.sketches
             if isinstance(item, np.ndarray):
@@ -242,3 +245,42 @@ def builtin_value(item: object, state: OwnState) -> list[object] | None:
 def _has_variables(item: object) -> bool:
     """Whether an object is read one attribute at a time, when a variable holds it directly."""
     return is_users(type(item)) or type(item) in (functools.partial, argparse.Namespace)
+
+
+def _is_array(item: object) -> bool:
+    """Whether something is an array of numbers, of NumPy, JAX or PyTorch."""
+    if isinstance(item, np.ma.MaskedArray):  # It is read as a list, with None where it is masked.
+        return False
+    if isinstance(item, np.ndarray | np.generic):
+        return item.dtype.kind in "biufc" or jax.dtypes.issubdtype(item.dtype, np.floating)
+    return isinstance(item, jax.Array | Computed) or (
+        package_of(item) == "torch" and hasattr(type(item), "detach")
+    )
+
+
+def _of_array(item: object) -> Summary:
+    """The summary of an array: of its integers exactly, or of its floats by their sketch."""
+    if isinstance(item, Computed):
+        return Summary(str(item.array.shape), (sketch(np.asarray(item.array), computed=True),))
+    if not isinstance(item, jax.Array):
+        return _of_numbers(np.asarray(item.detach().cpu() if hasattr(item, "detach") else item))
+    if item.is_deleted():
+        return Summary("deleted")
+    if (key := id(item)) not in _arrays:
+        is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval():
+            summary = _of_numbers(np.asarray(jax.random.key_data(item) if is_key else item))
+        _arrays[key] = weakref.ref(item, lambda _, known=_arrays: known.pop(key)), summary  # type: ignore[misc]
+    return _arrays[key][1]
+
+
+def _of_numbers(array: np.ndarray) -> Summary:
+    if array.dtype.kind == "c":
+        array = np.stack([array.real, array.imag])
+    if array.dtype.kind not in "biu":
+        return Summary(str(array.shape), (sketch(array),))
+    # The width of an integer depends on the platform, and on the precision that JAX is in.
+    narrow = array.astype("<i4", order="C", copy=False)
+    if not np.can_cast(array.dtype, np.int32) and not np.array_equal(narrow, array):
+        narrow = array.astype("<i8", order="C")
+    return Summary(f"{array.shape} {hashlib.sha256(narrow.ravel().data).hexdigest()}")

@@ -24,8 +24,7 @@ from smdjax._core.record import Record
 from smdjax.identity.fingerprint import ALWAYS, Summary
 from smdjax.identity.ownership import is_users
 from smdjax.identity.source import evidence_of
-from smdjax.identity.state import OwnState
-from smdjax.identity.usage import Import, usage_of
+from smdjax.identity.usage import Import, OwnState, usage_of
 from smdjax.identity.values import Scan, Traced, attributes_of, builtin_value, closure_of, dict_of
 
 # Code that names one of these can read an attribute without naming it.

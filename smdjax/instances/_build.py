@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between
-from smdjax._core.host import call_host
 from smdjax._core.record import is_traced
-from smdjax._core.transforms import sharded_by_xla
 from smdjax._core.types import AnyArray, UserInput
+from smdjax._core.workarounds.callbacks import call_host
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.problems.labels import Labels
 from smdjax.problems.limits import check_horizon
 from smdjax.problems.mdp import MDP

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between, whole_number
-from smdjax._core.transforms import varying_like
+from smdjax._core.workarounds.sharding import varying_like
 from smdjax.instances._build import (
     ArrayForm,
     any_objective,

@@ -9,8 +9,8 @@ import scipy.sparse
 from jax.typing import ArrayLike
 
 from smdjax._core.record import is_traced
-from smdjax._core.transforms import sharded_by_xla
 from smdjax._core.types import UserInput
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.io.actions import number_actions
 from smdjax.io.frames import arranged, named_rows, with_names_of
 from smdjax.io.layouts import Numbers, Rows

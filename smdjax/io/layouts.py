@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from smdjax._core.record import is_traced
-from smdjax._core.transforms import sharded_by_xla
 from smdjax._core.types import AnyArray, UserInput
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.io.sizes import MAX_ACTION_ID, check_mdp_size, check_size
 
 if TYPE_CHECKING:

@@ -16,10 +16,9 @@ import numpy as np
 from jax import Array
 
 from smdjax._core.record import is_traced
-from smdjax.identity.fingerprint import Fingerprint, Summary
+from smdjax.identity.fingerprint import Computed, Fingerprint, Summary, sketch
 from smdjax.identity.history import excuse_changes, identify
 from smdjax.identity.ownership import release_of
-from smdjax.identity.sketch import Computed, sketch
 from smdjax.identity.values import contents
 from smdjax.loop.solution import State
 from smdjax.models.model import Model

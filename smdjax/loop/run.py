@@ -4,39 +4,43 @@ A block's key depends only on the run's key and the block's number. So a run giv
 answer however it is cut up: by `step`, by `resume`, or by the points of a curve.
 """
 
-import dataclasses
 import functools
+import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from smdjax._core.checks import whole_number
-from smdjax._core.record import is_traced
+from smdjax._core.record import fields_of, is_traced
 from smdjax._core.status import Cause, with_cause
 from smdjax._core.transforms import sampling_program
+from smdjax._core.types import PyTree
+from smdjax._core.workarounds.batching import in_turn
 from smdjax.identity.history import notice_edits
 from smdjax.identity.ownership import is_users
-from smdjax.loop.batching import in_turn
-from smdjax.loop.diagnosis import diagnosed, with_likely_cause
+from smdjax.loop.diagnosis import diagnosed, warn_of_outliers, with_likely_cause, with_range_proof
 from smdjax.loop.fingerprint import check_same_problem, marker, running
-from smdjax.loop.ranges import warn_of_outliers, with_range_proof
-from smdjax.loop.solution import Clock, Curve, Solution, State
+from smdjax.loop.solution import Clock, Count, Curve, Solution, State
 from smdjax.loop.solver import Answer, Solver
 from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import Problem
 
-Metric = Callable[[Any, Answer], Any]
+# A number of samples or iterations as a user gives it: an int, a whole float such as 1e6, or traced.
+Budget: TypeAlias = int | float | Count
+# A function of the problem and an answer. It may take only the kind of problem that it is used on.
+Metric: TypeAlias = Callable[[Any, Answer], PyTree]
 
 
 def solve(
     key: Array,
     problem: Problem,
     solver: Solver,
-    samples: Any,
+    samples: Budget,
     *,
     curve: int | None = None,
     metric: Metric | None = None,
@@ -78,7 +82,7 @@ def solve(
     return result(problem, state).replace(curve=recorded)
 
 
-def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
+def init(key: Array, problem: Problem, solver: Solver, samples: Budget) -> State:
     """The state of a run that has drawn nothing.
 
     Args:
@@ -115,7 +119,7 @@ def init(key: Array, problem: Problem, solver: Solver, samples: Any) -> State:
     return state.replace(fingerprint=fingerprint)
 
 
-def step(problem: Problem, state: State, iterations: Any = 1) -> State:
+def step(problem: Problem, state: State, iterations: Budget = 1) -> State:
     """Advance a run. A call has a fixed overhead, so give fast solvers many iterations at once.
 
     Args:
@@ -133,9 +137,7 @@ def step(problem: Problem, state: State, iterations: Any = 1) -> State:
         >>> print(smdjax.step(mdp, state, iterations=10).samples)
         60
     """
-    if not is_traced(iterations):
-        iterations = whole_number("iterations", iterations, least=0)
-    target = _later(state.clock, state.clock.at(iterations))
+    target = _later(state.clock, state.clock.at(_count("iterations", iterations)))
     with running(problem, state):
         return _step_to(problem.unlabelled(), state, target)
 
@@ -168,10 +170,10 @@ def result(problem: Problem, state: State) -> Solution:
     """
     check_same_problem(problem, state)
     answer = diagnosed(problem, checked_answer(problem.unlabelled(), _bare(state)), state.samples)
-    return Solution(**_fields(answer), state=state)
+    return Solution(**fields_of(answer), state=state)
 
 
-def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
+def resume(problem: Problem, state: State | Solution, samples: Budget) -> Solution:
     """Continue a run, exactly as if it had never stopped.
 
     Args:
@@ -194,9 +196,9 @@ def resume(problem: Problem, state: State | Solution, samples: Any) -> Solution:
     return result(problem, step(problem, state, _iterations(samples, state.clock.cost)))
 
 
-def log_spaced(iterations: Any, points: int) -> Any:
+def log_spaced(iterations: int | Count, points: int) -> Count:
     """[points]: counts that end at `iterations`, spanning up to four decades."""
-    numpy: Any = jnp if is_traced(iterations) else np
+    numpy: types.ModuleType = jnp if is_traced(iterations) else np
     last = numpy.asarray(iterations, float)
     span = numpy.clip(last, 1, 1e4)
     counts = numpy.round(last * span ** (np.arange(1 - points, 0) / max(points - 1, 1)))
@@ -205,14 +207,17 @@ def log_spaced(iterations: Any, points: int) -> Any:
     return numpy.append(counts.astype(numpy.result_type(iterations)), iterations)
 
 
-def _iterations(samples: Any, cost: int) -> Any:
-    if not is_traced(samples):
-        samples = whole_number("samples", samples, least=0)
+def _count(name: str, given: Budget) -> int | Count:
+    return cast(Array, given) if is_traced(given) else whole_number(name, given, least=0)
+
+
+def _iterations(samples: Budget, cost: int) -> int | Count:
+    count = _count("samples", samples)
     # A solver that draws nothing, as the exact one, takes one iteration.
-    return samples // cost if cost else 1
+    return count // cost if cost else 1
 
 
-def _check_arguments(key: Any, problem: Any, solver: Any) -> None:
+def _check_arguments(key: Array, problem: object, solver: object) -> None:
     dtype, shape = getattr(key, "dtype", None), np.shape(key) if hasattr(key, "shape") else None
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
@@ -245,7 +250,7 @@ def _bare(state: State) -> State:
     return state.replace(fingerprint=None)
 
 
-def _strongly_typed(leaf: Any) -> Array:
+def _strongly_typed(leaf: ArrayLike) -> Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
@@ -266,26 +271,31 @@ advance_to = sampling_program(_advance)
 _later = jax.jit(Clock.__add__)
 
 
-def _run_blocks(problem: Problem, state: State, target: Clock) -> tuple[Clock, Any]:
+class _Carry(NamedTuple):
+    """The part of a `State` that changes as a run goes on."""
+
+    clock: Clock
+    inner: PyTree
+
+
+def _run_blocks(problem: Problem, state: State, target: Clock) -> _Carry:
     solver = state.solver
 
-    def unfinished(carry: tuple[Clock, Any]) -> Array:
-        clock, inner = carry
-        stop = solver.finished(problem, inner)
-        # A plain False keeps the test the same for all the runs of a `vmap`.
-        return (
-            clock < target if stop is False else (clock < target) & ~(stop & (clock.position == 0))
-        )
+    def unfinished(carry: _Carry) -> Array:
+        clock, stop = carry.clock, solver.finished(problem, carry.inner)
+        if stop is False:  # A plain False keeps the test the same for all the runs of a `vmap`.
+            return clock < target
+        return (clock < target) & ~(stop & (clock.position == 0))
 
-    def run_block(carry: tuple[Clock, Any]) -> tuple[Clock, Any]:
-        clock, inner = carry
+    def run_block(carry: _Carry) -> _Carry:
+        clock = carry.clock
         end = jnp.where(clock.block < target.block, clock.length, target.position)
         key = jax.random.fold_in(_key(state.seed), clock.block)
-        inner = solver.run(key, problem, inner, clock.block, clock.position, end)
-        whole, position = jnp.divmod(end, clock.length)
-        return clock.replace(block=clock.block + whole, position=position), inner
+        inner = solver.run(key, problem, carry.inner, clock.block, clock.position, end)
+        whole, rest = jnp.divmod(end, clock.length)
+        return _Carry(clock.replace(block=clock.block + whole, position=rest), inner)
 
-    return lax.while_loop(unfinished, run_block, (state.clock, state.inner))
+    return lax.while_loop(unfinished, run_block, _Carry(state.clock, state.inner))
 
 
 @sampling_program
@@ -310,12 +320,8 @@ def _record(
         state = _advance(problem, state, point)
         answer = checked_answer(problem, state)
         if metric is None:
-            return state, Curve(**_fields(answer), clock=state.clock)
+            return state, Curve(**fields_of(answer), clock=state.clock)
         ending = {name: getattr(answer, name) for name in ("status", "cause", "cause_state")}
         return state, Curve(**ending, metric=metric(problem, answer), clock=state.clock)
 
     return lax.scan(reach, state, points)
-
-
-def _fields(answer: Answer) -> dict[str, Any]:
-    return {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer)}  # type: ignore[arg-type]

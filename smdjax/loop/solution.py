@@ -1,6 +1,6 @@
 """A run's clock, its state and what it returns."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,11 @@ import numpy as np
 from jax import Array
 
 from smdjax._core.record import Record, is_traced, static
+from smdjax._core.types import PyTree
 from smdjax.loop.solver import Answer, Solver
+
+# Counts of samples or iterations. They are NumPy's int64 unless they are traced.
+Count: TypeAlias = Array | np.ndarray
 
 
 class Clock(Record):
@@ -19,7 +23,7 @@ class Clock(Record):
     length: int = static()
     cost: int = static()  # samples an iteration
 
-    def at(self, iterations: Any) -> "Clock":
+    def at(self, iterations: int | Count) -> "Clock":
         """A clock of the same kind at a count: an int of any size, or an array."""
         if not is_traced(iterations):
             if np.max(iterations) >= (2**31 - 1) * self.length:
@@ -45,7 +49,7 @@ class Clock(Record):
         return self.block.astype(float) * self.length + self.position.astype(float)
 
     @property
-    def samples(self) -> Any:
+    def samples(self) -> Count:
         """The samples drawn: an exact int64, but a float32 inside a trace without x64."""
         if not is_traced(self):
             block, position = np.asarray(self.block, np.int64), np.asarray(self.position, np.int64)
@@ -55,16 +59,16 @@ class Clock(Record):
 
 
 class State(Record):
-    """Everything that a run needs to go on, apart from its problem. Its leaves are plain arrays."""
+    """Everything that a run needs to go on, apart from its problem. Its leaves are arrays."""
 
     solver: Solver
     seed: Array  # [2], uint32: the data of the run's key
     clock: Clock
-    inner: Any
+    inner: PyTree  # the solver's own
     fingerprint: Array | None = None  # [2], uint32: of the problem, unless that was traced
 
     @property
-    def samples(self) -> Any:
+    def samples(self) -> Count:
         """The samples drawn so far."""
         return self.clock.samples
 
@@ -75,11 +79,11 @@ class Curve(Answer):
     If `solve` was given a metric, only `metric` and `status` are kept.
     """
 
-    metric: Any = None
-    clock: Any = None
+    metric: PyTree = None
+    clock: Clock = None  # type: ignore[assignment]  # A field after a default needs one.
 
     @property
-    def samples(self) -> Any:
+    def samples(self) -> Count:
         """[points]: the samples drawn at each point."""
         return self.clock.samples
 
@@ -94,11 +98,11 @@ class Solution(Answer):
         Solution(status=0, samples=30000, policy=[3, 2])
     """
 
-    state: Any = None
+    state: State = None  # type: ignore[assignment]  # A field after a default needs one.
     curve: Curve | None = None
 
     @property
-    def samples(self) -> Any:
+    def samples(self) -> Count:
         """The transitions drawn, or for a game the matrix entries read."""
         return self.state.samples
 

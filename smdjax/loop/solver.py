@@ -1,7 +1,7 @@
 """What a solver supplies to the loop."""
 
 import enum
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +13,10 @@ from smdjax.problems import Problem
 from smdjax.sampling.draws import fresh_keys
 
 EVERY_MDP = ("discounted", "average-reward", "total-reward", "finite-horizon", "constrained")
+
+# The kind of problem that a solver takes, and the pytree that it keeps between iterations.
+Solved = TypeVar("Solved", bound=Problem)
+Inner = TypeVar("Inner")
 
 
 class Guarantee(enum.Enum):
@@ -61,12 +65,13 @@ class Answer(Reported):
     level_upper: Array | None = None
 
 
-class Solver(Record):
+class Solver(Record, Generic[Solved, Inner]):
     """A method and its settings. Numbers are traced fields, so `vmap` can sweep them.
 
     A run is a sequence of iterations that each draw `cost` samples; the loop counts them and
     never starts one that the budget cannot pay for. A method with phases keeps its phase in its
-    own state, called `inner` here. Subclasses write `cost`, `init`, `step` and `answer`.
+    own state, called `inner` here. Subclasses write `cost`, `init`, `step` and `answer`. For a
+    type checker, a subclass may name its problem and its state, as in ``Solver[MDP, jax.Array]``.
 
     Attributes:
         name: as in `smdjax.method`.
@@ -115,40 +120,40 @@ class Solver(Record):
             )
         return self
 
-    def cost(self, problem: Any) -> int:
+    def cost(self, problem: Solved) -> int:
         """The samples that one iteration draws, from the problem's shapes alone."""
         raise NotImplementedError
 
-    def block(self, problem: Any) -> int:
+    def block(self, problem: Solved) -> int:
         """How many iterations get their keys at once."""
         return 64
 
-    def init(self, key: Array, problem: Any, iterations: Array) -> Any:
+    def init(self, key: Array, problem: Solved, iterations: Array) -> Inner:
         """The first inner state, drawing no sample. `iterations`, a float, is the planned T.
 
         A resumed run goes on past T.
         """
         raise NotImplementedError
 
-    def step(self, key: Array, problem: Any, inner: Any, done: Array) -> Any:
+    def step(self, key: Array, problem: Solved, inner: Inner, done: Array) -> Inner:
         """One iteration, given a fresh key and the iterations `done` before it, as a float."""
         raise NotImplementedError
 
-    def answer(self, problem: Any, inner: Any, done: Array) -> Answer:
+    def answer(self, problem: Solved, inner: Inner, done: Array) -> Answer:
         """The output after `done` iterations, which may be 0, drawing no sample."""
         raise NotImplementedError
 
-    def finished(self, problem: Any, inner: Any) -> Array | bool:
+    def finished(self, problem: Solved, inner: Inner) -> Array | bool:
         """Whether to stop before the budget ends. The loop asks between blocks."""
         return False
 
-    def enlarged(self, problem: Any, inner: Any) -> Any:
+    def enlarged(self, problem: Solved, inner: Inner) -> Inner | None:
         """`inner` with larger arrays if it has run out of room, else None. It is never traced."""
         return None
 
     def run(
-        self, key: Array, problem: Any, inner: Any, block: Array, begin: Array, end: Array
-    ) -> Any:
+        self, key: Array, problem: Solved, inner: Inner, block: Array, begin: Array, end: Array
+    ) -> Inner:
         """The iterations ``begin <= i < end`` of block number `block`, whose key is `key`."""
         length = self.block(problem)
         keys = fresh_keys(key, (length,))

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from smdjax._core import progress
 from smdjax._core.record import Record, is_traced
 from smdjax._core.types import PyTree, SameArray, UserInput
-from smdjax._core.weak_jit import weak_jit
+from smdjax._core.workarounds.caches import weak_jit
 from smdjax.models.simulator import Simulator
 from smdjax.models.spaces import Index, Items, field_names, scalars
 from smdjax.problems.alignment import is_labelled

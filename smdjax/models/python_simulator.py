@@ -1,11 +1,9 @@
 """MDPs given by plain Python or NumPy code, which compiled solvers call on the host."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
-import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -15,10 +13,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smdjax._core.host import call_host
 from smdjax._core.record import static
 from smdjax._core.types import PyTree, UserInput
-from smdjax._core.weak_jit import weak_jit
+from smdjax._core.workarounds.caches import weak_jit
+from smdjax._core.workarounds.callbacks import call_host, unlogged_failures
 from smdjax.models.simulator import Simulator, simulated_mdp, with_margins
 from smdjax.problems import Problem
 from smdjax.problems.mdp import MDP
@@ -228,27 +226,12 @@ def with_simulator_errors(
     assert isinstance(caller, _Caller)
     caller.failure = None
     try:
-        with _unlogged(caller):
+        with unlogged_failures(lambda: caller.failure is not None):
             return jax.block_until_ready(function(*args))
     except Exception:
         if caller.failure is None:
             raise
     raise caller.failure
-
-
-@contextlib.contextmanager
-def _unlogged(caller: _Caller) -> Iterator[None]:
-    """Keep JAX from also logging the failure that is about to be raised."""
-    logger = logging.getLogger("jax._src.callback")
-
-    def passes(record: logging.LogRecord) -> bool:
-        return caller.failure is None
-
-    logger.addFilter(passes)
-    try:
-        yield
-    finally:
-        logger.removeFilter(passes)
 
 
 def from_python_simulator(

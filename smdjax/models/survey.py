@@ -14,6 +14,7 @@ from smdjax._core import progress
 from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
 from smdjax._core.types import AnyArray, PyTree, UserInput
+from smdjax._core.workarounds.sharding import on_explicit_axes
 from smdjax.models.model import (
     Numbered,
     Outcomes,
@@ -126,10 +127,7 @@ def _closed(function: Callable[..., PyTree], *forms: Form) -> tuple[Partial, For
     tree: PyTreeDef = jax.tree.structure(out)
 
     def traced(constants: list[Array], *args: PyTree) -> PyTree:
-        run = functools.partial(jax.core.eval_jaxpr, jaxpr)
-        # A jaxpr keeps the mesh that it was traced on, whose axes a solver then leaves to XLA.
-        if explicit and jax.sharding.get_abstract_mesh().auto_axes:
-            run = jax.sharding.explicit_axes(run, axes=explicit, in_sharding=jax.P())
+        run = on_explicit_axes(functools.partial(jax.core.eval_jaxpr, jaxpr), explicit)
         return tree.unflatten(run(constants, *jax.tree.leaves(args)))
 
     return Partial(traced, list(program.consts), bound), out

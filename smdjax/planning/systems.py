@@ -14,9 +14,9 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from smdjax._core.host import call_host
 from smdjax._core.record import Record
 from smdjax._core.sums import precision, two_sum
+from smdjax._core.workarounds.callbacks import call_host
 from smdjax.chains.linear import System
 from smdjax.chains.long_run import LongRun
 from smdjax.planning.elimination import factorise

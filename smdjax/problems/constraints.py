@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from smdjax._core.messages import hint, warn
 from smdjax._core.record import is_traced
-from smdjax._core.transforms import sharded_by_xla
 from smdjax._core.types import UserInput
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.problems.alignment import Axis, aligned, is_labelled
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP, ConstraintSet

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 
 from smdjax._core.messages import warn
 from smdjax._core.record import Record, is_traced, static
-from smdjax._core.transforms import sharded_by_xla
+from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.problems.rounding import warn_if_blurred
 from smdjax.problems.settings import by_state
 from smdjax.sampling.alias import alias_table

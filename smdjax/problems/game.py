@@ -14,8 +14,7 @@ from smdjax._core.types import AnyArray, UserInput
 from smdjax.problems.alignment import in_order_of, is_labelled
 from smdjax.problems.base import Problem
 from smdjax.sampling.access import read
-from smdjax.sampling.alias import AliasTable, alias_table
-from smdjax.sampling.l1 import L1Sampler, l1_sampler
+from smdjax.sampling.alias import AliasTable, L1Sampler, alias_table, l1_sampler
 
 # Entries are indexed by int32.
 MAX_ENTRIES = 2**31 - 1

@@ -10,15 +10,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from smdjax._core.lockstep import is_awake, largest
 from smdjax._core.record import Record
 from smdjax._core.sums import Tally
 from smdjax._core.types import PyTree
+from smdjax._core.workarounds.batching import is_awake, largest
+from smdjax._core.workarounds.fusion import updated_if
+from smdjax._core.workarounds.kernels import MAX_KERNEL_SIZE, as_one_kernel
 from smdjax.saddle.estimators.base import Estimator, Gradient, Point, Saddle, Side, Staged
 from smdjax.saddle.geometry.player import Player
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import spaced_keys
-from smdjax.sampling.kernels import MAX_KERNEL_SIZE, as_one_kernel
 
 # A step size: a number, which is traced, an optax schedule, or None for the default.
 Step: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
@@ -94,9 +95,9 @@ def play(
     """
     block_of = functools.partial(_block, key, saddle, estimator, steps, state, (block, begin, end))
     ours = all(getattr(side, "takes_vectors", False) for side in (estimator.primal, estimator.dual))
-    # Handing a short block's operations to XLA's threads one by one adds an eighth to its time.
+    # On JAX 0.10, handing a short block's operations to XLA's threads adds an eighth to its time.
     if ours and saddle.has_table and state.point.y.tree.size <= MAX_KERNEL_SIZE:
-        return as_one_kernel(block_of, unlooped=True)
+        return as_one_kernel(block_of)
     return block_of()
 
 
@@ -210,9 +211,7 @@ def pipeline(
         first = _Turn(stretch.position, stretch.players, idle(stretch.players), False)
         i, players, proposals, needs_flush = as_one_kernel(loop, first, warn=True)
         due = needs_flush | (stretch.position < i) & (i == length) & flush_at_end
-        # A loop of no turns or one, since a `cond` would copy the state.
-        flushes, players = due.astype(jnp.int32), players.commit(proposals)
-        return _Stretch(i, lax.fori_loop(0, flushes, lambda _, each: each.flush(), players))
+        return _Stretch(i, updated_if(due, lambda each: each.flush(), players.commit(proposals)))
 
     def goes_on(stretch: _Stretch[Players]) -> Array:
         return largest(stretch.position < end)

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.record import Record, static
 from smdjax._core.sums import Tally, empty_tally
 from smdjax._core.types import PyTree
+from smdjax._core.workarounds.fusion import computed_first
+from smdjax._core.workarounds.kernels import add_at
 from smdjax.problems.dynamics import Transition
 from smdjax.problems.policies import state_sum
 from smdjax.saddle.engine import Step, step_at
@@ -24,7 +26,6 @@ from smdjax.saddle.geometry.simplex import entropic_step
 from smdjax.saddle.lagrangian import Lagrangian
 from smdjax.sampling.access import read, unsigned
 from smdjax.sampling.draws import bulk_keys
-from smdjax.sampling.kernels import add_at
 
 # mu's step where the user fixes only the box player's.
 _PLAIN_DUAL_STEP = 0.3
@@ -87,8 +88,8 @@ class Synchronous(Record):
 def synchronous_estimator(key: Array, saddle: Lagrangian, restart: Array | float) -> Synchronous:
     """Draw the N samples of one iteration."""
     pairs = jnp.arange(saddle.mdp.pairs, dtype=jnp.int32)
-    # Without the barrier, XLA repeats the table's lookups wherever a sample is used.
-    drawn = lax.optimization_barrier(saddle.draw(bulk_keys(key, pairs.shape), pairs))
+    # XLA would otherwise repeat the table's lookups wherever a sample is used.
+    drawn = computed_first(saddle.draw(bulk_keys(key, pairs.shape), pairs))
     return Synchronous(saddle, drawn, restart)
 
 

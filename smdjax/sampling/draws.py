@@ -7,16 +7,15 @@ Each fresh key is used once, in one of the two ways.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from smdjax._core.transforms import varying_like
-from smdjax.sampling.wide import mulhi
+from smdjax._core.workarounds.fusion import computed_once, in_one_pass
+from smdjax._core.workarounds.kernels import mulhi
+from smdjax._core.workarounds.sharding import varying_like
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -36,11 +35,7 @@ def fresh_keys(key: Array, shape: tuple[int, ...]) -> Array:
         high, low = _threefry(seed, position >> 1)
         return jnp.where(position & 1, low, high)
 
-    # The test always passes, but XLA cannot tell. Without the branch's boundary it would repeat
-    # the cipher inside every use of the keys; JAX 0.10 drops an optimisation barrier too early.
-    bits = lax.cond(
-        seed[0] | 1 > 0, encipher, lambda: varying_like(jnp.zeros(size, jnp.uint32), seed)
-    )
+    bits = computed_once(encipher, lambda: varying_like(jnp.zeros(size, jnp.uint32), seed), seed[0])
     return jax.random.wrap_key_data(bits.reshape(*shape, 2), impl="threefry2x32")
 
 
@@ -55,28 +50,6 @@ def spaced_keys(key: Array, first: ArrayLike, spacing: int, count: int) -> Array
     seed, offsets = jax.random.key_data(key), spacing * jnp.arange(count, dtype=jnp.uint32)
     words = in_one_pass(lambda: _threefry(seed, jnp.uint32(first) + offsets), seed[0])
     return jax.random.wrap_key_data(jnp.stack(words, 1), impl="threefry2x32")
-
-
-def in_one_pass(compute: Callable[[], tuple[Array, ...]], witness: Array) -> Any:
-    """One or two arrays of 32-bit integers, which a CPU then computes together, and only once.
-
-    XLA would repeat their arithmetic inside each of their uses, but not across a branch. Its test
-    is of `witness`, any uint32 that XLA cannot know, and always passes. One loop has one result,
-    so two arrays cross as the halves of a complex number.
-    """
-    plain = compute()
-
-    def pack(words: tuple[Array, ...]) -> Array:
-        floats = [lax.bitcast_convert_type(word, jnp.float32) for word in words]
-        return lax.complex(*floats) if len(floats) == 2 else floats[0]
-
-    def across_a_branch() -> tuple[Array, ...]:
-        blank = jnp.zeros_like(pack(plain))
-        both = lax.cond(witness | 1 > 0, lambda: pack(compute()), lambda: blank)
-        halves = zip((both.real, both.imag), plain, strict=False)
-        return tuple(lax.bitcast_convert_type(half, like.dtype) for half, like in halves)
-
-    return lax.platform_dependent(cpu=across_a_branch, default=lambda: plain)
 
 
 def _threefry(seed: Array, counter: Array) -> tuple[Array, Array]:

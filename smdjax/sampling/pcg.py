@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from smdjax._core.record import Record
-from smdjax.sampling.wide import mulhi
+from smdjax._core.workarounds.kernels import mulhi
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _CHUNK = 1024  # states are computed this many at a time
@@ -28,7 +27,7 @@ class Stream(Record):
     state: Array
     increment: Array
 
-    def take(self, shape: tuple[int, ...], used: Any = None) -> tuple[Array, "Stream"]:
+    def take(self, shape: tuple[int, ...], used: Array | None = None) -> tuple[Array, "Stream"]:
         """The next numbers, as fresh keys for `draws.uniform`, and the stream after `used` of them.
 
         By default all are used.
@@ -83,7 +82,7 @@ def _output(*state: Array) -> Array:
 
 
 @jax.jit
-def _affine(a: Array, x: Array, c: Array) -> Array:
+def _affine(a: Array | np.ndarray, x: Array, c: Array | np.ndarray) -> Array:
     """``a x + c`` modulo 2^128. Words lie along the first axis."""
     columns: Sequence[list[Array]] = [[word] for word in c] + [[]]
     for i, j in itertools.product(range(4), repeat=2):
@@ -101,12 +100,12 @@ def _affine(a: Array, x: Array, c: Array) -> Array:
     return jnp.stack(words)
 
 
-def _words(number: int) -> Any:
+def _words(number: int) -> np.ndarray:
     return np.array([number >> 32 * k & 0xFFFFFFFF for k in range(4)], np.uint32)
 
 
 @functools.cache
-def _series() -> Any:
+def _series() -> np.ndarray:
     """[4, _CHUNK + 1]: the sums of the multiplier's first k powers."""
     sums = itertools.accumulate(
         range(_CHUNK), lambda s, _: (s * _MULTIPLIER + 1) % 2**128, initial=0

@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_between, check_positive
 from smdjax._core.record import static
+from smdjax._core.workarounds.kernels import as_one_kernel
 from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP
 from smdjax.saddle import synchronous
 from smdjax.saddle.engine import Step, as_leaf, step_at, too_small
 from smdjax.saddle.lagrangian import lagrangian
 from smdjax.saddle.synchronous import Iterates, StepRule, synchronous_estimator
-from smdjax.sampling.kernels import as_one_kernel
 from smdjax.solvers.reporting import STANDARD_ERRORS, answer_at, with_constraints
 
 # A level is never taken to be known better than to this share of its cost's range.

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from smdjax._core.sums import Tally, empty_tally
-from smdjax._core.transforms import varying_like
+from smdjax._core.workarounds.sharding import varying_like
 from smdjax.problems import MDP
 from smdjax.problems.policies import by_action
 from smdjax.sampling.draws import fresh_keys, uniform

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from smdjax.identity.sketch import sketch
+from smdjax.identity.fingerprint import sketch
 
 SIZES = [1, 7, 1000, 300_000]
 

@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 
 import smdjax
-from smdjax.sampling import kernels
+from smdjax._core.workarounds import kernels
 from smdjax.sampling.alias import alias_table
 from smdjax.sampling.draws import bulk_keys, fresh_keys, spaced_keys
 

@@ -16,8 +16,8 @@ import numpy as np
 from smdjax.identity.fingerprint import ALWAYS, Fingerprint, Summary
 from smdjax.identity.history import excuse_changes
 from smdjax.io.text import check_file
+from smdjax.loop.diagnosis import warn_of_outliers
 from smdjax.loop.fingerprint import excuse_own_changes, fingerprint, new_probe, stored_fingerprint
-from smdjax.loop.ranges import warn_of_outliers
 from smdjax.loop.solver import Guarantee, Solver
 from smdjax.problems import MDP, Problem
 from smdjax.running import jobs, sources

@@ -7,28 +7,25 @@ when it passes Linux's limit, which is 65,530 by default. So the programs of fin
 import collections
 import contextlib
 import functools
-import gc
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.stages import Wrapped
 from jax.typing import ArrayLike
 
 from smdjax._core.types import PyTree
+from smdjax._core.workarounds.caches import make_room
+from smdjax._core.workarounds.fusion import compiled_apart
 from smdjax.problems import Problem
 
 # This note marks an error that every run of the batch would meet.
 WHILE_TRACING = "This was raised while a sweep traced a batch."
 # The idle shapes whose programs are kept, since their next batch may be waiting its turn.
 _IDLE_SHAPES = 3
-# Past this share of the limit on memory maps, every compiled program of the process is dropped.
-_CROWDED = 0.5
 
 _lock = threading.Lock()
 _programs: collections.OrderedDict[Hashable, Wrapped] = collections.OrderedDict()
@@ -62,11 +59,8 @@ def _over_lanes(
         problem = jax.tree.map(lambda leaf: leaf[slot if len(leaf) > 1 else 0], problems)
         if vectorize:
             return compiled(problem, *lane)
-        # A branch compiles by itself. Without it, XLA fuses a run's arithmetic with the loop's,
-        # differently for each width, and so changes the last bits of the result.
-        shapes = compiled.eval_shape(problem, *lane)
-        blank = functools.partial(jax.tree.map, lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.cond(slot >= 0, compiled, lambda *_: blank(), problem, *lane)
+        # A run's last bits must not depend on the width of its batch.
+        return compiled_apart(slot >= 0, compiled, problem, *lane)
 
     try:
         return (
@@ -99,18 +93,3 @@ def _free_idle_shapes() -> None:
     for shape in [shape for shape in _programs if not _users[shape]][:-_IDLE_SHAPES]:
         _programs.pop(shape).clear_cache()  # type: ignore[attr-defined]
         del _users[shape]
-
-
-def make_room() -> None:
-    """Clear all of JAX's caches, the user's too, but only if memory maps are running short.
-
-    Building and scoring problems also compile programs, which JAX offers no other way to free.
-    """
-    try:
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
-        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-    except OSError:  # Only Linux has such a limit.
-        return
-    if used > _CROWDED * limit:
-        jax.clear_caches()
-        gc.collect()

@@ -1,31 +1,37 @@
-"""Telling XLA to compile small steps as one kernel, which JAX 0.10 needs most.
+"""What only JAX 0.10 needs: small loops compiled as one kernel, and a wide product.
 
 XLA's CPU backend either compiles a loop as one kernel, or dispatches each of its operations alone,
-which is up to 20 times slower. JAX 0.10 picks the first only for the very smallest loops.
+which is up to 20 times slower. JAX 0.10 picks the first only for the very smallest loops, so here
+a loop is given the mark that XLA itself would give it. That mark is private to XLA.
 """
 
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func as func_dialect
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
-from smdjax._core.runtime import LOOP_FLAG
-from smdjax._core.transforms import flattened
-from smdjax.sampling.access import read, unsigned, write
+from smdjax._core.types import PyTree
+from smdjax._core.workarounds.caches import flattened
+from smdjax._core.workarounds.flags import LOOP_FLAG, OPTIONS_FLAG
+from smdjax._core.workarounds.sharding import varying_like
 
-_IS_OLD = jax.__version_info__ < (0, 11)
-# The mark of a kernel is private to XLA, so it is used only on versions that it was tried on.
-_IS_KNOWN = jax.__version_info__ < (0, 13)
+Tree = TypeVar("Tree")
+
+# Later versions make a kernel of such loops by themselves, even of one that scatters.
+NEEDS_KERNEL_MARK = jax.__version_info__ < (0, 11)
+# JAX 0.12 compiles `lax.mulhi` for several devices.
+NEEDS_OWN_MULHI = jax.__version_info__ < (0, 12)
 # XLA hands larger reductions to a library, which a kernel cannot call.
 MAX_KERNEL_SIZE = 2048
 
@@ -40,18 +46,16 @@ _OF_ANY_SIZE = """
     shift_right_arithmetic shift_right_logical sign sin slice smdjax_add_at smdjax_kernel
     smdjax_mulhi split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
+# What it may hold up to `MAX_KERNEL_SIZE` entries.
 _OF_SMALL_SIZE = "argmax argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_sum"
 
 
-def as_one_kernel(
-    loop: Callable[..., Any], *args: Any, warn: bool = False, unlooped: bool = False
-) -> Any:
+def as_one_kernel(loop: Callable[..., Tree], *args: PyTree, warn: bool = False) -> Tree:
     """``loop(*args)``, compiled as one kernel if it can be.
 
-    With `warn`, say so once if only a flag of the user's could bring that about. `unlooped` marks
-    code that is not a loop of small steps, which no version makes one kernel by itself.
+    With `warn`, say so once if only a flag of the user's could bring that about.
     """
-    if not (_IS_OLD or (unlooped and _IS_KNOWN)):
+    if not NEEDS_KERNEL_MARK:
         return loop(*args)
     flat, arrays, structure = flattened(loop, *args)
     traced = jax.make_jaxpr(flat)(*arrays)
@@ -63,7 +67,7 @@ def as_one_kernel(
     return jax.tree.unflatten(structure, flat(*arrays))
 
 
-def _obstacles(jaxpr: Any) -> Iterator[str]:
+def _obstacles(jaxpr: Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         sizes = [variable.aval.size for variable in (*equation.invars, *equation.outvars)]
@@ -76,7 +80,7 @@ def _obstacles(jaxpr: Any) -> Iterator[str]:
 
 @functools.cache
 def _warn_once() -> None:
-    if LOOP_FLAG.partition("=")[0] not in os.environ.get("XLA_FLAGS", ""):
+    if OPTIONS_FLAG not in os.environ.get("XLA_FLAGS", ""):
         warnings.warn(
             "on JAX 0.10 this simulator or estimator keeps each step from being compiled as one "
             "kernel, which can be 20 times slower. A later JAX may avoid that, as may setting "
@@ -85,7 +89,7 @@ def _warn_once() -> None:
         )
 
 
-def on_one_device(context: Any) -> bool:
+def _on_one_device(context: Any) -> bool:
     """Whether the program that is being lowered is for a single device."""
     return getattr(context.module_context.axis_context, "num_devices", None) == 1
 
@@ -95,10 +99,10 @@ def _on_one_cpu(context: Any) -> bool:
     module = context.module_context
     mesh = getattr(module.axis_context, "mesh", None)
     by_hand = mesh is not None and set(mesh.axis_names) <= module.axis_context.manual_axes
-    return tuple(module.platforms) == ("cpu",) and (by_hand or on_one_device(context))
+    return tuple(module.platforms) == ("cpu",) and (by_hand or _on_one_device(context))
 
 
-def _lower_kernel(context: Any, *values: Any, traced: Any) -> Any:
+def _lower_kernel(context: Any, *values: Any, traced: ClosedJaxpr) -> Any:
     """A call of the form that XLA makes of the loops that it picks: one tuple in, and a mark.
 
     XLA aborts on such a call if it has an argument that it does not use, hence the tuple. It fails
@@ -126,7 +130,9 @@ def _lower_kernel(context: Any, *values: Any, traced: Any) -> Any:
     return list(call.results)[:-1]
 
 
-def _batch_kernel(arrays: Any, axes: Any, *, traced: Any) -> Any:
+def _batch_kernel(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, traced: ClosedJaxpr
+) -> tuple[list[Array], list[int]]:
     """Under `vmap` writes become scatters, which a kernel cannot hold."""
     results = jax.vmap(jaxpr_as_fun(traced), tuple(axes))(*arrays)
     return results, [0] * len(results)
@@ -141,8 +147,13 @@ batching.primitive_batchers[_kernel] = _batch_kernel
 
 
 def add_at(array: Array, at: Array, terms: Array) -> Array:
-    """``array.at[at].add(terms)`` for vectors, with `at` in range, as a kernel can hold it."""
-    return (_add_at.bind if _IS_OLD and len(at) <= MAX_KERNEL_SIZE else _scatter)(array, at, terms)
+    """``array.at[at].add(terms)`` for vectors, with `at` in range.
+
+    A kernel of JAX 0.10 cannot hold a scatter, so there this becomes a loop on a CPU.
+    """
+    if NEEDS_KERNEL_MARK and len(at) <= MAX_KERNEL_SIZE:
+        return _add_at.bind(array, at, terms)
+    return _scatter(array, at, terms)
 
 
 def _scatter(array: Array, at: Array, terms: Array) -> Array:
@@ -150,10 +161,15 @@ def _scatter(array: Array, at: Array, terms: Array) -> Array:
 
 
 def _add_in_turn(array: Array, at: Array, terms: Array) -> Array:
+    def read(vector: Array, place: Array) -> Array:
+        return lax.dynamic_index_in_dim(vector, place, keepdims=False)
+
     def add(k: Array, array: Array) -> Array:
-        k = unsigned(k)
-        place = unsigned(read(at, k))
-        return write(array, place, read(array, place) + read(terms, k))
+        # XLA need clamp an unsigned index from above only.
+        k = jnp.uint32(k)
+        place = jnp.uint32(read(at, k))
+        total = read(array, place) + read(terms, k)
+        return lax.dynamic_update_index_in_dim(array, total.astype(array.dtype), place, 0)
 
     return lax.fori_loop(0, len(at), add, array)
 
@@ -171,3 +187,37 @@ batching.primitive_batchers[_add_at] = lambda args, axes: (
     jax.vmap(_scatter, tuple(axes))(*args),
     0,
 )
+
+
+def mulhi(a: Array, b: Array) -> Array:
+    """``a * b >> 32``, for uint32 arrays of one shape, with or without JAX's 64-bit types.
+
+    JAX 0.10 cannot compile `lax.mulhi` in a program for several devices.
+    """
+    return _mulhi.bind(varying_like(a, b), b) if NEEDS_OWN_MULHI else lax.mulhi(a, b)
+
+
+def _mulhi_by_halves(a: Array, b: Array) -> Array:
+    (a_high, a_low), (b_high, b_low) = ((x >> 16, x & 0xFFFF) for x in (a, b))
+    first = a_high * b_low + (a_low * b_low >> 16)
+    second = a_low * b_high + (first & 0xFFFF)
+    return a_high * b_high + (first >> 16) + (second >> 16)
+
+
+def _lower_mulhi(context: Any, *args: Any) -> Any:
+    form = lax.mulhi if _on_one_device(context) else _mulhi_by_halves
+    return mlir.lower_fun(form, multiple_results=False)(context, *args)
+
+
+def _batch_mulhi(pair: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    moved = (
+        x[None] if at is None else jnp.moveaxis(x, at, 0) for x, at in zip(pair, axes, strict=True)
+    )
+    return mulhi(*jnp.broadcast_arrays(*moved)), 0
+
+
+_mulhi = Primitive("smdjax_mulhi")
+_mulhi.def_impl(lax.mulhi)
+_mulhi.def_abstract_eval(lambda a, b: a)
+mlir.register_lowering(_mulhi, _lower_mulhi)
+batching.primitive_batchers[_mulhi] = _batch_mulhi
