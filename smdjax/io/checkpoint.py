@@ -273,8 +273,9 @@ def _are_equal(first: PyTree, second: PyTree) -> bool:
             return jnp.shape(one) == jnp.shape(other) and bool(jnp.all(jnp.asarray(one) == other))
         return one == other
 
-    (ones, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
-    return structure == other_structure and all(map(is_equal, ones, others))
+    if jax.tree.structure(first) != jax.tree.structure(second):  # type: ignore[operator]
+        return False
+    return all(map(is_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
 def _with_initial_form(file: _File, problem: Problem, solver: Solver) -> State:

@@ -63,7 +63,7 @@ def with_arrays(like: PyTree, arrays: Sequence[np.ndarray | Array]) -> PyTree:
     """The tree of the same form as `like`, whose `arrays_of` are `arrays`, in that order."""
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(arrays, leaves, strict=True)
-    return structure.unflatten(_typed(array, _true_type(leaf)) for array, leaf in pairs)
+    return jax.tree.unflatten(structure, (_typed(array, _true_type(leaf)) for array, leaf in pairs))
 
 
 def _true_type(leaf: Any) -> dict[str, str]:
@@ -170,6 +170,7 @@ def rebuild(
     """
 
     def built(node: Outline, like: Any, place: str) -> Any:
+        likes: Mapping[Any, Any]
         match node:
             case {"array": name}:
                 return jnp.asarray(_typed(arrays[name], node))

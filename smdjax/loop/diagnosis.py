@@ -104,7 +104,7 @@ class _Search(NamedTuple):
 
 @jax.jit
 def _search(mdp: MDP, first: Array, last: Array, batches: Array) -> _Search:
-    """Sample the pairs from `first` up to `last`, until a fault shows or the `batches` are drawn."""
+    """Sample the pairs from `first` up to `last`, until a fault shows, in at most `batches`."""
 
     def goes_on(search: _Search) -> Array:
         return (search.batches < batches) & (search.fault < 0)

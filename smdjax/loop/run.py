@@ -30,7 +30,7 @@ from smdjax.loop.solver import Answer, Solver
 from smdjax.models.python_simulator import with_simulator_errors
 from smdjax.problems import Problem
 
-# A number of samples or iterations as a user gives it: an int, a whole float such as 1e6, or traced.
+# Samples or iterations as a user gives them: an int, a whole float such as 1e6, or a traced array.
 Budget: TypeAlias = int | float | Count
 # A function of the problem and an answer. It may take only the kind of problem that it is used on.
 Metric: TypeAlias = Callable[[Any, Answer], PyTree]

@@ -1,7 +1,7 @@
 """Every workaround for a fault or a gap in JAX or XLA.
 
 Each one's docstring gives its reason. Most are needed on every version so far. One that is not has
-a version gate, a constant whose name begins with ``NEEDS_``, and does the plain thing elsewhere.
+a version gate, whose name begins with "needs", and does the plain thing elsewhere.
 `tests/test_workarounds.py` does the plain thing too and looks for the fault, so a test fails when a
 new JAX makes a workaround needless.
 

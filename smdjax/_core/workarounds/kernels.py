@@ -70,7 +70,7 @@ def as_one_kernel(loop: Callable[..., Tree], *args: PyTree, warn: bool = False) 
 def _obstacles(jaxpr: Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        sizes = [variable.aval.size for variable in (*equation.invars, *equation.outvars)]
+        sizes = [variable.aval.size for variable in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
         small = name in _OF_SMALL_SIZE.split() and max(sizes) <= MAX_KERNEL_SIZE
         if not (small or name in _OF_ANY_SIZE.split() or (name == "dot_general" and 0 in sizes)):
             yield name

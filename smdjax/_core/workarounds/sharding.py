@@ -57,7 +57,7 @@ def sharded_by_xla(function: Function) -> Function:
     return wrapped  # type: ignore[return-value]
 
 
-def on_explicit_axes(function: Function, axes: tuple[Hashable, ...]) -> Function:
+def on_explicit_axes(function: Function, axes: tuple[str, ...]) -> Function:
     """Undo `sharded_by_xla` for a function that evaluates a jaxpr, traced on these explicit axes.
 
     A jaxpr keeps the mesh that it was traced on, and JAX refuses to evaluate it on another.
