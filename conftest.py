@@ -1,8 +1,9 @@
 """Settings and fixtures for the tests, and for the examples in the docstrings."""
 
+import gc
 import importlib.metadata
-import itertools
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -11,10 +12,13 @@ from smdjax._core.runtime import collect_garbage_rarely
 from smdjax._core.workarounds.flags import allow_loop_kernels
 
 ROOT = Path(__file__).parent
-_tests_run = itertools.count()
+# Counting a process's memory maps is slow, and it takes far longer than this to use them up.
+ROOM_CHECK_SECONDS = 3
+_next_room_check = 0.0
 
 # Most tests spend their time compiling. These settings halve it, here and in child processes.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 allow_loop_kernels()
 collect_garbage_rarely()
@@ -24,7 +28,7 @@ if importlib.metadata.version("jax").startswith("0.10."):
 
 # A program that two tests, workers or child processes need is compiled once.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ.pop("JAX_ENABLE_X64", None)
 
 import jax  # noqa: E402
@@ -33,8 +37,22 @@ from smdjax._core.workarounds.caches import make_room  # noqa: E402
 
 # A plugin may have imported JAX already.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="also run the tests marked `full`")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests marked `full`, unless they are asked for."""
+    if not config.getoption("--full"):
+        left_out = [item for item in items if item.get_closest_marker("full")]
+        items[:] = [item for item in items if not item.get_closest_marker("full")]
+        config.hook.pytest_deselected(items=left_out)
 
 
 @pytest.fixture(autouse=True)
@@ -48,11 +66,20 @@ def _float32_unless_marked(request):
 
 
 @pytest.fixture(autouse=True)
-def _room_for_programs():
-    """The tests compile more programs than one process can hold."""
+def _tidy_memory():
+    """Free what a test leaves behind, and compiled programs too when the process has too many.
+
+    What survives is mostly JAX's caches. Freezing it spares every later collection a search that
+    takes seconds, and both JAX's check for leaked tracers and smdjax ask for such collections.
+    """
+    global _next_room_check
     yield
-    if next(_tests_run) % 5 == 0:
+    gc.collect()
+    if time.monotonic() > _next_room_check:
+        gc.unfreeze()  # Programs that are dropped can be collected only if they are not frozen.
         make_room()
+        _next_room_check = time.monotonic() + ROOM_CHECK_SECONDS
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
