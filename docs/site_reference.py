@@ -1,5 +1,9 @@
-"""Ends api.md with the docstring of every public name. The tests check the same names."""
+"""The list of what is public, and the reference that ends api.md with those names' docstrings.
 
+`tests/release/surface.py` locks the same list at each release.
+"""
+
+import dataclasses
 import inspect
 import re
 
@@ -9,6 +13,33 @@ from smdjax.sweep import statistics
 
 CODE = re.compile(r"(``.*?``|`.*?`)", re.DOTALL)
 SECTIONS = ("Args:", "Attributes:", "Returns:", "Raises:", "Example:")
+
+_ANSWER = """
+    policy values occupancy levels multipliers unmet x y loss_bound delta status message
+    level_lower level_upper replace
+"""
+# The members that each public class offers. Its others serve the package, and may change.
+MEMBERS = {
+    "smdjax.Answer": _ANSWER,
+    "smdjax.Solution": f"{_ANSWER} samples state curve",
+    "smdjax.Estimator": """
+        primal dual primal_moment dual_moment dual_entry multiplier_moment multiplier_entry
+        samples keys replace
+    """,
+    "smdjax.Game": "rows columns b c radius times transposed_times",
+    "smdjax.InputWarning": "",
+    "smdjax.MDP": """
+        states actions pairs constraints discount start start_sampler state action is_terminal
+        labels sign sample draw state_at state_number with_objective with_discount with_start
+        with_mixing_time with_compact_actions with_shared_actions
+    """,
+    "smdjax.Solver": """
+        name solves serial scaled_by_range prepare cost block init step run answer finished
+        enlarged replace
+    """,
+    "smdjax.Status": "OK NON_FINITE STALLED INFEASIBLE UNCERTIFIED FULL UNBOUNDED label message",
+    "smdjax.sweep.statistics.Estimate": "value low high",
+}
 
 
 def public_names():
@@ -21,6 +52,12 @@ def public_names():
         if build.__name__ not in smdjax.__all__
     }
     return groups
+
+
+def all_members(kind):
+    """The names of a class's fields and attributes, whether they are public or not."""
+    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    return {*fields, *(name for base in kind.__mro__ for name in vars(base))}
 
 
 def _defined_in(module):
@@ -43,7 +80,9 @@ def add_reference(app, page, source):
             module, name = path.rsplit(".", 1)
             lines += [f".. currentmodule:: {module}", ""]
             if inspect.isclass(value):
-                lines += [f".. autoclass:: {name}()", "   :members:", ""]
+                hidden = ", ".join(sorted(all_members(value) - set(MEMBERS[path].split())))
+                lines += [f".. autoclass:: {name}()", "   :members:"]
+                lines += [f"   :exclude-members: {hidden}", ""]
             else:
                 lines += [f".. autofunction:: {name}", ""]
         lines += ["```", ""]

@@ -1,6 +1,8 @@
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 from smdjax._core import runtime
 from smdjax.cli import main
@@ -38,6 +40,23 @@ def test_a_second_command_with_the_same_shapes_compiles_nothing(tmp_path):
 
     assert compiled(0.5) > 0
     assert compiled(0.6) == 0
+
+
+def test_with_the_manual_s_lines_a_second_process_compiles_nothing(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "jax.md").read_text("utf-8")
+    script = re.search(r"```python\n(import os\n.*?)```", page, re.DOTALL)[1]
+    script += "import jax, smdjax\n"
+    script += "smdjax.solve(jax.random.key(0), smdjax.instances.forest(), smdjax.smd_sync(), 60)"
+
+    def compiled():
+        kept = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
+        home = {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        command = [sys.executable, "-c", script]
+        log = subprocess.check_output(command, env=kept | home, stderr=subprocess.STDOUT)
+        return log.count(b"Finished XLA compilation") - log.count(b"compilation cache hit")
+
+    assert compiled() > 0
+    assert compiled() == 0
 
 
 def test_the_cache_keeps_its_newest_files_and_can_be_turned_off(tmp_path, monkeypatch):

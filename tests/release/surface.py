@@ -1,26 +1,24 @@
-"""What a program can see of smdjax, as plain data.
+"""What the manual offers to programs, as plain data.
 
-``python -m tests.release.surface`` prints it. `surface.json` is that output at the last release.
+`surface.json` is the lock: all that any release has offered. At a release,
+``python -m tests.release.surface`` adds to it what is new, and takes nothing out.
 """
 
 import argparse
-import dataclasses
 import importlib
 import inspect
 import json
+import pkgutil
 import re
+from pathlib import Path
 
 import smdjax
+from docs.site_reference import MEMBERS, public_names
+from smdjax.methods import METHODS, factory
 
+LOCK = Path(__file__).with_name("surface.json")
+DOCS = Path(__file__).parents[2] / "docs"
 COMMANDS = ("solve", "evaluate", "regress", "sweep", "report", "example")
-# The modules whose import paths the manual shows.
-MODULES = (
-    "smdjax",
-    "smdjax.estimators",
-    "smdjax.instances",
-    "smdjax.theory",
-    "smdjax.sweep.statistics",
-)
 
 
 def parameters(function):
@@ -35,18 +33,21 @@ def parameters(function):
     ]
 
 
-def _public(module):
-    listed = getattr(module, "__all__", None) or [
-        name
-        for name, value in vars(module).items()
-        if getattr(value, "__module__", "").startswith(module.__name__)
+def offered():
+    """{"module:name": value} of the names in the reference, and of those that pages import."""
+    paths = [
+        ":".join(path.rsplit(".", 1))
+        for heading, names in public_names().items()
+        if heading != "The other methods"  # They are locked by name, wherever they move.
+        for path in names
     ]
-    return {name: getattr(module, name) for name in listed if not name.startswith("_")}
-
-
-def members(kind):
-    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    return sorted({*fields, *(name for name in dir(kind) if not name.startswith("_"))})
+    for page in sorted(DOCS.rglob("*.md")):
+        for module, names in re.findall(
+            r"(?m)^from (smdjax\S*) import (.*)", page.read_text("utf-8")
+        ):
+            paths += [f"{module}:{name}" for name in names.split(", ")]
+    values = {path: pkgutil.resolve_name(path) for path in paths}
+    return {path: value for path, value in values.items() if callable(value)}
 
 
 def flags(command):
@@ -61,20 +62,15 @@ def flags(command):
 
 
 def surface():
-    from smdjax.methods import METHODS, factory
-
     signatures, classes = {}, {}
-    for module in map(importlib.import_module, MODULES):
-        for name, value in _public(module).items():
-            path = f"{module.__name__}:{name}"
-            if inspect.isclass(value):
-                inherited = dir(int) if issubclass(value, int) else ()
-                classes[path] = [member for member in members(value) if member not in inherited]
-                for member in classes[path]:
-                    if inspect.isfunction(method := getattr(value, member, None)):
-                        signatures[f"{path}.{member}"] = parameters(method)
-            elif callable(value):
-                signatures[path] = parameters(value)
+    for path, value in offered().items():
+        if not inspect.isclass(value):
+            signatures[path] = parameters(value)
+            continue
+        classes[path] = sorted(MEMBERS.get(path.replace(":", "."), "").split())
+        for member in classes[path]:
+            if inspect.isfunction(method := getattr(value, member, None)):
+                signatures[f"{path}.{member}"] = parameters(method)
     return {
         "signatures": signatures,
         "classes": classes,
@@ -85,11 +81,19 @@ def surface():
     }
 
 
+def renewed(locked, today):
+    """The lock with today's surface added. An entry that is no longer offered stays as it was."""
+    merged = {part: locked[part] | entries for part, entries in today.items()}
+    for path, members in locked["classes"].items():
+        merged["classes"][path] = sorted({*members, *merged["classes"][path]})
+    return merged
+
+
 if __name__ == "__main__":
     parts = [
         f' "{part}": {{\n'
         + ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items())
         + "\n }"
-        for part, entries in surface().items()
+        for part, entries in renewed(json.loads(LOCK.read_text("utf-8")), surface()).items()
     ]
-    print("{\n" + ",\n".join(parts) + "\n}")
+    LOCK.write_text("{\n" + ",\n".join(parts) + "\n}\n", "utf-8")

@@ -2,6 +2,7 @@
 
 import json
 import pkgutil
+import re
 from pathlib import Path
 
 import jax
@@ -9,11 +10,12 @@ import numpy as np
 import pytest
 
 import smdjax
+from docs.site_reference import MEMBERS, all_members
 from smdjax.methods import factory
 from tests.cli.running import smdjax_command
 from tests.release import surface
 
-RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text("utf-8"))
+RELEASED = json.loads(surface.LOCK.read_text("utf-8"))
 MACHINE = """state,action,next_state,probability,reward,fuel
 new,run,new,0.5,2,1
 new,run,worn,0.5,2,1
@@ -49,7 +51,28 @@ def test_methods_and_built_ins_keep_their_names_and_options():
 
 @pytest.mark.parametrize("path", RELEASED["classes"])
 def test_classes_keep_their_members(path):
-    assert set(RELEASED["classes"][path]) <= set(surface.members(pkgutil.resolve_name(path)))
+    assert set(RELEASED["classes"][path]) <= all_members(pkgutil.resolve_name(path))
+
+
+def test_the_next_lock_keeps_this_one_and_adds_only_what_the_manual_offers():
+    lock = surface.renewed(RELEASED, surface.surface())
+    assert all(RELEASED[part].keys() <= lock[part].keys() for part in RELEASED)
+    members = set(lock["classes"]["smdjax:MDP"])
+    assert {"limits", "with_compact_actions"} <= members and "provenance" not in members
+    assert "smdjax.saddle.lagrangian:lagrangian" in lock["signatures"]
+
+
+def test_the_public_members_exist_and_include_those_that_the_pages_use():
+    for path, members in MEMBERS.items():
+        assert set(members.split()) <= all_members(pkgutil.resolve_name(path)), path
+    pages = [
+        p for p in surface.DOCS.rglob("*.md") if p.stem not in ("architecture", "contributing")
+    ]
+    text = "".join(page.read_text("utf-8") for page in pages)
+    for name in ("MDP", "Game", "Solution"):
+        used = set(re.findall(rf"\b{name.lower()}\.(\w+)", text))
+        unlisted = all_members(getattr(smdjax, name)) - set(MEMBERS[f"smdjax.{name}"].split())
+        assert used & unlisted == set(), name
 
 
 def test_statuses_keep_their_codes():
