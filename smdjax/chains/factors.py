@@ -27,7 +27,7 @@ _LEAD = 2e-15
 _FILLED = 0.05
 
 
-class Factors(Protocol):
+class Factorisation(Protocol):
     """A factorised matrix, whose solutions have about the relative error `error`."""
 
     error: float
@@ -116,7 +116,9 @@ class _SparseLU:
         return self._lu.solve(right, "T" if transpose else "N")
 
 
-def sparse_factors(moves: sparse.csr_array, leave: np.ndarray, *, rough: bool = False) -> Factors:
+def sparse_factors(
+    moves: sparse.csr_array, leave: np.ndarray, *, rough: bool = False
+) -> Factorisation:
     """Sparse LU where that is accurate, or where a `rough` answer will do, and otherwise GTH."""
     try:
         factors = _SparseLU(moves, leave)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from smdjax._core import progress
-from smdjax.chains.factors import DenseFactors, Factors, sparse_factors
+from smdjax.chains.factors import DenseFactors, Factorisation, sparse_factors
 from smdjax.chains.graphs import reached_from, row_sums, rows_of, width
 from smdjax.chains.krylov import Krylov
 
@@ -91,7 +91,7 @@ class System:
     ) -> None:
         self.moves, self.leave, self._rough = moves, leave, rough
         self.products, self._budget = 0, budget
-        self._factors: Factors | None = None
+        self._factors: Factorisation | None = None
         states = states or len(leave)
         self.is_dense = states <= DENSE_LU_STATES
         if self.is_dense:
@@ -240,6 +240,6 @@ class System:
             return False
         return self.products < _TRIAL or self.products < self._patience
 
-    def _factorise(self) -> Factors:
+    def _factorise(self) -> Factorisation:
         self._factors = sparse_factors(self.moves, self.leave, rough=self._rough)
         return self._factors

@@ -65,7 +65,7 @@ def search(model: SparseMDP, stopping: float) -> RoughPolicy:
     found, converged = _iterate_values(model, stopping)
     if converged:
         return found
-    state = _Search(model, stopping, found)
+    state = _ModifiedIteration(model, stopping, found)
     state.look_further(
         stopping if model.states <= linear.DENSE_LU_STATES else max(stopping, _FIRST_STOPPING)
     )
@@ -127,8 +127,8 @@ def _iterate_values(model: SparseMDP, stopping: float) -> tuple[RoughPolicy, boo
     )
 
 
-class _Search:
-    """Values as a common `level`, which may be huge, and what each state adds to it."""
+class _ModifiedIteration:
+    """Modified policy iteration. Values are a common `level`, which may be huge, plus `values`."""
 
     level: float
 
