@@ -236,11 +236,12 @@ def _solver_of(file: _File, problem: Problem, given: Solver | None, force: bool)
             f"holds a run whose solver needs {missing}. A file cannot hold that, so give the "
             "solver again, with smdjax.load_state(path, problem, solver=...)"
         ) from None
-    # Earlier formats have no fingerprint of the solver, and upgrading may have changed a setting.
-    if force or file.format < 3:
+    if force:
         return saved
-    part = None if given is None else _changed_setting(given, prepared, saved, "the method")
-    if part := part or _code_of(saved).difference(file.fingerprint("solver")):
+    part = None if given is None else changed_setting(given, prepared, saved)
+    if part is None and file.format >= 3:  # Earlier formats have no fingerprint of the solver.
+        part = _code_of(saved).difference(file.fingerprint("solver"))
+    if part is not None:
         raise file.refusal(
             f"was saved for a different solver, as there is a change in {part}. {_WAYS}"
         )
@@ -252,15 +253,21 @@ def _code_of(solver: Solver) -> Fingerprint:
     return identify(describe(solver).code) or Fingerprint({})
 
 
-def _changed_setting(given: object, prepared: object, saved: object, name: str) -> str | None:
-    """The first setting that differs from the saved one. Those that `prepare` sets may differ."""
+def changed_setting(
+    given: object, prepared: object, saved: object, name: str = "the method"
+) -> str | None:
+    """The name of the first setting in which a solver differs from the saved one, or None.
+
+    A setting that `Solver.prepare` has changed may differ, as it may follow from the budget.
+    """
     if not isinstance(given, Record) or type(given) is not type(prepared):
         return name if _are_equal(given, prepared) and not _are_equal(given, saved) else None
     if type(saved) is not type(given):
         return name
     changes = (
-        _changed_setting(value, getattr(prepared, field), getattr(saved, field), field)
+        changed_setting(value, getattr(prepared, field), getattr(saved, field), field)
         for field, value in fields_of(given).items()
+        if field not in getattr(given, "derived_fields", ())
     )
     return next(filter(None, changes), None)
 

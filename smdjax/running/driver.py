@@ -4,7 +4,6 @@
 the command line's batch of one.
 """
 
-import dataclasses
 import json
 import sys
 import time
@@ -15,10 +14,8 @@ import jax
 import numpy as np
 
 from smdjax._core.progress import COUNT, OF_TOTAL, Meter
-from smdjax._core.record import Record
-from smdjax._core.types import PyTree
 from smdjax.identity.fingerprint import Fingerprint
-from smdjax.io.checkpoint import load_state, save_state, saved_solver
+from smdjax.io.checkpoint import changed_setting, load_state, save_state, saved_solver
 from smdjax.io.trees import arrays_of, with_arrays
 from smdjax.loop.run import init, result, step
 from smdjax.loop.solution import Solution, State
@@ -195,22 +192,11 @@ def _resumed(path: str, problem: Problem, job: Job, own: Fingerprint | None, fre
     saved = load_state(path, problem)
     if job.origin or isinstance(saved.solver, str):
         saved = _own_state(path, job, own, saved, fresh)
-    if not (
-        np.array_equal(saved.seed, fresh.seed) and _same(job.solver, fresh.solver, saved.solver)
-    ):
+    is_changed = changed_setting(job.solver, fresh.solver, saved.solver) is not None
+    if is_changed or not np.array_equal(saved.seed, fresh.seed):
         raise ValueError(
             f"{path} holds a run of {saved.solver.name} with another method, option or seed; "
             "repeat that run's arguments, or use another file to start again"
         )
     print(f"resuming from {path}, at {int(saved.samples):,} samples", file=sys.stderr)
     return saved
-
-
-def _same(asked: PyTree, prepared: PyTree, saved: PyTree) -> bool:
-    """Whether a saved solver has the settings asked for. Those set from the budget may differ."""
-    if not isinstance(asked, Record) or type(asked) is not type(prepared):
-        return np.array_equal(prepared, saved) or not np.array_equal(asked, prepared)
-    names = [field.name for field in dataclasses.fields(asked)]  # type: ignore[arg-type]
-    return type(saved) is type(asked) and all(
-        _same(*(getattr(solver, name) for solver in (asked, prepared, saved))) for name in names
-    )

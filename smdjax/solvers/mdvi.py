@@ -66,6 +66,7 @@ class MDVI(Solver):
     plain: bool = static(default=False)
 
     name: ClassVar[str] = "mdvi"
+    derived_fields: ClassVar[tuple[str, ...]] = ("plain",)
     solves: ClassVar[tuple[str, ...]] = tuple(kind for kind in EVERY_MDP if kind != "constrained")
 
     @classmethod

@@ -76,6 +76,14 @@ def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
         np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=field)
 
 
+@pytest.mark.x64
+def test_an_upgraded_solver_is_still_the_one_that_was_asked_for():
+    path, problem = HERE / "format_2" / "mdp.mdvi.npz", problem_of("mdp")
+    assert smdjax.load_state(path, problem, solver=smdjax.mdvi()).solver.plain
+    with pytest.raises(ValueError, match="change in common"):
+        smdjax.load_state(path, problem, solver=smdjax.mdvi(common=False))
+
+
 def test_no_stored_checkpoint_has_gone_missing():
     assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 42 + 8
 
