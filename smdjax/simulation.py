@@ -2,9 +2,7 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,23 +15,10 @@ from smdjax.evaluation.values import checked_policy
 from smdjax.loop.diagnosis import diagnosed
 from smdjax.loop.fingerprint import sampling
 from smdjax.models.python_simulator import with_simulator_errors
+from smdjax.planning.pairs import by_action
 from smdjax.problems import MDP
-from smdjax.problems.policies import by_action
-from smdjax.walks.intervals import BATCHES, Interval, episodic_interval, long_run_interval
-from smdjax.walks.walkers import Walk, burn_in, heavy_tail, is_unfinished, walked
+from smdjax.walks.walkers import walked
 
-# More walkers would give the interval more degrees of freedom, but each a shorter walk.
-_WALKERS = 32
-# There are only this many where the budget would make the walks too short.
-_FEW_WALKERS = 6
-# Under average reward, that is any walk of fewer steps than this.
-_SHORT_WALK = 500
-# Without a horizon, a walker's steps are a multiple of this, so that they divide into quarters.
-_STEP_UNIT = 16
-# The share of the discounted sum that may lie beyond a walk.
-_MOST_TAIL = 1e-4
-# Fewer episodes often miss an outcome whose chance is 10%, and so show too little spread.
-_FEWEST_EPISODES = 20
 _NO_GRADIENT = (
     "smdjax offers no gradient through simulate: its samples do not move smoothly with the policy "
     "or the problem. Differentiate smdjax.evaluate, which needs a table or a model with listed "
@@ -89,15 +74,15 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
     """
     if not isinstance(mdp, MDP) or mdp.stack_shape:
         raise ValueError(f"simulate takes one MDP, not {mdp!r}; use jax.vmap for several")
-    mdp.objective.require_built_in("simulate")
+    accounting = mdp.objective.accounting(mdp)
     if not hasattr(key, "dtype"):
         raise ValueError("the first argument must be a JAX key, such as jax.random.key(0)")
     grid = jnp.asarray(checked_policy(mdp, policy), float)
     if grid.shape not in (mdp.policy_shape, mdp.policy_shape[-2:]):
         raise ValueError("simulate takes one policy; use jax.vmap for several")
-    unit = mdp.objective.stages or _STEP_UNIT  # A walker's steps are a multiple of this.
+    unit = accounting.step_multiple
     samples = whole_number("samples", samples, least=2 * unit)
-    walkers = min(_walkers(mdp, samples), samples // unit)
+    walkers = min(accounting.walkers(samples), samples // unit)
     steps = min(samples // walkers, 2**31 - 1) // unit * unit
     walk = functools.partial(_simulate, walkers=walkers)
     arguments = key, mdp.unlabelled(), grid, jnp.int32(steps)
@@ -106,29 +91,19 @@ def simulate(key: Array, mdp: MDP, policy: ArrayLike, *, samples: int = 1_000_00
     return diagnosed(mdp, estimate, estimate.samples)
 
 
-def _walkers(mdp: MDP, samples: int) -> int:
-    objective, steps = mdp.objective, samples // _WALKERS // _STEP_UNIT * _STEP_UNIT
-    if objective.kind == "discounted":
-        return _FEW_WALKERS if float(np.asarray(mdp.discount)) ** steps > _MOST_TAIL else _WALKERS
-    endless = not (objective.episodic or objective.stages)
-    return _FEW_WALKERS if endless and samples < _WALKERS * _SHORT_WALK else _WALKERS
-
-
 @functools.partial(sampling_program, without_gradient=_NO_GRADIENT)
 def _simulate(key: Array, mdp: MDP, policy: Array, steps: Array, *, walkers: int) -> Estimate:
-    objective = mdp.objective
-    ranges = jnp.concatenate([mdp.reward_range[None], mdp.constraint_cost_range])
-    origin = jnp.zeros(len(ranges)) if objective.episodic else jnp.clip(0, *ranges.T)
+    objective, accounting, origin = mdp.objective, mdp.objective.accounting(mdp), mdp.origin
     available = by_action(mdp, jnp.ones(mdp.pairs))
     chances = jnp.maximum(policy.reshape(-1, *available.shape), 0) * available[None]
     cumulative = jnp.cumsum(chances, axis=-1)
-    walk, sums = walked(key, mdp, cumulative, origin, steps, walkers)
-    (mean, below, above), shortfalls = _summary(mdp, sums, walk, steps)
+    walk = walked(key, mdp, accounting, cumulative, origin, steps, walkers)
+    (mean, below, above), shortfalls = accounting.summary(walk)
 
     is_policy = (jnp.abs(cumulative[..., -1] - 1) < 1e-2).all()
-    sound = jnp.isfinite(sums).all() & is_policy
+    sound = jnp.isfinite(walk.sums).all() & is_policy
     too_short = jnp.stack(list(shortfalls.values())).any()
-    unit = 1.0 if objective.stages or objective.episodic else objective.scale
+    unit = accounting.unit
     mean = jnp.where(sound, mean * unit + origin * objective.scale, jnp.nan)
     # A sum with no randomness still has its rounding, and that of the discount.
     rounding = precision() * (8 + objective.scale) * jnp.abs(mean)
@@ -140,35 +115,3 @@ def _simulate(key: Array, mdp: MDP, policy: Array, steps: Array, *, walkers: int
         found = with_cause(found, cause, applies)
     found = with_cause(found, Cause.BAD_SAMPLE, ~sound)
     return with_cause(found, Cause.BAD_POLICY, ~is_policy)
-
-
-def _summary(
-    mdp: MDP, sums: Array, walk: Walk, steps: Array
-) -> tuple[Interval, dict[Cause, Array]]:
-    """The interval, and whether each cause of a walk that is too short applies.
-
-    Where several apply, the last one is reported.
-    """
-    objective, interval = mdp.objective, episodic_interval(sums)
-    if objective.episodic or objective.stages:
-        episodes = sums[..., -1].sum()
-        shortfalls = {Cause.TOO_FEW_EPISODES: episodes < _FEWEST_EPISODES}
-        if objective.episodic:
-            share = heavy_tail(walk, steps, episodes)
-            interval = interval.near_limit(share)
-            shortfalls[Cause.EPISODE_TOO_LONG] = share >= 1
-            shortfalls[Cause.EPISODE_UNFINISHED] = is_unfinished(walk, steps).any()
-        return interval, shortfalls
-    # The discount may be traced, so both objectives' answers are worked out.
-    average = objective.is_among(("average-reward",))
-    kept = steps - burn_in(steps)
-    long_run, settling = long_run_interval(sums, walk.ones, kept - walk.ones)
-    shortfalls = {
-        Cause.EXCURSION_UNFINISHED: average & settling.in_excursion,
-        Cause.WALK_CORRELATED: average & settling.correlated,
-        # Walkers in different closed classes look correlated too, and more samples cannot help.
-        Cause.WALKERS_UNMIXED: average & settling.unmixed,
-        Cause.WALK_TOO_SHORT: average & (steps < BATCHES),
-        Cause.DISCOUNT_UNREACHED: ~average & (mdp.discount ** steps.astype(float) > _MOST_TAIL),
-    }
-    return jax.tree.map(functools.partial(jnp.where, average), long_run, interval), shortfalls

@@ -18,3 +18,5 @@ UserInput: TypeAlias = Any
 
 # A function that a decorator returns with the same signature.
 Function = TypeVar("Function", bound=Callable[..., Any])
+# One number, which is an array if it may be traced, and a float on the host or if it is a constant.
+Number: TypeAlias = Array | float

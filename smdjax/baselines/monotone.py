@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax.baselines.phases import Phase, Phased, Schedule
+from smdjax.planning.pairs import state_max
 from smdjax.problems import MDP
-from smdjax.problems.policies import state_max
 
 # The constants of vr-qvi's proof. The numbers in its shift and its margin are also the paper's.
 _UPDATES = 4  # c1

@@ -21,10 +21,10 @@ from smdjax.empirical.collector import (
 )
 from smdjax.empirical.constrained import solved
 from smdjax.empirical.store import Store
-from smdjax.evaluation.equations import smallest
 from smdjax.loop.solver import EVERY_MDP, Answer
+from smdjax.planning.pairs import smallest, state_max
 from smdjax.problems import MDP
-from smdjax.problems.policies import greedy, state_max
+from smdjax.problems.policies import greedy
 
 
 class Plugin(Collector):

@@ -11,8 +11,9 @@ from smdjax._core.record import static
 from smdjax._core.sums import Tally, empty_tally
 from smdjax.baselines.phases import Phase, Phased, Schedule, unit_sample, whole
 from smdjax.loop.solver import Answer, Solver
+from smdjax.planning.pairs import state_max
 from smdjax.problems import MDP
-from smdjax.problems.policies import greedy, state_max
+from smdjax.problems.policies import greedy
 from smdjax.saddle.lagrangian import lagrangian
 from smdjax.sampling.access import read
 
@@ -77,7 +78,7 @@ class VarianceReducedQLearning(Phased):
         return _first_pass(mdp) + whole(jnp.log2(jnp.sqrt(mdp.objective.scale) / error))
 
     def published_schedule(self, mdp: MDP, phase: Phase) -> Schedule:
-        horizon, first = mdp.objective.scale, _first_pass(mdp)
+        horizon, first = jnp.asarray(mdp.objective.scale), _first_pass(mdp)
         events = 8 * self.phases(mdp, phase) * mdp.pairs / self.delta
         # Once the error is sqrt(H) the batches start small again, which saves a factor H.
         level = jnp.where(phase.number > first, phase.number - first, phase.number).astype(float)

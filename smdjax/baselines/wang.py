@@ -215,7 +215,7 @@ class WangLP(Factored):
         return box(mdp.states, 0, mdp.objective.scale)
 
     def published_constants(self, mdp: MDP, iterations: Array) -> tuple[Array, Array, Array]:
-        horizon = mdp.objective.scale
+        horizon = jnp.asarray(mdp.objective.scale)
         beta = jnp.sqrt(jnp.log1p(mdp.pairs) / (2 * mdp.pairs * iterations)) / horizon
         return mdp.states * horizon**2 * beta / 2, beta, horizon
 

@@ -5,23 +5,24 @@ have none, and an action that is clearly worse adds nothing. So only close rival
 bound falls about as 1 / samples, where the direct one falls as 1 / sqrt(samples).
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from smdjax._core.record import Record
 from smdjax.certificates import response
 from smdjax.certificates.bounds import Bounds
 from smdjax.certificates.noise import Estimate, Noise, estimate, middle, unit_of
-from smdjax.certificates.optimism import Backups, Optimism, kappa, origin_of
+from smdjax.certificates.optimism import Backups, backup_rounding, kappa, sum_rounding
 from smdjax.certificates.response import Response
-from smdjax.certificates.rounding import add_up, backup_rounding, sum_rounding, worth
-from smdjax.empirical.planning import ROUGH, occupancy
 from smdjax.empirical.store import Store
+from smdjax.planning.bounds import Optimism, add_up, value_up
+from smdjax.planning.iteration import ROUGH, repeat
+from smdjax.planning.pairs import first_best, state_max, state_sum
 from smdjax.problems import MDP
-from smdjax.problems.policies import first_best, state_max, state_sum
 
 # The shares of delta for the direct bounds, the box, the ellipsoids and the random projections.
 DIRECT, _BOX, _ELLIPSOID, _PROJECTIONS = 0.25, 0.25, 0.49, 0.01
@@ -64,7 +65,7 @@ class Tightened(Record):
 
 def first_errors(key: Array, mdp: MDP) -> Errors | None:
     """What is known before any sample, or None if the advantages' bound does not apply."""
-    if mdp.constraints or mdp.objective.stages or mdp.objective.episodic:
+    if mdp.constraints or not mdp.objective.has_saddle_form:
         return None
     zeros, seed = jnp.zeros(mdp.states), jax.random.bits(key, (2,), jnp.uint32)
     return Errors(zeros, zeros + jnp.inf, zeros, seed, jnp.zeros(()))
@@ -77,14 +78,14 @@ def tightened(
     store, reviews = _with_loops(mdp, store), errors.reviews + 1
     key, later = jax.random.split(jax.random.wrap_key_data(errors.seed, impl="threefry2x32"))
     surprise = jnp.log(_USES * mdp.pairs / _BOX) - jnp.log(delta)
-    origin, unit = origin_of(mdp), unit_of(mdp)
+    origin, unit = mdp.origin, unit_of(mdp)
     rewards = store.mean(lambda part: part.above(origin[None])[:, 0]) / unit
     dense = mdp.pairs * mdp.states <= response.DENSE_SIZE
     if dense:
         rows, mass, inexact = response.inverted(mdp, store, policy)
         values = jnp.nan_to_num(rows @ state_sum(mdp, policy * rewards), posinf=0, neginf=0)
     else:
-        mass = state_sum(mdp, occupancy(mdp, store, policy, ROUGH))
+        mass = state_sum(mdp, mdp.objective.occupancy(mdp, store, policy, ROUGH))
         values = response.iterated(mdp, store, policy, rewards, errors.values)
     found = estimate(mdp, store, policy, values)
 
@@ -101,7 +102,7 @@ def tightened(
         chance = _PROJECTIONS * delta / (reviews * (reviews + 1))
         rough = noise_at(spread, jnp.array(jnp.inf))
         answers = response.by_projections(key, found, mass, rough, spread, -jnp.log(chance))
-    noise, spread, proved = _tightest_spread(mdp, noise_at, answers, spread, proved)
+    noise, spread, proved, _ = _tightest_spread(mdp, noise_at, answers, spread, proved)
     # The empirical MDP needs a row for every pair.
     proved &= (store.visits > 0).all()
 
@@ -142,13 +143,24 @@ def _first_spread(mdp: MDP, errors: Errors, values: Array) -> tuple[Array, Array
     return jnp.where(proved, spread, _TRIAL * (1 + jnp.ptp(values))), proved
 
 
+class _Tightening(NamedTuple):
+    noise: Noise
+    spread: Array  # [S]
+    proved: Array
+    covariances: Array  # [N]
+
+
 def _tightest_spread(
-    mdp: MDP, noise_at: Any, answers: Response, spread: Array, proved: Array
-) -> tuple[Noise, Array, Array]:
+    mdp: MDP,
+    noise_at: Callable[[Array, Array], Noise],
+    answers: Response,
+    spread: Array,
+    proved: Array,
+) -> _Tightening:
     """Step 10: the spread bounds the errors, and they bound the spread."""
 
-    def tighten(carry: Any) -> Any:
-        _, spread, proved, covariances, _, count = carry
+    def tighten(last: _Tightening) -> tuple[_Tightening, Array]:
+        _, spread, proved, covariances = last
         noise = noise_at(spread, covariances)
         # Only the box grows in proportion to the spread, as the proof of a trial spread needs.
         boxed = noise.replace(betas=jnp.where(proved, noise.betas, jnp.inf))
@@ -156,12 +168,11 @@ def _tightest_spread(
         proved |= new.max() < _SHRINKING * spread.min()
         moving = (new.sum() < _SHRINKING * spread.sum()) | (crossed < covariances / 2).any()
         spread, covariances = response.smaller(spread, new), jnp.fmin(covariances, crossed)
-        return noise, spread, proved, covariances, proved & moving, count + 1
+        return _Tightening(noise, spread, proved, covariances), proved & moving
 
     unknown = jnp.full(mdp.pairs, jnp.inf, float)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(noise_at, spread, unknown))
-    start = blank, spread, proved, unknown, jnp.array(True), 0
-    return lax.while_loop(lambda carry: carry[-2] & (carry[-1] < _PASSES), tighten, start)[:3]
+    return repeat(tighten, _Tightening(blank, spread, proved, unknown), _PASSES).last
 
 
 def _most_advantages(found: Estimate, radii: Array) -> Array:
@@ -182,8 +193,8 @@ def _value_ends(found: Estimate, mass: Array, noise: Noise, spread: Array) -> Ar
     radius += 4 * sum_rounding(mdp.pairs) * (spread.max() + inflow @ jnp.abs(values))
     radius += backup_rounding(1 + jnp.abs(values).max())
     sides, level = jnp.array([-1.0, 1.0]), inflow @ values + middle(found.residuals)
-    ends = worth(mdp, (sides * level + radius) * unit_of(mdp))
-    return add_up(ends, worth(mdp, sides * origin_of(mdp)[0]))
+    ends = value_up(mdp, (sides * level + radius) * unit_of(mdp))
+    return add_up(ends, value_up(mdp, sides * mdp.origin[0]))
 
 
 def _combined(direct: Bounds, loss: Array, negated: Array, value_upper: Array) -> Bounds:
@@ -201,7 +212,9 @@ def _parts(
 ) -> Array:
     """[N]: each pair's part in the bound. It only steers the sampling."""
     mdp, policy, optimistic = found.mdp, found.policy, losses.means + losses.widths
-    mass = state_sum(mdp, occupancy(mdp, found.store, first_best(mdp, optimistic), ROUGH))
+    mass = state_sum(
+        mdp, mdp.objective.occupancy(mdp, found.store, first_best(mdp, optimistic), ROUGH)
+    )
     mass = (mass + _ANY_STATE / mdp.states)[mdp.state]
     gaps = state_max(mdp, optimistic)[mdp.state] - optimistic
     used = jnp.exp(-gaps / (_SOFTNESS * state_max(mdp, radii)[mdp.state]))

@@ -4,19 +4,18 @@ The work is done on rewards and costs less an origin, so that a shared offset co
 every result is rounded outwards.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.record import Record
 from smdjax._core.sums import precision
-from smdjax.certificates.optimism import Backups, Optimism, ceiling, origin_of
-from smdjax.certificates.rounding import add_up, worth
-from smdjax.empirical.allocation import declared_ranges, highest
+from smdjax._core.types import Number
+from smdjax.certificates.optimism import Backups, ceiling
+from smdjax.empirical.allocation import highest
 from smdjax.empirical.constrained import lagrangian_weights
 from smdjax.empirical.store import Store
+from smdjax.planning.bounds import Optimism, add_up, value_up
 from smdjax.problems import MDP
 
 
@@ -47,9 +46,9 @@ class Bounds(Record):
         )
 
 
-def vacuous(mdp: MDP, max_steps: Any = None) -> Bounds:
+def vacuous(mdp: MDP, max_steps: Number | None = None) -> Bounds:
     """What the declared ranges say of every policy."""
-    units, origin = jnp.eye(1 + mdp.constraints), origin_of(mdp)
+    units, origin = jnp.eye(1 + mdp.constraints), mdp.origin
 
     def most(weights: Array, origin: Array) -> Array:
         return ceiling(mdp, highest(mdp, weights, origin), weights, max_steps)
@@ -72,7 +71,7 @@ def bound_policy(
     multipliers: Array,
     delta: Array,
     values: Array,
-    max_steps: Any = None,
+    max_steps: Number | None = None,
 ) -> tuple[Bounds, Optimism]:
     """Bounds that hold with probability 1 - `delta` at all times at once.
 
@@ -80,7 +79,7 @@ def bound_policy(
     drawn. There are 2 + 2K upper bounds, each starting from its row of `values`: for the best
     Lagrangian, and for the policy's negated reward, negated costs and costs.
     """
-    count, units, origin = mdp.constraints, jnp.eye(1 + mdp.constraints), origin_of(mdp)
+    count, units, origin = mdp.constraints, jnp.eye(1 + mdp.constraints), mdp.origin
     weights = jnp.concatenate([lagrangian_weights(mdp, multipliers)[None], -units, units[1:]])
     surprise = jnp.log(len(weights) * float(len(policy))) - jnp.log(delta)
 
@@ -92,9 +91,9 @@ def bound_policy(
     found = lax.map(upper, (weights, jnp.arange(len(weights)) == 0, values))
     # Weak duality: a policy within the constraints earns at most its Lagrangian.
     sign, threshold = mdp.constraint_set.sign, mdp.constraint_set.threshold
-    room = add_up(sign * threshold, worth(mdp, -sign * origin[1:]))
+    room = add_up(sign * threshold, value_up(mdp, -sign * origin[1:]))
     priced = (multipliers * (room + count * precision() * jnp.abs(room))).sum()
-    most = ceiling(mdp, declared_ranges(mdp)[0, 1] - origin[0], units[0], max_steps)
+    most = ceiling(mdp, mdp.ranges[0, 1] - origin[0], units[0], max_steps)
     best = jnp.minimum(add_up(found.bound[0], priced), most)
     if mdp.objective.episodic and count:
         # A bound below every value proves infeasibility only if `max_steps` is right. A policy that
@@ -104,7 +103,7 @@ def bound_policy(
         )
         is_refuted = add_up(costs_alone.bound, priced) < 0
         best = jnp.where(is_refuted, best, jnp.maximum(best, vacuous(mdp, max_steps).value_lower))
-    lower = -add_up(found.bound[1 : 2 + count], worth(mdp, -origin))
-    upper_ends = add_up(jnp.append(best, found.bound[2 + count :]), worth(mdp, origin))
+    lower = -add_up(found.bound[1 : 2 + count], value_up(mdp, -origin))
+    upper_ends = add_up(jnp.append(best, found.bound[2 + count :]), value_up(mdp, origin))
     loss = jnp.maximum(add_up(best, found.bound[1]), 0)
     return Bounds(loss, lower[0], upper_ends[0], lower[1:], upper_ends[1:]), found

@@ -1,7 +1,5 @@
 """Certifying a policy that keeps changing: freeze a candidate, and judge it on later samples."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,19 +7,20 @@ from jax import Array
 from smdjax._core.record import Record
 from smdjax._core.status import Cause, Result, is_ok, with_cause
 from smdjax._core.sums import precision
+from smdjax._core.types import PyTree
 from smdjax.certificates import steering
 from smdjax.certificates.advantages import DIRECT, Errors, first_errors, tightened
 from smdjax.certificates.bounds import Bounds, bound_policy, overshoot, vacuous
 from smdjax.certificates.goal import Goal, accuracy, excess
-from smdjax.certificates.optimism import Optimism
 from smdjax.empirical.constrained import lagrangian_weights, optimum
-from smdjax.empirical.planning import ROUGH, earnings_of, occupancy, plan
 from smdjax.empirical.rounds import top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.diagnosis import without_guarantee_if_guessed
 from smdjax.loop.solver import Answer
+from smdjax.planning.bounds import Optimism
+from smdjax.planning.iteration import ROUGH
+from smdjax.planning.pairs import at_pairs, by_action
 from smdjax.problems import MDP
-from smdjax.problems.policies import by_action
 
 # These choose the candidates, and no bound's validity depends on them. They were chosen by
 # experiment with benchmarks/certificates.py.
@@ -97,7 +96,7 @@ class Candidate(Record):
             answer = with_cause(answer, Cause.NO_FEASIBLE_POLICY, disproved)
             middle = (best.level_lower + best.level_upper) / 2
             levels = middle if answer.levels is None else jnp.where(proved, middle, answer.levels)
-            unmet = overshoot(mdp, levels, levels) > jnp.where(disproved, 0, goal.epsilon)
+            unmet = overshoot(mdp, levels, levels) > jnp.where(disproved, 0, goal.target)
             unmet |= goal.strict & ~disproved & (excess(mdp, best) > 0)
             answer = answer.replace(
                 levels=levels,
@@ -121,7 +120,7 @@ class Candidate(Record):
         if self.margins is None:
             return self
         cost, ranges = mdp.constraints * multipliers * self.margins, _level_ranges(mdp, goal)
-        step = jnp.where(cost > 0, _MARGIN_COST * goal.epsilon / cost, jnp.inf)
+        step = jnp.where(cost > 0, _MARGIN_COST * goal.target / cost, jnp.inf)
         margins = self.margins * jnp.clip(step, *_MARGIN_STEPS)
         margins = jnp.clip(margins, precision() * ranges, _WIDEST_MARGIN * ranges)
         return self.replace(margins=jnp.minimum(margins, _BAND_SHARE * _band_widths(mdp)))
@@ -147,7 +146,7 @@ class Candidate(Record):
         """[K]: what a unit of each level counts for, against one of the loss."""
         if self.margins is None:
             return jnp.ones(mdp.constraints)
-        return jnp.where(self.margins > 0, goal.epsilon / self.margins, 1)
+        return jnp.where(self.margins > 0, goal.target / self.margins, 1)
 
     def _weights(self, mdp: MDP, goal: Goal) -> Array:
         """[1 + 2K]: the same, for the direct bounds on the policy."""
@@ -155,7 +154,7 @@ class Candidate(Record):
 
     def _reconsidered(self, mdp: MDP, goal: Goal, latest: Array, done: Array) -> "Candidate":
         """The candidate, or `latest` in its place."""
-        earnings, multipliers = earnings_of(mdp, self.store), self.multipliers
+        earnings, multipliers = mdp.objective.earnings(mdp, self.store), self.multipliers
         if mdp.constraints:
             multipliers = optimum(mdp, self.store, earnings, self.values[0], ROUGH)[1]
         both = jnp.stack([self.policy, latest]), jnp.stack([self.multipliers, multipliers])
@@ -164,13 +163,15 @@ class Candidate(Record):
         target = accuracy(mdp, self.best) if goal.epsilon is None else goal.epsilon
         target *= _WORTHWHILE if self.errors is None else _WORTHWHILE_ADVANTAGES
         change = (old - new > target) & (done >= 2 * self.frozen_at)
+        # Bounds that only ever come down belong to the old policy. Others are a good guess.
+        starts_above = mdp.objective.first_bound > 0
         return self.replace(
             store=self.store.forgotten(change),
             policy=jnp.where(change, latest, self.policy),
             multipliers=jnp.where(change, multipliers, self.multipliers),
             number=self.number + change.astype(float),
             frozen_at=jnp.where(change, done, self.frozen_at),
-            values=jnp.where(change & mdp.objective.episodic, _first_values(mdp), self.values),
+            values=jnp.where(change & starts_above, _first_values(mdp), self.values),
             errors=self.errors and self.errors.forgotten(change),
         )
 
@@ -178,11 +179,13 @@ class Candidate(Record):
         self, mdp: MDP, goal: Goal, earnings: Array, policy: Array, multipliers: Array
     ) -> Array:
         """What `accuracy` would be if the empirical MDP were the truth, up to a constant."""
-        totals = earnings @ occupancy(mdp, self.store, policy, ROUGH) * mdp.objective.scale
+        totals = (
+            earnings @ mdp.objective.occupancy(mdp, self.store, policy, ROUGH) * mdp.objective.scale
+        )
         if not mdp.constraints:
             return -totals[0]
         rewards = lagrangian_weights(mdp, multipliers) @ earnings
-        best = plan(mdp, self.store, rewards, jnp.zeros(mdp.states), ROUGH)
+        best = mdp.objective.plan(mdp, self.store, rewards, jnp.zeros(mdp.states), ROUGH)
         dual = rewards @ best.occupancy * mdp.objective.scale
         dual += multipliers @ (mdp.constraint_set.sign * mdp.constraint_set.threshold)
         over = overshoot(mdp, totals[1:], totals[1:])
@@ -208,19 +211,17 @@ def first_candidate(key: Array, mdp: MDP, goal: Goal, store: Store, policy: Arra
 
 def as_pairs(mdp: MDP, policy: Array) -> Array:
     """[N]: a policy of the MDP's `policy_shape`, by pair, and by stage if there are stages."""
-    return policy[..., mdp.state, mdp.action].ravel()
+    return at_pairs(mdp, policy).ravel()
 
 
 def as_grid(mdp: MDP, policy: Array) -> Array:
     """The inverse of `as_pairs`."""
-    stages = jax.vmap(lambda stage: by_action(mdp, stage))(policy.reshape(-1, mdp.pairs))
-    return stages.reshape(mdp.policy_shape)
+    return by_action(mdp, policy.reshape(*mdp.objective.stage_shape, mdp.pairs))
 
 
 def _first_values(mdp: MDP) -> Array:
-    """Under total reward, the iteration must start above the true values."""
-    first = jnp.inf if mdp.objective.episodic else 0
-    return jnp.full((2 + 2 * mdp.constraints, mdp.states), first, float)
+    """[2 + 2K, S]: where the direct bounds' iterations begin."""
+    return jnp.full((2 + 2 * mdp.constraints, mdp.states), mdp.objective.first_bound, float)
 
 
 def _level_ranges(mdp: MDP, goal: Goal) -> Array:
@@ -240,7 +241,7 @@ def _band_widths(mdp: MDP) -> Array:
     return jnp.min(widths, axis=1, where=opposite, initial=jnp.inf)
 
 
-def _select(condition: Array, this: Any, that: Any) -> Any:
+def _select(condition: Array, this: PyTree, that: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
 
 
@@ -249,6 +250,6 @@ def with_shortfall(result: Result, mdp: MDP, goal: Goal, bounds: Bounds) -> Resu
     was_ok = is_ok(result)
     result = with_cause(result, Cause.BOUND_ABOVE_EPSILON, was_ok)
     if mdp.constraints:
-        unproved = ~goal.is_safe(mdp, bounds) | (excess(mdp, bounds) > goal.epsilon).any()
+        unproved = ~goal.is_safe(mdp, bounds) | (excess(mdp, bounds) > goal.target).any()
         result = with_cause(result, Cause.CONSTRAINTS_UNPROVED, was_ok & unproved)
     return with_cause(result, Cause.NONE, goal.is_reached(mdp, bounds))

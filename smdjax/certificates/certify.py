@@ -1,6 +1,6 @@
 """Bound a given policy's loss from samples alone."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from smdjax._core.status import Cause, Reported, Status, with_cause
 from smdjax._core.transforms import sampling_program
+from smdjax._core.types import Number
 from smdjax.certificates.bounds import Bounds, vacuous
 from smdjax.certificates.candidates import (
     Candidate,
@@ -18,12 +19,12 @@ from smdjax.certificates.candidates import (
 )
 from smdjax.certificates.goal import Goal, excess
 from smdjax.empirical.collector import checked_capacity, with_faults
-from smdjax.empirical.rounds import InRounds, Round, round_length
+from smdjax.empirical.rounds import InRounds, Review, Round, round_length
 from smdjax.empirical.store import Samples
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop import run as loop
 from smdjax.loop.diagnosis import diagnosed
-from smdjax.loop.solution import Clock
+from smdjax.loop.solution import Clock, State
 from smdjax.loop.solver import EVERY_MDP
 from smdjax.problems import MDP
 
@@ -66,8 +67,9 @@ class Certifier(InRounds):
     def absorb(self, problem: MDP, kept: Candidate, batch: Samples, iterations: Array) -> Candidate:
         return kept.add(batch)
 
-    def review(self, key: Array, problem: MDP, kept: Candidate, done: Array) -> tuple[Any, ...]:
-        return kept.reviewed(problem, self.goal, self.policy, done, round_length(kept.store, done))
+    def review(self, key: Array, problem: MDP, kept: Candidate, done: Array) -> Review:
+        length = round_length(kept.store, done)
+        return Review(*kept.reviewed(problem, self.goal, self.policy, done, length))
 
     def finished(self, problem: MDP, inner: Round) -> Array:
         decided = False if self.goal.epsilon is None else inner.kept.is_decided(problem, self.goal)
@@ -80,10 +82,10 @@ def certify(
     policy: ArrayLike,
     *,
     samples: Any = 1_000_000,
-    delta: Any = 0.05,
-    epsilon: Any = None,
+    delta: Number = 0.05,
+    epsilon: Number | None = None,
     capacity: int | None = None,
-    max_steps: Any = None,
+    max_steps: Number | None = None,
 ) -> Certificate:
     """Bound a policy's loss, and each constraint's level, with probability 1 - `delta`.
 
@@ -128,15 +130,16 @@ def certify(
 
 
 @sampling_program
-def _certificate(mdp: MDP, state: Any) -> Certificate:
-    goal = state.solver.goal
+def _certificate(mdp: MDP, state: State) -> Certificate:
+    certifier = cast(Certifier, state.solver)
+    goal = certifier.goal
     best = state.inner.kept.measured(mdp, goal).best
     ends = vars(best) | _intervals(mdp, goal, best)
     found = Certificate(**ends, delta=goal.delta, status=jnp.int32(Status.OK), clock=state.clock)
     if goal.epsilon is not None:
         found = with_shortfall(found, mdp, goal, best)
     found = with_faults(mdp, state.inner, found)
-    found = with_cause(found, Cause.BAD_POLICY, ~(state.solver.policy >= 0).all())
+    found = with_cause(found, Cause.BAD_POLICY, ~(certifier.policy >= 0).all())
     invalid = found.status == int(Status.NON_FINITE)
     return found.replace(**{name: jnp.where(invalid, jnp.nan, end) for name, end in ends.items()})
 

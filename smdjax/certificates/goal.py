@@ -1,13 +1,11 @@
 """What a certificate is asked to show, and how bounds are judged against that."""
 
-from typing import Any
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smdjax._core.checks import check_between, check_positive
-from smdjax._core.record import Record, is_traced, static
+from smdjax._core.record import Record, static
+from smdjax._core.types import Number
 from smdjax.certificates.bounds import Bounds, overshoot, vacuous
 from smdjax.problems import MDP
 from smdjax.problems.provenance import check_provable
@@ -16,10 +14,16 @@ from smdjax.problems.provenance import check_provable
 class Goal(Record):
     """A certificate's options, as `smdjax.guided` describes them."""
 
-    epsilon: Any
-    delta: Any
-    max_steps: Any = None
+    epsilon: Number | None
+    delta: Number
+    max_steps: Number | None = None
     strict: bool = static(default=False)
+
+    @property
+    def target(self) -> Number:
+        """epsilon, for the steps that are taken only if there is one."""
+        assert self.epsilon is not None
+        return self.epsilon
 
     def check(self) -> None:
         """Refuse options that are wrong for every problem."""
@@ -31,21 +35,7 @@ class Goal(Record):
     def check_problem(self, mdp: MDP) -> None:
         """Refuse a problem of which these options let nothing be proved."""
         check_provable(mdp)
-        mdp.objective.require_built_in("a certificate")
-        if not mdp.objective.episodic:
-            if self.max_steps is not None:
-                raise ValueError(f"max_steps is for total reward, not {mdp.objective}; drop it")
-        elif self.max_steps is None:
-            raise ValueError(
-                "a certificate for total reward needs max_steps= (--max-steps): a bound on the "
-                "expected steps to a terminal state, from every state and under every policy. "
-                "Without one, a transition too rare to be sampled could be worth any amount"
-            )
-        elif not is_traced(mdp.terminal) and not np.asarray(mdp.terminal).any():
-            raise ValueError(
-                "a certificate for total reward needs terminal= to name the states where it ends; "
-                "samples cannot show that a state is never left"
-            )
+        mdp.objective.check_certificate(mdp, self.max_steps)
 
     def is_safe(self, mdp: MDP, bounds: Bounds) -> Array:
         """Whether the constraints are proved to hold, if that is asked."""
@@ -53,7 +43,7 @@ class Goal(Record):
 
     def is_reached(self, mdp: MDP, bounds: Bounds) -> Array:
         """Whether the bounds show all that is asked."""
-        return (accuracy(mdp, bounds) <= self.epsilon) & self.is_safe(mdp, bounds)
+        return (accuracy(mdp, bounds) <= self.target) & self.is_safe(mdp, bounds)
 
     def prefers(self, mdp: MDP, new: Bounds, old: Bounds, share: float = 1.0) -> Array:
         """Whether `new` is safer than `old`, or as safe and within this `share` of its accuracy."""

@@ -15,11 +15,10 @@ from jax import Array
 
 from smdjax._core.record import Record
 from smdjax._core.sums import precision
-from smdjax.certificates.optimism import origin_of
-from smdjax.certificates.rounding import backup_rounding, store_rounding, sum_rounding
+from smdjax.certificates.optimism import backup_rounding, store_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
+from smdjax.planning.pairs import state_sum
 from smdjax.problems import MDP
-from smdjax.problems.policies import state_sum
 from smdjax.sampling.access import read
 
 # A pair is in the ellipsoids if the policy gives it this much. Each one widens them for the others.
@@ -76,7 +75,7 @@ class Estimate(Record, tag="EmpiricalEstimate"):
 
     def above_mean(self, part: Entries) -> Array:
         """[entries]: how far each entry's mean outcome is above its pair's."""
-        reward = part.above(origin_of(self.mdp)[None])[:, 0] / unit_of(self.mdp)
+        reward = part.above(self.mdp.origin[None])[:, 0] / unit_of(self.mdp)
         ahead = self.mdp.discount * read(self.values, part.successor)
         return reward + ahead - read(self.means, part.pair)
 
@@ -139,8 +138,8 @@ class Estimate(Record, tag="EmpiricalEstimate"):
         within = jnp.minimum(
             jnp.sqrt(2 * jnp.maximum(store.scatter.sum[:, 0], 0)) / unit_of(mdp), 1
         )
-        seen = store.total(jnp.zeros(mdp.pairs), distance, "max") + within
-        low, high = (mdp.reward_range - origin_of(mdp)[0]) / unit_of(mdp)
+        seen = store.total(jnp.zeros(mdp.pairs), distance, how="max") + within
+        low, high = (mdp.reward_range - mdp.origin[0]) / unit_of(mdp)
         above = high + (ahead + spread).max() - self.means
         possible = jnp.maximum(above, self.means - low - (ahead - spread).min())
         deviation = jnp.sqrt(deviations**2 + 2 * cross + squares)
@@ -150,7 +149,7 @@ class Estimate(Record, tag="EmpiricalEstimate"):
 def estimate(mdp: MDP, store: Store, policy: Array, values: Array) -> Estimate:
     """The `Estimate` of `policy` [N] at any `values` [S]."""
     weights = 1 / unit_of(mdp)[None]
-    means, variances = store.moments(weights, mdp.discount * values, origin_of(mdp))
+    means, variances = store.moments(weights, mdp.discount * values, mdp.origin)
     size, deviations = 1 + jnp.abs(values).max(), jnp.sqrt(variances)
     blur = backup_rounding(size) + mdp.actions * precision() * size
     blur += sum_rounding(jnp.minimum(store.counts, mdp.states)) * deviations

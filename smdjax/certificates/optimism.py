@@ -4,45 +4,49 @@ With n samples of ``X = r + gamma v[successor]``, which is at most b, a pair's o
 
     mean + sqrt(2 variance kappa) + (b - mean) kappa,    kappa = log(2 sqrt(n + 1) / delta') / n.
 
-If T takes these backups, then for any v the true value is at most
-``q'v + max(Tv - v) / (1 - gamma)``, and the true gain at most ``max(Tv - v)``. Iterating v only
-makes the bound tighter. A lower bound is an upper bound for the negated reward.
+`planning.bounds` iterates these backups. A lower bound is an upper bound for the negated reward.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
 from smdjax._core.record import Record
 from smdjax._core.sums import precision
-from smdjax.certificates.rounding import (
-    add_up,
-    backup_rounding,
-    mean_up,
-    store_rounding,
-    sum_rounding,
-    worth,
-)
-from smdjax.empirical.allocation import declared_ranges, highest
-from smdjax.empirical.planning import Effort
+from smdjax._core.types import Number
+from smdjax.empirical.allocation import highest
 from smdjax.empirical.store import Store
+from smdjax.planning.bounds import SUM_ROUNDING, Backup, Optimism
+from smdjax.planning.pairs import first_best, state_sum
 from smdjax.problems import MDP
-from smdjax.problems.policies import first_best, state_sum
 
-# The iteration stops once more sweeps would tighten the bound by about this share.
-_EFFORT = Effort(2e-3, 5_000)
-# The closed form is not quite monotone in v, so whole steps could oscillate.
-_DAMPING = 0.8
+# The rounding of a backup's few operations, in units of `precision`, against the size of its terms.
+_BACKUP_ROUNDING = 16
+# A store usually adds up about this many samples at once. It compensates much longer sums.
+_BATCH = 2**11
 
 
-class Optimism(Record):
-    """The last sweep of an upper bound. Under a horizon, N stands for stages times pairs."""
+def backup_rounding(size: ArrayLike) -> Array:
+    """The error of a few operations on numbers of this size."""
+    return _BACKUP_ROUNDING * precision() * jnp.asarray(size, float)
 
-    values: Array  # [S]
-    means: Array  # [N]
-    widths: Array  # [N]
-    bound: Array
+
+def sum_rounding(terms: ArrayLike) -> Array:
+    """The relative error of a sum over so many entries of a store, or so many states."""
+    return SUM_ROUNDING * precision() * jnp.sqrt(jnp.asarray(terms, float) + _BATCH)
+
+
+def store_rounding(mdp: MDP, store: Store, weights: Array) -> Array:
+    """[N]: the error in each pair's stored mean and deviation of ``weights @ (reward, costs)``."""
+    # Each sample that differs from its mean rounds the number that it is added to, offset and all.
+    # These errors need not cancel: a change too small to register is lost every time.
+    sizes = jnp.abs(mdp.ranges).max(axis=1) * jnp.abs(weights)
+    if store.entries.lost is not None:
+        sizes *= precision() / 2
+    drift = jnp.where(store.scatter.sum != 0, precision() / 2 * sizes[None], 0).sum(axis=1)
+    # A deviation this small has the square 0.
+    underflow = float(jnp.finfo(sizes.dtype).tiny) ** 0.5
+    return store.counts * drift + _BACKUP_ROUNDING * underflow * (1 + jnp.abs(weights).sum())
 
 
 def kappa(store: Store, surprise: Array) -> Array:
@@ -55,27 +59,9 @@ def bernstein(variances: Array, room: Array, kappa: Array) -> Array:
     return jnp.sqrt(2 * variances * kappa) + room * kappa
 
 
-def origin_of(mdp: MDP) -> Array:
-    """[1 + K]: what is taken off the reward and the costs, so that an offset costs no digits."""
-    nearest = jnp.clip(0, *declared_ranges(mdp).T)
-    return 0 * nearest if mdp.objective.episodic else nearest
-
-
-def final_values(mdp: MDP, weights: Array) -> Array:
-    """[S]: what ``weights @ (reward, costs)`` is worth in each state at the horizon."""
-    return jnp.zeros(mdp.states) if mdp.final_reward is None else weights[0] * mdp.final_reward
-
-
-def ceiling(mdp: MDP, reward: Array, weights: Array, max_steps: Any) -> Array:
+def ceiling(mdp: MDP, reward: Array, weights: Array, max_steps: Number | None) -> Array:
     """The most value that `reward` at every step can give, with the final values of `weights`."""
-    if mdp.objective.episodic:
-        # A terminal reward is paid on one more step.
-        return worth(mdp, jnp.maximum(reward, 0) * (max_steps + (mdp.endings is not None)))
-    if mdp.final_reward is None:
-        return worth(mdp, reward)
-    stages = mdp.objective.stages or 1
-    last = mdp.discount**stages * final_values(mdp, weights).max()
-    return add_up(worth(mdp, reward), last + (2 + stages) * precision() * jnp.abs(last))
+    return mdp.objective.ceiling(mdp, reward, weights[0] * mdp.final_values, max_steps)
 
 
 class Backups(Record):
@@ -89,34 +75,29 @@ class Backups(Record):
     optimise: Array  # whether to bound the best value, or else that of `policy`
     policy: Array  # [N], by stage and pair under a horizon
 
-    def upper(self, values: Array, max_steps: Any = None) -> Optimism:
+    def upper(self, values: Array, max_steps: Number | None = None) -> Optimism:
         """The bound on the value from the start, iterating from an earlier bound's `values` [S]."""
         mdp, top = self.mdp, self._top + jnp.max(self.known)
         top += mdp.constraints * precision() * self._largest
         most = ceiling(mdp, top, self.weights, max_steps)
-        if mdp.objective.stages:
-            found = self._by_stages()
-        elif mdp.objective.episodic:
-            found = self._from_above(jnp.where(mdp.terminal, 0, jnp.minimum(values, most)))
-        else:
-            found = self._by_residuals(values)
-        return found.replace(bound=jnp.minimum(found.bound, most))
+        found = mdp.objective.upper_bound(self, values, self.weights[0] * mdp.final_values, most)
+        return found._replace(bound=jnp.minimum(found.bound, most))
 
     @property
     def _top(self) -> Array:
-        return highest(self.mdp, self.weights, origin_of(self.mdp))
+        return highest(self.mdp, self.weights, self.mdp.origin)
 
     @property
     def _largest(self) -> Array:
         """Terms of a Lagrangian may cancel, and then their own size sets the rounding."""
-        sizes = jnp.abs(declared_ranges(self.mdp) - origin_of(self.mdp)[:, None]).max(axis=1)
+        sizes = jnp.abs(self.mdp.ranges - self.mdp.origin[:, None]).max(axis=1)
         return (jnp.abs(self.weights) * sizes).sum() + jnp.abs(self.known).max()
 
-    def _sweep(self, values: Array, policy: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """``Tv - v`` and a bound on its rounding, both [S]; the pairs used, means and widths."""
+    def backup(self, values: Array, policy: Array) -> Backup:
+        """The optimistic backup of `values` [S], in which one stage's `policy` [N] may be used."""
         mdp, store, gamma = self.mdp, self.store, self.mdp.discount
         ended, each = mdp.terminal[mdp.state], kappa(store, self.surprise)
-        means, variances = store.moments(self.weights, gamma * values, origin_of(mdp))
+        means, variances = store.moments(self.weights, gamma * values, mdp.origin)
         means = jnp.where(ended, gamma * values[mdp.state], means)
         room = jnp.maximum(self._top + gamma * values.max() - means, 0)
         widths = bernstein(variances, room, each)
@@ -129,54 +110,4 @@ class Backups(Record):
         advantages = means + widths - values[mdp.state]
         mixing = mdp.actions * precision() * state_sum(mdp, chosen * jnp.abs(advantages))
         rounding = mixing + backup_rounding(self._largest + jnp.abs(values).max())
-        return state_sum(mdp, chosen * advantages), rounding, chosen, means, widths
-
-    def _iterate(self, sweep: Any, values: Array) -> Optimism:
-        """Repeat `sweep`, which also says whether it is still moving."""
-        zeros, most = jnp.zeros(self.mdp.pairs), _EFFORT.most_sweeps(self.store)
-        start: Any = Optimism(values, zeros, zeros, jnp.array(jnp.inf, float)), jnp.array(True), 0
-        return lax.while_loop(
-            lambda carry: carry[1] & (carry[2] < most),
-            lambda carry: (*sweep(carry[0]), carry[2] + 1),
-            start,
-        )[0]
-
-    def _by_residuals(self, values: Array) -> Optimism:
-        """Step 2, with a discount or under average reward: any v gives a bound."""
-        mdp = self.mdp
-
-        def sweep(last: Optimism) -> tuple[Optimism, Array]:
-            residual, rounding, chosen, means, widths = self._sweep(last.values, self.policy)
-            level = mean_up(mdp.start, last.values)
-            bound = worth(mdp, (residual + rounding).max())
-            bound = add_up(bound, level - mdp.objective.anchor(level))
-            unsure = chosen @ (widths + jnp.maximum(self.known, 0)) / mdp.states
-            moving = jnp.ptp(residual) > _EFFORT.tolerance * unsure + rounding.min()
-            values = last.values + _DAMPING * residual
-            found = Optimism(values - values.min(), means, widths, jnp.minimum(bound, last.bound))
-            return found, moving
-
-        return self._iterate(sweep, values)
-
-    def _from_above(self, values: Array) -> Optimism:
-        """Step 4, under total reward: `values` are above the true ones, and stay so."""
-
-        def sweep(last: Optimism) -> tuple[Optimism, Array]:
-            residual, rounding, chosen, means, widths = self._sweep(last.values, self.policy)
-            change = jnp.minimum(residual + rounding, 0)
-            values, unsure = last.values + change, chosen @ widths / self.mdp.states
-            found = Optimism(values, means, widths, mean_up(self.mdp.start, values))
-            return found, -change.min() > _EFFORT.tolerance * unsure
-
-        return self._iterate(sweep, values)
-
-    def _by_stages(self) -> Optimism:
-        """Step 4, under a horizon: backward induction."""
-
-        def stage(ahead: Any, policy: Any) -> tuple[Any, Any]:
-            residual, rounding, _, means, widths = self._sweep(ahead, policy)
-            return ahead + residual + rounding, (means, widths)
-
-        last, stages = final_values(self.mdp, self.weights), self.policy.reshape(-1, self.mdp.pairs)
-        values, (means, widths) = lax.scan(stage, last, stages, reverse=True)
-        return Optimism(values, means.ravel(), widths.ravel(), mean_up(self.mdp.start, values))
+        return Backup(state_sum(mdp, chosen * advantages), rounding, chosen, means, widths)

@@ -6,7 +6,8 @@ A small MDP inverts the system. A large one follows the errors for a few steps, 
 projections that the chain has mixed by then.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ from jax import Array, lax
 
 from smdjax._core.record import Record
 from smdjax.certificates.noise import Estimate, Noise, middle
-from smdjax.certificates.rounding import backup_rounding, sum_rounding
-from smdjax.empirical.planning import ROUGH, chain, damping
+from smdjax.certificates.optimism import backup_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
+from smdjax.planning.iteration import ROUGH, Sweeping, repeat, sweep_values
+from smdjax.planning.pairs import state_sum
 from smdjax.problems import MDP
-from smdjax.problems.policies import state_sum
 from smdjax.sampling.access import read
 
 # Up to so many pairs times states, the matrices take less time than the samples that they save.
@@ -64,7 +65,7 @@ class Inverse(Record):
 def inverted(mdp: MDP, store: Store, policy: Array) -> tuple[Array, Array, Array]:
     """The matrix [S, S] that takes rewards to centred values, the occupancy [S], and its error."""
     unit = jnp.eye(mdp.states)
-    system = unit - mdp.discount * chain(mdp, store, policy)
+    system = unit - mdp.discount * store.matrix(mdp, policy)
     # Adding 1 q' changes values only by a constant, and keeps the system regular as gamma nears 1.
     inverse = jnp.linalg.inv(system + mdp.start[None])
     mass = jnp.abs(mdp.start @ inverse)
@@ -79,7 +80,7 @@ def by_inverse(found: Estimate, rows: Array, inexact: Array) -> Inverse:
     """The response, given what `inverted` returned."""
     mdp, store = found.mdp, found.store
 
-    def matrix(value: Any) -> Array:
+    def matrix(value: Callable[[Entries], Array | float]) -> Array:
         def term(part: Entries) -> tuple[Array, Array]:
             return part.pair * mdp.states + part.successor, part.weight * value(part)
 
@@ -92,6 +93,24 @@ def by_inverse(found: Estimate, rows: Array, inexact: Array) -> Inverse:
     gaps = ahead - own[mdp.state] - is_own.astype(float)
     crossed = matrix(found.above_mean) @ rows
     return Inverse(rows, gaps, is_own, crossed, found.deviations + found.blur, inexact)
+
+
+class _Series(NamedTuple):
+    """The first t terms of the sum that gives z."""
+
+    total: Array  # [S]: a bound on them
+    errors: Array  # [S]: P^t times the bounds on the errors
+    rest: Array  # [S]: P^t times the spread, which bounds the later terms
+    weight: Array  # gamma^t
+
+
+class _Projecting(NamedTuple):
+    """The random projections after t steps."""
+
+    t: Array
+    probes: Array  # [S, _PROBES]
+    rounding: Array  # a bound on their error
+    norms: Array  # as in `Projections`
 
 
 class Projections(Record):
@@ -110,12 +129,12 @@ class Projections(Record):
         length = jnp.fmin(main, jnp.linalg.norm(noise.box / scales))
         length += jnp.linalg.norm(noise.slack / scales)
 
-        def step(t: Array, carry: Any) -> Any:
-            total, errors, rest, weight = carry
+        def step(t: Array, last: _Series) -> _Series:
+            total, errors, rest, weight = last
             total += weight * smaller(errors, length * self.norms[t])
-            return total, self._ahead(errors), self._ahead(rest), weight * mdp.discount
+            return _Series(total, self._ahead(errors), self._ahead(rest), weight * mdp.discount)
 
-        start = jnp.zeros(mdp.states), noise.box + noise.slack, spread, jnp.ones(())
+        start = _Series(jnp.zeros(mdp.states), noise.box + noise.slack, spread, jnp.ones(()))
         total, _, rest, weight = lax.fori_loop(0, self.steps, step, start)
         total += weight * smaller(rest, jnp.linalg.norm(spread / scales) * self.norms[self.steps])
         return total * (1 + _STEPS * sum_rounding(mdp.states)), jnp.full(mdp.pairs, jnp.inf, float)
@@ -155,8 +174,8 @@ def by_projections(
     stretch = jnp.exp(0.5 + (surprise + jnp.log(float(mdp.states * _STEPS))) / _PROBES)
     enough = _NEGLIGIBLE * spread.mean() / jnp.linalg.norm(spread / scales)
 
-    def step(carry: Any) -> Any:
-        t, probes, rounding, norms, _ = carry
+    def step(last: _Projecting) -> tuple[_Projecting, Array]:
+        t, probes, rounding, norms = last
 
         def term(part: Entries) -> tuple[Array, Array]:
             chance = part.weight * read(share, part.pair)
@@ -167,13 +186,12 @@ def by_projections(
         later -= (mass @ later)[None]
         sizes = stretch * jnp.sqrt((later**2).mean(axis=1))
         norms = norms.at[t + 1].set(sizes + stretch * rounding)
-        return t + 1, later, rounding, norms, sizes.mean() > enough
+        return _Projecting(t + 1, later, rounding, norms), sizes.mean() > enough
 
     probes = scales[:, None] * jax.random.normal(key, (mdp.states, _PROBES))
     unknown = jnp.full((_STEPS + 1, mdp.states), jnp.inf, float)
-    start = jnp.int32(0), probes, jnp.zeros(()), unknown, jnp.array(True)
-    steps, _, _, norms, _ = lax.while_loop(lambda c: c[-1] & (c[0] < _STEPS), step, start)
-    return Projections(found, mass, scales, norms, steps)
+    last = repeat(step, _Projecting(jnp.int32(0), probes, jnp.zeros(()), unknown), _STEPS).last
+    return Projections(found, mass, scales, last.norms, last.t)
 
 
 def iterated(mdp: MDP, store: Store, policy: Array, rewards: Array, guess: Array) -> Array:
@@ -181,16 +199,11 @@ def iterated(mdp: MDP, store: Store, policy: Array, rewards: Array, guess: Array
     # A residual counts as an error, so it need only be far below the samples' own.
     enough = _NEGLIGIBLE / jnp.sqrt(store.counts.max())
 
-    def sweep(carry: Any) -> Any:
-        values, _, count = carry
-        residual = state_sum(mdp, policy * (rewards + mdp.discount * store.expected(values)))
-        residual -= values
-        values += damping(mdp) * residual
-        moving = jnp.ptp(residual) > enough + backup_rounding(1 + jnp.abs(values).max())
-        return values - middle(values), moving, count + 1
+    def allowed(_: Array, values: Array) -> Array:
+        return enough + backup_rounding(1 + jnp.abs(values).max())
 
-    start = guess, jnp.array(True), jnp.int32(0)
-    return lax.while_loop(lambda c: c[1] & (c[2] < ROUGH.most_sweeps(store)), sweep, start)[0]
+    settings = Sweeping(mdp.discount, ROUGH, allowed, middle)
+    return sweep_values(mdp, store, policy, rewards, guess, settings)
 
 
 def smaller(first: Array, second: Array) -> Array:

@@ -3,20 +3,19 @@
 The constants were chosen by experiment with benchmarks/certificates.py.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smdjax._core.types import Number
 from smdjax.certificates.advantages import Tightened
 from smdjax.certificates.bounds import Bounds
-from smdjax.certificates.optimism import Optimism
-from smdjax.empirical.planning import ROUGH, occupancy
 from smdjax.empirical.rounds import evenly, shares
 from smdjax.empirical.store import Store
+from smdjax.planning.bounds import Optimism
+from smdjax.planning.iteration import ROUGH
+from smdjax.planning.pairs import first_best, state_max, state_sum
 from smdjax.problems import MDP
-from smdjax.problems.policies import first_best, state_max, state_sum
 
 _ANY_STATE = 0.03  # the mass that is spread over all states, whether or not they seem reachable
 _EVEN_SHARE = 0.03  # the share of the samples that every pair has a part in
@@ -31,7 +30,7 @@ def for_direct(mdp: MDP, store: Store, policy: Array, found: Optimism, weights: 
 
     def at_stage(means: Array, widths: Array, own: Array, policy: Array, masses: Array) -> Array:
         # A state that seems out of reach still counts, through the transitions not yet seen.
-        anywhere = _ANY_STATE / mdp.states / (mdp.objective.stages or 1)
+        anywhere = _ANY_STATE / mdp.states / mdp.objective.stage_count
         upper = (state_sum(mdp, masses.sum(axis=0))[mdp.state] / 2 + anywhere) * widths
         upper *= _closeness(mdp, store, means, widths) ** _CLOSENESS_POWER
         return upper + (masses[1] + anywhere * policy) * own
@@ -40,7 +39,8 @@ def for_direct(mdp: MDP, store: Store, policy: Array, found: Optimism, weights: 
     stages = [x.reshape(-1, mdp.pairs) for x in (found.means[0], found.widths[0], own, policy)]
     optimistic = jax.vmap(lambda stage: first_best(mdp, stage))(stages[0] + stages[1]).ravel()
     masses = jax.lax.map(
-        lambda each: occupancy(mdp, store, each, ROUGH), jnp.stack([optimistic, policy])
+        lambda each: mdp.objective.occupancy(mdp, store, each, ROUGH),
+        jnp.stack([optimistic, policy]),
     )
     stages.append(masses.reshape(2, -1, mdp.pairs).swapaxes(0, 1))
     return jax.vmap(at_stage)(*stages).sum(axis=0)
@@ -53,7 +53,7 @@ def wanted_shares(mdp: MDP, store: Store, parts: Array) -> Array:
 
 
 def raced(
-    mdp: MDP, store: Store, wanted: Array, direct: Bounds, tight: Tightened, epsilon: Any
+    mdp: MDP, store: Store, wanted: Array, direct: Bounds, tight: Tightened, epsilon: Number | None
 ) -> tuple[Array, Array]:
     """The shares [N] for whichever bound should reach `epsilon` first, given the direct bound's.
 

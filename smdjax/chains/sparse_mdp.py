@@ -71,7 +71,7 @@ class SparseMDP:
     @property
     def stages(self) -> int:
         """The most stages that a policy may tell apart."""
-        return self.objective.stages or 1
+        return self.objective.stage_count
 
     @property
     def batch_size(self) -> int:
@@ -208,6 +208,10 @@ class Chain:
     def right_side(self, earnings: Earnings) -> np.ndarray:
         """[B * S]: the b for which `system` gives the bias of the model's reward."""
         return self._earned(None)
+
+    def unbounded_state(self, earnings: Earnings) -> int:
+        """A state on a cycle that makes some of the first policy's values infinite, or -1."""
+        return -1
 
     def following(self, weights: np.ndarray) -> "Chain":
         """The chain of similar policies, which starts from what this one has learnt."""

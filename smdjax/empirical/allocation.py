@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax._core.sums import precision
 from smdjax.empirical.constrained import lagrangian_weights
-from smdjax.empirical.planning import ROUGH, EmpiricalOptimum, plan
 from smdjax.empirical.rounds import evenly, shares
-from smdjax.empirical.sensitivity import mass_change, probing_discount, value_change
 from smdjax.empirical.store import Store
+from smdjax.planning.iteration import COARSE, ROUGH, Sweeping, sweep_mass, sweep_values
+from smdjax.planning.pairs import state_max, state_sum
+from smdjax.planning.stopping import SMALL_STATES, Plan
 from smdjax.problems import MDP
-from smdjax.problems.policies import state_max, state_sum
 
 # These only steer the sampling: no estimate or bound depends on them. They were chosen by
 # experiment, mostly on the problems of benchmarks/guided.py.
@@ -37,10 +38,10 @@ _FLOOR, _LASTING_FLOOR = 0.8, 0.01  # every pair's least share: over sqrt(sample
 
 
 def wanted_shares(
-    key: Array, mdp: MDP, store: Store, earnings: Array, found: EmpiricalOptimum, multipliers: Array
+    key: Array, mdp: MDP, store: Store, earnings: Array, found: Plan, multipliers: Array
 ) -> Array:
     """[N]: the share of all samples that each pair should have, given the empirical optimum."""
-    weights, gamma = lagrangian_weights(mdp, multipliers), probing_discount(mdp)
+    weights, gamma = lagrangian_weights(mdp, multipliers), _probing_discount(mdp)
     visits, even, values = store.counts, evenly(mdp), found.relative
     mean, variance = store.moments(weights, gamma * values)
     # Guesses fade. Otherwise a pair that really is deterministic, as in an absorbing state, would
@@ -55,8 +56,8 @@ def wanted_shares(
     # An optimistic policy finds the rewards that the empirical optimum never reaches. Under total
     # reward any bonus would make some cycle pay for ever.
     bonus = (jnp.sqrt(variance / visits) + guessing * upside / visits) / 2
-    bonus = jnp.tile(0 * bonus if mdp.objective.episodic else bonus, mdp.objective.stages or 1)
-    optimistic = plan(mdp, store, weights @ earnings + bonus, values, ROUGH)
+    bonus = jnp.tile(mdp.objective.shift(bonus), mdp.objective.stage_count)
+    optimistic = mdp.objective.plan(mdp, store, weights @ earnings + bonus, values, ROUGH)
     both = jax.tree.map(lambda *x: jnp.stack(x), found, optimistic)
     action_values = both.action_values.at[1].add(-bonus)
     variance += guessing * (_UNSEEN_GAIN * upside**2 + _UNSEEN_LOSS * downside**2) / visits
@@ -82,14 +83,8 @@ def wanted_shares(
 
 def highest(mdp: MDP, weights: Array, origin: Array | None = None) -> Array:
     """The most that one sample of ``weights @ ((reward, costs) - origin)`` can be."""
-    ranges = declared_ranges(mdp)
-    ranges = ranges if origin is None else ranges - origin[:, None]
+    ranges = mdp.ranges if origin is None else mdp.ranges - origin[:, None]
     return (weights[:, None] * ranges).max(axis=1).sum()
-
-
-def declared_ranges(mdp: MDP) -> Array:
-    """[1 + K, 2]: the bounds on one sample of the reward and of each constraint's cost."""
-    return jnp.concatenate([mdp.reward_range[None], mdp.constraint_cost_range])
 
 
 def _state_mass(mdp: MDP, occupancy: Array) -> Array:
@@ -118,7 +113,7 @@ def _influence(
 
     All are [N]: `noise` is the variance of e, `mass` that of the pair's state, and `worth` Q.
     """
-    gamma = probing_discount(mdp)
+    gamma = _probing_discount(mdp)
     forward, backward = jax.random.rademacher(key, (2, _PROBES, mdp.pairs), noise.dtype)
 
     def gaps(action_values: Array) -> Array:
@@ -126,7 +121,7 @@ def _influence(
 
     def error_in_gaps(signs: Array) -> Array:
         errors = policy * signs * jnp.sqrt(noise)
-        return gaps(errors + gamma * store.expected(value_change(mdp, store, policy, errors)))
+        return gaps(errors + gamma * store.expected(_value_change(mdp, store, policy, errors)))
 
     variance = noise + (jax.vmap(error_in_gaps)(forward) ** 2).mean(axis=0)
     doubt = _doubt(mdp, policy, mass, gaps(worth), variance)
@@ -135,7 +130,7 @@ def _influence(
         switched = signs * jnp.sqrt(doubt)
         left = state_sum(mdp, switched)
         arrivals = gamma * store.arrivals(switched - policy * left[mdp.state], mdp.states)
-        return mass_change(mdp, store, policy, arrivals) - left
+        return _mass_change(mdp, store, policy, arrivals) - left
 
     return doubt + policy * (jax.vmap(change_in_mass)(backward) ** 2).mean(axis=0)[mdp.state]
 
@@ -153,3 +148,34 @@ def _staged_influence(
 
     stages = [x.reshape(-1, mdp.pairs) for x in (policy, mass, worth)]
     return jax.vmap(at_stage)(*stages).mean(axis=0)
+
+
+def _probing_discount(mdp: MDP) -> Array:
+    """gamma; without a discount, as near to 1 as a plain linear solver can go in this precision."""
+    return jnp.where(mdp.discount < 1, mdp.discount, 1 - max(precision() ** 0.5 / 4, 1e-7))
+
+
+def _value_change(mdp: MDP, store: Store, policy: Array, errors: Array) -> Array:
+    """[S]: roughly and up to a constant, the values of `policy` [N] for the rewards `errors`."""
+    rewards = state_sum(mdp, policy * errors)
+    if mdp.states <= SMALL_STATES:
+        return jnp.linalg.solve(_system(mdp, store, policy), rewards)
+
+    def allowed(action_values: Array, _: Array) -> Array:
+        return COARSE.tolerance * jnp.ptp(errors) + 4 * precision() * jnp.abs(action_values).max()
+
+    settings = Sweeping(_probing_discount(mdp), COARSE, allowed, jnp.min)
+    return sweep_values(mdp, store, policy, errors, rewards, settings)
+
+
+def _mass_change(mdp: MDP, store: Store, policy: Array, inflow: Array) -> Array:
+    """[S]: the solution of ``m = inflow + gamma P' m``, for an `inflow` [S] that sums to 0."""
+    if mdp.states <= SMALL_STATES:
+        return jnp.linalg.solve(_system(mdp, store, policy).T, inflow)
+    return sweep_mass(mdp, store, _probing_discount(mdp) * policy, inflow, inflow, COARSE)
+
+
+def _system(mdp: MDP, store: Store, policy: Array) -> Array:
+    """[S, S]: ``I - gamma P + 1 q'``. The last term keeps it well conditioned as gamma nears 1."""
+    moves = _probing_discount(mdp) * store.matrix(mdp, policy)
+    return jnp.eye(mdp.states) - moves + mdp.start[None]

@@ -1,7 +1,7 @@
 """What the solvers that keep their samples share: drawing in batches, and finding room."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 from smdjax._core.checks import whole_number
 from smdjax._core.record import is_traced, static
 from smdjax._core.status import Cause, Result, with_cause
+from smdjax._core.types import PyTree
 from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
 from smdjax.loop.solver import Solver
 from smdjax.problems import MDP, Problem
@@ -60,15 +61,15 @@ class Collector(Solver):
     def block(self, problem: MDP) -> int:
         return block_samples(problem) // problem.pairs
 
-    def step(self, key: Array, problem: MDP, inner: Any, done: Array) -> Any:
+    def step(self, key: Array, problem: MDP, inner: PyTree, done: Array) -> PyTree:
         block, position = jnp.divmod(jnp.asarray(done).astype(jnp.int32), self.block(problem))
         return self.run(key, problem, inner, block, position, position + 1)
 
-    def finished(self, problem: MDP, inner: Any) -> Array:
+    def finished(self, problem: MDP, inner: PyTree) -> Array:
         is_sound = jnp.array([store.is_sound for store in _stores(inner)]).all()
         return is_crowded(problem, inner) | ~is_sound
 
-    def enlarged(self, problem: MDP, inner: Any) -> Any:
+    def enlarged(self, problem: MDP, inner: PyTree) -> PyTree:
         if not is_crowded(problem, inner):
             return None
 
@@ -87,7 +88,7 @@ class Collector(Solver):
         return empty_store(problem, self.capacity).add(loops)
 
 
-def checked_capacity(capacity: Any) -> int | None:
+def checked_capacity(capacity: int | None) -> int | None:
     """A user's `capacity` option."""
     return None if capacity is None else whole_number("capacity", capacity)
 
@@ -102,7 +103,7 @@ def possible_transitions(mdp: MDP) -> int:
     return mdp.table.successor.shape[-1] if mdp.has_table else mdp.pairs * mdp.states
 
 
-def is_crowded(mdp: MDP, inner: Any) -> Array:
+def is_crowded(mdp: MDP, inner: PyTree) -> Array:
     """Whether another block might overflow a store in `inner`."""
     crowded = jnp.array(False)
     for store in _stores(inner):
@@ -111,7 +112,7 @@ def is_crowded(mdp: MDP, inner: Any) -> Array:
     return crowded
 
 
-def with_faults(mdp: MDP, inner: Any, result: Result) -> Result:
+def with_faults(mdp: MDP, inner: PyTree, result: Result) -> Result:
     """The result, marked as failed if a store in `inner` met a bad sample or ran out of room."""
     result = with_cause(result, Cause.STORE_FULL, is_crowded(mdp, inner))
     for store in _stores(inner):
@@ -121,16 +122,16 @@ def with_faults(mdp: MDP, inner: Any, result: Result) -> Result:
     return result
 
 
-def map_stores(function: Callable[[Store], Store], inner: Any) -> Any:
+def map_stores(function: Callable[[Store], Store], inner: PyTree) -> PyTree:
     """`inner`, with `function` applied to each store in it."""
     return jax.tree.map(lambda x: function(x) if _is_store(x) else x, inner, is_leaf=_is_store)
 
 
-def _is_store(node: Any) -> bool:
+def _is_store(node: object) -> bool:
     return isinstance(node, Store)
 
 
-def _stores(inner: Any) -> list[Store]:
+def _stores(inner: PyTree) -> list[Store]:
     return list(filter(_is_store, jax.tree.leaves(inner, is_leaf=_is_store)))
 
 
@@ -178,7 +179,7 @@ def draw_rows(
         return draw(keys.ravel(), pairs.ravel())
 
     def in_turn() -> tuple[Array, Array]:
-        def row(i: Array, drawn: Any) -> Any:
+        def row(i: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
             def put(whole: Array, part: Array) -> Array:
                 return lax.dynamic_update_slice_in_dim(whole, part, i * mdp.pairs, 0)
 

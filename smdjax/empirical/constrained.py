@@ -14,13 +14,13 @@ from jax import Array, lax
 from smdjax._core.record import Record
 from smdjax._core.status import Cause, is_ok, with_cause
 from smdjax._core.sums import precision
-from smdjax.empirical.endings import never_ends
-from smdjax.empirical.planning import EXACT, Effort, EmpiricalOptimum, earnings_of, plan
 from smdjax.empirical.store import Store
-from smdjax.evaluation.equations import smallest
 from smdjax.loop.solver import Answer
+from smdjax.planning.iteration import EXACT, Effort
+from smdjax.planning.pairs import at_pairs, by_action, smallest, state_sum
+from smdjax.planning.stopping import Plan
 from smdjax.problems import MDP
-from smdjax.problems.policies import by_action, state_sum, to_policy
+from smdjax.problems.policies import to_policy
 
 # Rounding errors, in units of `precision`, that a level or a small linear system may have.
 _NOISE = 16
@@ -41,7 +41,7 @@ class _Basis(Record):
     is_miss: Array  # [K + 1]
     occupancies: Array  # [K + 1, N]; zero where the column is not a policy
     penalty: Array
-    latest: EmpiricalOptimum  # for the Lagrangian at the last prices
+    latest: Plan  # for the Lagrangian at the last prices
     prices: Array  # [K]
     improving: Array
     pivots: Array
@@ -61,16 +61,16 @@ def lagrangian_weights(mdp: MDP, multipliers: Array) -> Array:
 
 def optimum(
     mdp: MDP, store: Store, earnings: Array, guess: Array, effort: Effort
-) -> tuple[EmpiricalOptimum, Array]:
+) -> tuple[Plan, Array]:
     """The optimum for the reward and costs `earnings` [1 + K, N], and its multipliers [K].
 
     Under constraints, its values are those of the Lagrangian, and its policy is one that is optimal
     for the Lagrangian; `policy_of` gives the mixture.
     """
     if not mdp.constraints:
-        return plan(mdp, store, earnings[0], guess, effort), jnp.zeros(0)
+        return mdp.objective.plan(mdp, store, earnings[0], guess, effort), jnp.zeros(0)
     count, units = mdp.constraints, jnp.eye(mdp.constraints + 1)
-    offset = jnp.zeros(()) if mdp.objective.episodic else smallest(earnings[0])
+    offset = mdp.objective.shift(smallest(earnings[0]))
     rewards = earnings[0] - offset
     costs, allowed = _excess(mdp, earnings)
     cost_unit = jax.vmap(_typical)(costs)
@@ -78,14 +78,14 @@ def optimum(
     first_penalty = precision() ** _PENALTY_POWER * _typical(rewards)
     last_penalty = precision() ** _PENALTY_POWER * jnp.abs(rewards).max()
 
-    def column_of(found: EmpiricalOptimum) -> Array:
+    def column_of(found: Plan) -> Array:
         return jnp.append(costs @ found.occupancy - allowed, 1)
 
     def pivot(basis: _Basis) -> _Basis:
         inverse = jnp.linalg.inv(basis.columns)
         duals = (basis.worth - basis.penalty * basis.is_miss) @ inverse
         prices = jnp.clip(duals[:-1], 0, basis.penalty)
-        latest = plan(mdp, store, rewards - prices @ costs, guess, effort)
+        latest = mdp.objective.plan(mdp, store, rewards - prices @ costs, guess, effort)
 
         # The candidates: each slack, each miss, and the new policy.
         columns = jnp.concatenate([units[:-1], -units[:-1], column_of(latest)[None]])
@@ -116,7 +116,7 @@ def optimum(
             basis.pivots + 1,
         )
 
-    first = plan(mdp, store, rewards, guess, effort)
+    first = mdp.objective.plan(mdp, store, rewards, guess, effort)
     column = column_of(first)
     is_miss = (column > 0).at[-1].set(False).astype(float)
     start = _Basis(
@@ -132,14 +132,14 @@ def optimum(
     )
     most = _PIVOTS * count * (count + 1)
     basis = lax.while_loop(lambda b: b.improving & (b.pivots < most), pivot, start)
-    found = basis.latest.replace(
+    found = basis.latest._replace(
         values=basis.latest.values + mdp.objective.offset(offset),
         occupancy=basis.amounts @ basis.occupancies,
     )
     return found, basis.prices / cost_unit
 
 
-def policy_of(mdp: MDP, found: EmpiricalOptimum) -> Array:
+def policy_of(mdp: MDP, found: Plan) -> Array:
     """The policy as a user sees it, by state and action. Only constraints make it random."""
 
     def at_stage(best: Array, occupancy: Array) -> Array:
@@ -149,21 +149,17 @@ def policy_of(mdp: MDP, found: EmpiricalOptimum) -> Array:
         return to_policy(mdp, jnp.where(state_sum(mdp, occupancy)[mdp.state] > 0, occupancy, best))
 
     stages = (by_pair.reshape(-1, mdp.pairs) for by_pair in (found.policy, found.occupancy))
-    policy = jax.vmap(at_stage)(*stages)
-    return policy if mdp.objective.stages else policy[0]
+    return jax.vmap(at_stage)(*stages).reshape(mdp.policy_shape)
 
 
 def solved(mdp: MDP, store: Store) -> Answer:
     """The optimum of the empirical MDP, as a solver's answer."""
-    earnings = earnings_of(mdp, store)
+    earnings = mdp.objective.earnings(mdp, store)
     found, multipliers = optimum(mdp, store, earnings, jnp.zeros(mdp.states), EXACT)
     by_pair = found.occupancy.reshape(-1, mdp.pairs).sum(axis=0)
-    unbounded: Array | bool = False
-    if mdp.objective.episodic:
-        policy = policy_of(mdp, found)[mdp.state, mdp.action]
-        unbounded = never_ends(mdp, store, policy, found.occupancy)
-        by_pair = by_pair / by_pair.sum()
-    answer = Answer(policy_of(mdp, found), found.values, by_action(mdp, by_pair))
+    policy = policy_of(mdp, found)
+    unbounded = mdp.objective.never_ends(mdp, store, at_pairs(mdp, policy).ravel(), found.occupancy)
+    answer = Answer(policy, found.values, by_action(mdp, by_pair / by_pair.sum()))
     answer = with_cause(answer, Cause.UNBOUNDED_IN_SAMPLES, unbounded)
     answer = with_cause(answer, Cause.PLANNING_UNFINISHED, jnp.logical_not(found.converged))
     if not mdp.constraints:
@@ -198,5 +194,5 @@ def _excess(mdp: MDP, earnings: Array) -> tuple[Array, Array]:
     sign = mdp.constraint_set.sign
     threshold = mdp.constraint_set.threshold * mdp.objective.per_step
     # Where occupancies sum to 1, taking the threshold off each cost removes a shared offset.
-    origin = 0 * threshold if mdp.objective.episodic else threshold
+    origin = mdp.objective.shift(threshold)
     return sign[:, None] * (earnings[1:] - origin[:, None]), sign * (threshold - origin)

@@ -1,12 +1,14 @@
 """Sampling in rounds of growing length, with a review between them that aims the next."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.record import Record
+from smdjax._core.types import PyTree
+from smdjax._core.workarounds.fusion import kept_in_loop, updated_if
 from smdjax.empirical.collector import Collector, draw_rows, map_stores, spread
 from smdjax.empirical.store import Samples, Store
 from smdjax.models.python_simulator import for_certificates
@@ -24,7 +26,20 @@ class Round(Record):
 
     weights: Array  # [N]
     left: Array  # iterations until the review
-    kept: Any
+    kept: PyTree
+
+
+class Review(NamedTuple):
+    """What a solver keeps after a review, and its next round."""
+
+    kept: PyTree
+    weights: Array  # [N]: how to share the samples
+    length: Array  # in iterations
+
+
+class _Position(NamedTuple):
+    position: Array  # the iterations of this block that are done
+    inner: Round
 
 
 class InRounds(Collector):
@@ -43,16 +58,16 @@ class InRounds(Collector):
         """Whether a certificate rests on the samples, which must then be independent."""
         return True
 
-    def start(self, key: Array, problem: MDP, iterations: Array) -> Any:
+    def start(self, key: Array, problem: MDP, iterations: Array) -> PyTree:
         """What is kept before any sample."""
         raise NotImplementedError
 
-    def absorb(self, problem: MDP, kept: Any, batch: Samples, iterations: Array) -> Any:
+    def absorb(self, problem: MDP, kept: PyTree, batch: Samples, iterations: Array) -> PyTree:
         """What is kept after so many `iterations` more, which drew `batch`."""
         raise NotImplementedError
 
-    def review(self, key: Array, problem: MDP, kept: Any, done: Array) -> tuple[Any, Array, Array]:
-        """What is kept after a review, and the next round's weights [N] and iterations."""
+    def review(self, key: Array, problem: MDP, kept: PyTree, done: Array) -> Review:
+        """What to keep, and where to sample next, after `done` iterations."""
         raise NotImplementedError
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Round:
@@ -67,8 +82,8 @@ class InRounds(Collector):
         common_at = block if self.shares_keys else None
         sampled = for_certificates(problem) if self.certifies else problem
 
-        def sample(carry: tuple[Array, Round]) -> tuple[Array, Round]:
-            position, inner = carry
+        def sample(last: _Position) -> _Position:
+            position, inner = last
             count = jnp.minimum(inner.left, end - position)
             stop = position + count
             pairs = spread(problem, inner.weights, block)
@@ -77,19 +92,20 @@ class InRounds(Collector):
 
             def review(inner: Round) -> Round:
                 key = jax.random.fold_in(review_key, stop)
-                # `left` is 0 here. Were the sums over a store not to depend on it, XLA would move
-                # them out of this loop, and so into every block.
-                tied = map_stores(lambda s: s.replace(size=s.size + inner.left), inner.kept)
+                # `left` is 0 here. Every sum over a store reads its size, and so stays in place.
+                tied = map_stores(
+                    lambda store: store.replace(size=kept_in_loop(store.size, inner.left)),
+                    inner.kept,
+                )
                 kept, weights, length = self.review(key, problem, tied, before + stop.astype(float))
                 return Round(weights, length.astype(jnp.int32), kept)
 
-            # A loop of at most one turn: a `cond` would copy the store in every block.
             inner = Round(inner.weights, inner.left - count, kept)
-            return stop, lax.while_loop(lambda inner: inner.left == 0, review, inner)
+            return _Position(stop, updated_if(inner.left == 0, review, inner))
 
-        start = jnp.asarray(begin, jnp.int32), inner
+        start = _Position(jnp.asarray(begin, jnp.int32), inner)
         end = jnp.asarray(end, jnp.int32)
-        return lax.while_loop(lambda carry: carry[0] < end, sample, start)[1]
+        return lax.while_loop(lambda last: last.position < end, sample, start).inner
 
 
 def round_length(store: Store, done: Array) -> Array:

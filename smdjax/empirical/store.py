@@ -1,7 +1,7 @@
 """The distinct transitions seen, in a hash table that compiled code can fill."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 
 from smdjax._core.record import Record
 from smdjax._core.sums import PLAIN_TERMS, Tally, empty_tally, presummed, tally_of, two_sum
+from smdjax._core.workarounds.fusion import computed_first
+from smdjax.planning.operator import Operator
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 
@@ -53,7 +55,16 @@ class Samples(Record):
     live: Array  # [B], bool
 
 
-class Store(Record):
+class _Probe(NamedTuple):
+    """A batch's search of the hash table."""
+
+    slots: Array
+    slot: Array  # [B]: where each sample is looking
+    owner: Array  # [B]: the entry or the claim that it found there
+    searching: Array  # [B], bool
+
+
+class Store(Record, Operator[Entries]):
     """Sufficient statistics for the mean and variance of ``reward + v[successor]``, for any v."""
 
     entries: Entries
@@ -95,14 +106,14 @@ class Store(Record):
         is_repetitive = (visits - self.visits).max() > PLAIN_TERMS
 
         # Welford's update. An entry starts at its first sample, so a fixed reward stays exact.
-        is_first, count = lax.optimization_barrier((read(entries.count, index) == 0, entries.count))
+        is_first, count = computed_first((read(entries.count, index) == 0, entries.count))
         count = count.at[target].add(1, mode="drop")
         first = jnp.where(is_first, target, self.capacity)
         means, lost = entries.earned.at[first].set(batch.earned, mode="drop"), entries.lost
         high, low = read(means, index), 0.0 if lost is None else read(lost, index)
         low = jnp.where(is_first[:, None], 0, low)
-        # The barriers put each read before the next write, which XLA then makes in place.
-        means, lost, high, low = lax.optimization_barrier((means, lost, high, low))
+        # Each read comes before the next write, which XLA then makes in place.
+        means, lost, high, low = computed_first((means, lost, high, low))
         before = jnp.where(live, batch.earned - high - low, 0)
         changes = before / read(count, index)[:, None].astype(float)
         if lost is None:
@@ -113,9 +124,7 @@ class Store(Record):
             # mean cannot take of that sum stays in its low part.
             changes = presummed(target, changes, is_repetitive)
             lost = lost.at[target].set(0, mode="drop").at[target].add(changes, mode="drop")
-            lost, (high, low) = lax.optimization_barrier(
-                (lost, two_sum(high, low + read(lost, index)))
-            )
+            lost, (high, low) = computed_first((lost, two_sum(high, low + read(lost, index))))
             means = means.at[target].set(high, mode="drop")
             lost = lost.at[target].set(low, mode="drop")
         squares = jnp.where(live, before * (batch.earned - high - low), 0)
@@ -141,18 +150,18 @@ class Store(Record):
             is_stored = owner < self.size
             return jnp.where(is_stored, read(stored, owner), read(claimed, owner - self.size))
 
-        def probe(carry: Any) -> Any:
-            slots, slot, owner, searching = carry
+        def probe(last: _Probe) -> _Probe:
+            slots, slot, owner, searching = last
             slots = slots.at[jnp.where(owner == _EMPTY, slot, nowhere)].min(claim, mode="drop")
             owner = jnp.where(searching, read(slots, slot), owner)
             same = key_of(owner, self.entries.pair, batch.pair) == batch.pair
             same &= key_of(owner, self.entries.successor, batch.successor) == batch.successor
             collided = searching & (owner != _EMPTY) & ~same
             slot = jnp.where(collided, (slot + stride) % nowhere, slot)
-            return slots, slot, owner, collided | (owner == _EMPTY)
+            return _Probe(slots, slot, owner, collided | (owner == _EMPTY))
 
-        start = self.slots, slot, jnp.zeros_like(claim), batch.live
-        slots, slot, owner, _ = lax.while_loop(lambda carry: carry[-1].any(), probe, start)
+        start = _Probe(self.slots, slot, jnp.zeros_like(claim), batch.live)
+        slots, slot, owner, _ = lax.while_loop(lambda last: last.searching.any(), probe, start)
         is_new = batch.live & (owner == claim)
         rank = jnp.cumsum(is_new, dtype=jnp.int32)
         index = jnp.where(owner < self.size, owner, self.size + read(rank, owner - self.size) - 1)
@@ -172,14 +181,11 @@ class Store(Record):
         self,
         zeros: Array,
         term: Callable[[Entries], tuple[Array, Array]],
-        how: str = "add",
         *,
         by_successor: bool = False,
+        how: Literal["add", "max"] = "add",
     ) -> Array:
-        """Sum, or "max", over entries: `term` gives their places in `zeros`, and their amounts.
-
-        The places follow the entries' pairs, unless they are `by_successor`.
-        """
+        """As `Operator.total`, or with `how` the maximum in place of the sum."""
         length = min(_CHUNK, self.capacity)
 
         def terms(chunk: Array) -> tuple[Array, Array]:
@@ -207,25 +213,6 @@ class Store(Record):
         # Compensation takes about three times as long, and few problems need it.
         is_long = self.degrees[int(by_successor)].max() > PLAIN_TERMS
         return lax.cond(is_long, compensated, lambda: lax.fori_loop(0, chunks, add, zeros))
-
-    def mean(self, value: Callable[[Entries], Array]) -> Array:
-        """[N]: each pair's mean, over its samples, of a number for each entry; 0 if it has none."""
-        zeros = jnp.zeros(len(self.visits))
-        total = self.total(zeros, lambda part: (part.pair, part.weight * value(part)))
-        return total / self.counts
-
-    def expected(self, values: Array) -> Array:
-        """[N]: ``P v`` in the empirical MDP, given v [S]."""
-        return self.mean(lambda part: read(values, part.successor))
-
-    def arrivals(self, leaving: Array, states: int) -> Array:
-        """[S]: ``P' leaving`` in the empirical MDP, given the mass [N] that leaves by each pair."""
-        each = leaving / self.counts
-        return self.total(
-            jnp.zeros(states),
-            lambda part: (part.successor, part.weight * read(each, part.pair)),
-            by_successor=True,
-        )
 
     def earnings(self) -> Array:
         """[1 + K, N]: each pair's mean reward and costs."""

@@ -16,8 +16,8 @@ from smdjax.chains.iteration import centred
 from smdjax.chains.sparse_mdp import Optimal, SparseMDP
 from smdjax.evaluation.linear_program import solve_whole
 from smdjax.evaluation.mixtures import Mixer, Mixture
-from smdjax.objectives import Discounted
-from smdjax.objectives.total import TotalChain
+from smdjax.objectives import Objective
+from smdjax.objectives.discounted import Discounted
 
 _WHOLE_STATES = 1000
 # The tolerances are shares of a policy's size: its value or level if every term were positive.
@@ -51,10 +51,10 @@ class _Policy(NamedTuple):
 
 def constrained_optimum(model: SparseMDP) -> Constrained:
     """The best policy from the start. If none meets the constraints, one that comes nearest."""
-    model.objective.require_built_in("a constrained optimum")
+    model.objective.require("occupancy", "a constrained optimum")
     program, units = _standard(model)
     objective = model.objective
-    small = model.states <= _WHOLE_STATES and not objective.episodic and objective.stages is None
+    small = model.states <= _WHOLE_STATES and objective.has_saddle_form
     policy, prices, unmet = (small and _whole(program)) or _by_policies(program)
     if objective.episodic and unmet.any():
         policy, unmet = _at_any_total(program, policy, unmet)
@@ -75,9 +75,7 @@ def constrained_optimum(model: SparseMDP) -> Constrained:
             earnings.value[0]
         )
 
-    state = (
-        chain.unbounded_state(earnings) if isinstance(chain, TotalChain) and is_unbounded else -1
-    )
+    state = chain.unbounded_state(earnings) if is_unbounded else -1
     multipliers = prices * abs(units[0] / units[1:])
     return Constrained(Optimal(chain, earnings, bound, state), multipliers, unmet)
 
@@ -221,7 +219,7 @@ def _stationary_forms(
     may span several closed classes, and the policy must then divide its time between them.
     """
 
-    def occupancy(objective: Discounted) -> np.ndarray:
+    def occupancy(objective: Objective) -> np.ndarray:
         chains = (objective.chain(model, policies[i].weights[None]) for i in np.flatnonzero(shares))
         times = [chain.occupancy(precise=True)[0] for chain in chains]
         return np.tensordot(shares[shares > 0], times, 1)

@@ -48,8 +48,7 @@ def duality_gap(problem: Problem, answer: Any, *, slack: ArrayLike | None = None
 
 @functools.singledispatch
 def _gap(problem: Any, answer: Any, slack: ArrayLike | None) -> Array:
-    problem.objective.require_built_in("the duality gap")
-    if problem.total or problem.horizon is not None:
+    if not problem.objective.has_saddle_form:
         raise ValueError(
             f"the paper's saddle function needs a discount or average reward, not "
             f"{problem.objective}; smdjax.relative_loss scores a policy under any objective"

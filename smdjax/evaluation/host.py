@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from scipy import sparse
 
 from smdjax._core.record import is_traced
@@ -53,11 +54,13 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         simple = positive and staying[pairs].max() < 0.5
         moving[pairs] = 1 - staying[pairs] if simple else np.add.reduceat(p, starts)
 
-    discount, start = float(_as_typed(mdp.discount)), np.asarray(mdp.start, float)
+    objective = jax.tree.map(_on_host, mdp.objective).specialised()
+    start = np.asarray(mdp.start, float)
     if mdp.endings is not None:
         # A state that pays its terminal reward by staying put must do so at the typed discount.
         stays = np.asarray(mdp.endings.paying)[state] & (moving == 0)
-        expected[0, stays] = (1 - discount) * np.asarray(mdp.endings.reward, float)[state[stays]]
+        rewards = np.asarray(mdp.endings.reward, float)
+        expected[0, stays] = (1 - objective.discount) * rewards[state[stays]]
     return SparseMDP(
         # A traced model's table has an entry for each event, and so repeats successors.
         moves=canonical(sparse.csr_array((chance, successor, offsets), (mdp.pairs, mdp.states))),
@@ -72,7 +75,7 @@ def as_sparse(mdp: MDP) -> SparseMDP:
         threshold=_as_typed(constraints.threshold),
         signs=np.array(constraints.signs, float),
         actions=mdp.actions,
-        objective=mdp.replace(discount=discount).objective,
+        objective=objective,
         final_reward=0 * start if mdp.final_reward is None else np.asarray(mdp.final_reward, float),
         sign=mdp.sign,
         resolution=resolution,
@@ -97,10 +100,14 @@ def _expected(
     return np.where(np.logical_or.reduceat(varies, starts), mean, first)
 
 
-def _as_typed(numbers: Any) -> np.ndarray:
+def _as_typed(numbers: ArrayLike) -> np.ndarray:
     """Numbers as their shortest decimals. In float32, 0.9999 would move values by 2e-4."""
     numbers = np.asarray(numbers)
     return np.reshape([float(str(x)) for x in numbers.flat], numbers.shape)
+
+
+def _on_host(numbers: ArrayLike) -> np.ndarray | float:
+    return _as_typed(numbers) if np.ndim(numbers) else float(_as_typed(numbers))
 
 
 def _is_valid(model: SparseMDP) -> bool:
@@ -125,6 +132,11 @@ def require_table(mdp: Any) -> None:
 def without_samplers(mdp: MDP) -> MDP:
     """The MDP as it is worth copying: its samplers are as large as its table, and not needed."""
     return mdp.replace(dynamics=mdp.table.replace(sampler=None), start_sampler=None)
+
+
+def specialised(mdp: MDP) -> MDP:
+    """`without_samplers`, with an objective that stays known when its discount is traced."""
+    return without_samplers(mdp).replace(objective=mdp.objective.specialised())
 
 
 def on_host(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -> Any:

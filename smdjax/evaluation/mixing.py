@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from smdjax.chains.graphs import closed_classes, rows_of
 from smdjax.chains.sparse_mdp import Chain, SparseMDP
 from smdjax.evaluation.host import on_host, real, require_table
-from smdjax.objectives import AverageReward
+from smdjax.objectives.average import AverageReward
 from smdjax.problems.mdp import MDP
 
 # Up to this many states, every start is followed at once, by squaring the matrix.

@@ -15,10 +15,9 @@ from smdjax._core.transforms import Refused, differentiable
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import Optimal, SparseMDP
 from smdjax.evaluation.constrained import Constrained, constrained_optimum
-from smdjax.evaluation.equations import Mode, evaluated, mode_of
+from smdjax.evaluation.device import evaluated, optimised
 from smdjax.evaluation.games import GameOptimum, game_optimum
-from smdjax.evaluation.host import on_host, real, require_table, without_samplers
-from smdjax.evaluation.improvement import optimised
+from smdjax.evaluation.host import on_host, real, require_table, specialised
 from smdjax.evaluation.values import Evaluation, evaluation_of
 from smdjax.problems import MDP, Game
 from smdjax.problems.settings import checked_switch
@@ -99,21 +98,16 @@ def optimum(
 @functools.singledispatch
 def _optimum(mdp: Any, progress: bool | None) -> Any:
     require_table(mdp)
+    if not (mdp.objective.offers("optimise") or mdp.constraints):
+        return _iterated_optimum(mdp, None, on_device=True)
     search = functools.partial(_optimum_on_host, progress)
-    mode = mode_of(mdp, on_device=False)
-    # The formula outlives this trace, so it keeps the objective's class and none of its arrays.
-    objective = type(mdp.objective)
-
-    def formula(best: Optimum, moved: MDP) -> Optimum:
-        objective.require_built_in("a derivative", TypeError)
-        return _at_fixed_policy(mode, best, moved)
-
-    return differentiable(search, formula, without_samplers(mdp))
+    return differentiable(search, _at_fixed_policy, specialised(mdp))
 
 
-def _at_fixed_policy(mode: Mode, best: Optimum, mdp: MDP) -> Optimum:
+def _at_fixed_policy(best: Optimum, mdp: MDP) -> Optimum:
     """What has the optimum's derivative: its policy's value, or Lagrangian (Danskin)."""
-    fields = evaluated(mdp.unlabelled(), best.policy, mode) | {"converged": None}
+    mdp.objective.require("valuation", "a derivative", TypeError)
+    fields = evaluated(mdp.unlabelled(), best.policy, on_device=False) | {"converged": None}
     near = best.replace(**fields, error_bound=Refused("error_bound, which measures rounding"))
     if not mdp.constraints:
         return near
@@ -139,12 +133,11 @@ def _iterated_optimum(mdp: Any, temperature: Any, on_device: bool) -> Optimum:
         )
     require_table(mdp)
     if temperature is not None:
-        mdp.objective.require_built_in("temperature=")
         if np.ndim(temperature):
             raise ValueError("temperature must be one number; use jax.vmap to try several")
         check_positive(temperature=temperature)
         temperature = jnp.asarray(temperature, float)
-    fields = optimised(without_samplers(mdp).unlabelled(), temperature, mode_of(mdp, on_device))
+    fields = optimised(specialised(mdp).unlabelled(), temperature, on_device)
     if not (on_device or is_traced(fields["converged"]) or fields["converged"].all()):
         warn(
             "the regularised optimum was not found, so it is NaN. Without a discount there is "

@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from smdjax._core import progress
 from smdjax._core.record import Record, is_traced
 from smdjax._core.transforms import differentiable
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import Chain, Earnings, SparseMDP
-from smdjax.evaluation.equations import ROUNDING, SUM_TOLERANCE, evaluated, mode_of
-from smdjax.evaluation.host import on_host, real, require_table, without_samplers
+from smdjax.evaluation.device import ROUNDING, SUM_TOLERANCE, evaluated
+from smdjax.evaluation.host import on_host, real, require_table, specialised
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
 from smdjax.problems.policies import by_label
@@ -75,18 +76,16 @@ def evaluate(mdp: MDP, policy: Any, *, on_device: bool = False) -> Evaluation:
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
-    mode = mode_of(mdp, checked_switch("on_device", on_device))
-    if on_device:
-        return Evaluation(**evaluated(without_samplers(mdp).unlabelled(), policy, mode))
+    lean = specialised(mdp)
+    if checked_switch("on_device", on_device) or not mdp.objective.offers("chain"):
+        return Evaluation(**evaluated(lean.unlabelled(), policy, on_device=True))
+    return differentiable(_evaluate_on_host, _formula, lean, policy)
 
-    # The formula outlives this trace, so it keeps the objective's class and none of its arrays.
-    objective = type(mdp.objective)
 
-    def formula(_: Evaluation, moved: MDP, policy: Any) -> Evaluation:
-        objective.require_built_in("a derivative", TypeError)
-        return Evaluation(**evaluated(moved.unlabelled(), policy, mode)).replace(converged=None)
-
-    return differentiable(_evaluate_on_host, formula, without_samplers(mdp), policy)
+def _formula(_: Evaluation, mdp: MDP, policy: Array) -> Evaluation:
+    """What has the derivative of the host's evaluation."""
+    mdp.objective.require("valuation", "a derivative", TypeError)
+    return Evaluation(**evaluated(mdp.unlabelled(), policy, on_device=False) | {"converged": None})
 
 
 def _evaluate_on_host(mdp: MDP, policy: Any) -> Evaluation:
@@ -131,7 +130,7 @@ def in_batches(
     function: Callable[[SparseMDP, np.ndarray], Any], model: SparseMDP, policy: np.ndarray
 ) -> Any:
     """Apply `function` to the policies [..., S, actions]. A malformed one gives NaN."""
-    axes = 2 if model.objective.stages is None else 3
+    axes = 2 + len(model.objective.stage_shape)
     flat, pieces = policy.reshape(-1, *policy.shape[-axes:]), []
     for first in range(0, len(flat), model.batch_size):
         mass = flat[first : first + model.batch_size][..., model.state, model.action].astype(float)

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from smdjax._core.record import Record
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 
 
 def old_digest(problem: Problem) -> str:
@@ -17,13 +18,8 @@ def old_digest(problem: Problem) -> str:
 
     def absorb(node: object) -> None:
         if isinstance(node, Record):
-            for field in dataclasses.fields(node):  # type: ignore[arg-type]
-                value = getattr(node, field.name)
-                # Alias tables follow from the rest, and may be laid out otherwise one day. A field
-                # at its default may not have existed yet; `mirrored` always has.
-                skipped = field.name in ("labels", "provenance") or field.name.endswith("sampler")
-                if not skipped and (value is not field.default or field.name == "mirrored"):
-                    absorb(value)
+            for value in _stored_fields(node):
+                absorb(value)
         elif callable(node):
             function = _unwrapped(node)
             hashed.update(getattr(function, "__name__", type(function).__name__).encode())
@@ -39,6 +35,21 @@ def old_digest(problem: Problem) -> str:
 
     absorb(problem)
     return hashed.hexdigest()
+
+
+def _stored_fields(record: Record) -> Iterator[object]:
+    """The values that those formats hashed, in their order."""
+    for field in dataclasses.fields(record):  # type: ignore[arg-type]
+        value = getattr(record, field.name)
+        if isinstance(record, MDP) and field.name == "objective":
+            value = record.discount
+        elif isinstance(record, MDP) and field.name == "minimize":
+            yield from filter(None, (record.total, record.horizon))
+        # Alias tables follow from the rest, and may be laid out otherwise one day. A field at its
+        # default may not have existed yet; `mirrored` always has.
+        skipped = field.name in ("labels", "provenance") or field.name.endswith("sampler")
+        if not skipped and (value is not field.default or field.name == "mirrored"):
+            yield value
 
 
 def _unwrapped(function: object) -> object:

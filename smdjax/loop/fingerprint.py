@@ -23,6 +23,7 @@ from smdjax.identity.values import contents
 from smdjax.loop.solution import State
 from smdjax.models.model import Model
 from smdjax.models.simulator import Simulator
+from smdjax.objectives import FROM_SETTINGS
 from smdjax.problems import MDP, Game, Problem
 from smdjax.problems.dynamics import Table
 from smdjax.problems.provenance import undeclared
@@ -44,6 +45,8 @@ def _parts_of_mdp(mdp: MDP) -> dict[str, object]:
         "the constraints": (constraints.threshold, constraints.columns, constraints.signs),
         "the mixing time": mdp.mixing_time,
     }
+    if type(mdp.objective) not in FROM_SETTINGS:
+        parts["the objective's class"] = mdp.objective
     ranges = {"the ranges": (Computed(mdp.reward_range), Computed(mdp.cost_range))}
     return parts | _parts_of_dynamics(mdp) | ranges
 

@@ -1,24 +1,17 @@
-"""What a policy is judged by. Each objective is one file; `objective_of` chooses among them."""
+"""What a policy is judged by. Each objective is one file, and `base.py` lists what it can do."""
 
-from typing import Any
-
-import numpy as np
-
-from smdjax._core.record import is_traced
-from smdjax.objectives.average import AverageReward
+from smdjax._core.types import Number
 from smdjax.objectives.base import Objective
-from smdjax.objectives.discounted import Discounted
+from smdjax.objectives.either import DiscountedOrAverage
 from smdjax.objectives.finite_horizon import FiniteHorizon
 from smdjax.objectives.total import TotalReward
-from smdjax.objectives.traced import DiscountedOrAverage
+
+# The classes that `objective_of` returns, which its three settings describe in full.
+FROM_SETTINGS = (DiscountedOrAverage, TotalReward, FiniteHorizon)
 
 
-def objective_of(discount: Any, *, total: bool = False, horizon: int | None = None) -> Objective:
+def objective_of(discount: Number, total: bool = False, horizon: int | None = None) -> Objective:
     """The objective that these settings stand for. A discount of 1 alone means average reward."""
     if horizon is not None:
         return FiniteHorizon(discount, horizon)
-    if total:
-        return TotalReward(discount)
-    if is_traced(discount) or np.ndim(discount):
-        return DiscountedOrAverage(discount)
-    return AverageReward(discount) if np.asarray(discount) == 1 else Discounted(discount)
+    return TotalReward(discount) if total else DiscountedOrAverage(discount)

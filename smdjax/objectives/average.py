@@ -1,15 +1,15 @@
 """The long-run average of the rewards."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
+from smdjax._core.types import Number
 from smdjax.chains.iteration import ROUNDING, centred, error_bound, iterate
 from smdjax.chains.linear import ACCURACY
 from smdjax.chains.long_run import LongRun
 from smdjax.chains.search import search
 from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
-from smdjax.objectives.base import Objective
+from smdjax.objectives.stationary import Stationary
 
 # Planning on samples looks this far ahead. A chain that mixes more slowly has moves too rare to
 # have been sampled.
@@ -19,26 +19,27 @@ _PLANNING_STEPS = 1e7
 _NEARLY_NEVER = 1e-10
 
 
-class AverageReward(Objective):
+class AverageReward(Stationary, same_equations=True):
     """``gain + v = max_a (r + P v)``, where v is the bias."""
 
     kind = "average-reward"
+    has_saddle_form = True
 
     @property
-    def per_step(self) -> Any:
+    def per_step(self) -> Number:
         return 1.0
 
-    def offset(self, reward: Any) -> Any:
+    def offset(self, reward: Array) -> Array:
         return 0 * reward
 
-    def radius(self, mixing_time: Any) -> Any:
+    def radius(self, mixing_time: Number) -> Number:
         return 2 * mixing_time
 
     @property
-    def stopping(self) -> Any:
+    def stopping(self) -> Number:
         return 1 / _PLANNING_STEPS
 
-    def anchor(self, level: Any) -> Any:
+    def anchor(self, level: Array) -> Array:
         return level
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:

@@ -1,52 +1,45 @@
 """The expected discounted sum of the rewards."""
 
-from typing import Any
-
 import numpy as np
 
+from smdjax._core.types import Number
 from smdjax.chains.iteration import ROUNDING, centred, error_bound, iterate
 from smdjax.chains.linear import EPSILON, System
 from smdjax.chains.search import search
 from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
-from smdjax.objectives.base import Objective
+from smdjax.objectives.stationary import Stationary
+from smdjax.planning.equations import Equations
 
 
-class Discounted(Objective):
+class Discounted(Stationary, same_equations=True):
     """``v = max_a (r + gamma P v)``, for gamma below 1."""
 
     kind = "discounted"
+    has_saddle_form = True
+    equations = Equations
 
     @property
-    def per_step(self) -> Any:
-        return 1 - self.discount
-
-    def offset(self, reward: Any) -> Any:
-        return reward * self.scale
-
-    def radius(self, mixing_time: Any) -> Any:
-        return self.scale
-
-    @property
-    def stopping(self) -> Any:
+    def per_step(self) -> Number:
         return 1 - self.discount
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
-        return DiscountedChain(model, weights, self.discount)
+        return DiscountedChain(model, weights, float(self.discount))
 
     def optimise(self, model: SparseMDP) -> Optimal:
         model, centre = centred(model)
-        found = search(model, self.stopping)
+        discount, scale = float(self.discount), float(self.scale)
+        found = search(model, 1 - discount)
         weights = model.taking(found.pairs)[None]
-        chain = DiscountedChain(model, weights, self.discount, found.direct)
+        chain = DiscountedChain(model, weights, discount, found.direct)
         best = iterate(chain, found.level + found.relative)
         value, values, gain, _ = best.earnings
-        value, values = value + self.offset(centre), values + self.offset(centre)
+        value, values = value + centre * scale, values + centre * scale
 
         def bound() -> float:
             # The discount's own rounding is felt at every step.
-            rounding = (ROUNDING + EPSILON * self.scale) * np.abs(values[0])
-            own = model.start @ rounding + ROUNDING * abs(self.offset(centre))
-            return own + error_bound(best, self.scale, model.start @ np.abs(values[0]))
+            rounding = (ROUNDING + EPSILON * scale) * np.abs(values[0])
+            own = model.start @ rounding + ROUNDING * abs(centre * scale)
+            return own + error_bound(best, scale, model.start @ np.abs(values[0]))
 
         return Optimal(best.chain, Earnings(value, values, gain, values), bound)
 

@@ -1,15 +1,33 @@
 """The expected sum of the rewards of a fixed number of stages."""
 
-from typing import Any
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from smdjax._core import progress
 from smdjax._core.record import static
+from smdjax._core.sums import precision
+from smdjax._core.types import Number
 from smdjax.chains.iteration import ROUNDING, centred
 from smdjax.chains.linear import EPSILON
 from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
 from smdjax.objectives.base import Objective
+from smdjax.planning.bounds import Optimism, Optimistic, add_up, by_stages, value_up
+from smdjax.planning.equations import Valuation
+from smdjax.planning.improvement import Improved
+from smdjax.planning.iteration import Effort
+from smdjax.planning.operator import Operator, TableOperator
+from smdjax.planning.pairs import smallest
+from smdjax.planning.stages import greedy_stages, soft_stages, staged_valuation, staged_visits
+from smdjax.planning.stopping import Plan
+from smdjax.walks.accounting import Accounting, FixedLength
+
+if TYPE_CHECKING:
+    from smdjax.problems import MDP
 
 # Actions tie if they differ by less than this share of their value.
 _TIE = 1e-14
@@ -27,16 +45,14 @@ class FiniteHorizon(Objective):
         return self.horizon
 
     @property
-    def stage_weights(self) -> Any:
-        """[T]: gamma^t."""
-        return self.discount ** np.arange(self.horizon, dtype=np.float32)
+    def per_step(self) -> Number:
+        return 1 / (self.discount ** np.arange(self.horizon, dtype=np.float32)).sum()
 
-    @property
-    def per_step(self) -> Any:
-        return 1 / self.stage_weights.sum()
+    def shift(self, reward: Array) -> Array:
+        return reward
 
-    def offset(self, reward: Any) -> Any:
-        return reward * self.scale
+    def terminal_payment(self, reward: Array) -> Array:
+        return (1 - self.discount) * reward  # The rest is paid at the horizon.
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
         return StagedChain(model, weights)
@@ -60,6 +76,60 @@ class FiniteHorizon(Objective):
         bound += EPSILON * self.horizon * abs(offset)
         chain = StagedChain(model, model.taking(pairs)[None])
         return Optimal(chain, chain.starting_from(values[None] + offset), lambda: bound)
+
+    def valuation(self, mdp: MDP, operator: Operator, policy: Array, bonus: Array) -> Valuation:
+        rewards = operator.earnings()[:1] + bonus
+        return staged_valuation(mdp, operator, policy, rewards, mdp.final_values)
+
+    def best_policy(self, mdp: MDP, operator: Operator) -> Improved:
+        found = greedy_stages(mdp, operator, operator.earnings()[0], mdp.final_values, self.horizon)
+        return Improved(found.choices.policy, jnp.array(True))
+
+    def soft_policy(self, mdp: MDP, temperature: Array, on_device: bool) -> Improved:
+        logs = soft_stages(mdp, TableOperator(mdp), mdp.final_values, self.horizon, temperature)
+        return Improved(logs, jnp.array(True))
+
+    def earnings(self, mdp: MDP, operator: Operator) -> Array:
+        """[1 + K, T N]: the same at each stage, but that the last includes the final reward."""
+        staged = jnp.tile(operator.earnings(), (1, self.horizon))
+        if mdp.final_reward is None:
+            return staged
+        return staged.at[0, -mdp.pairs :].add(self.discount * operator.expected(mdp.final_reward))
+
+    def plan(
+        self, mdp: MDP, operator: Operator, rewards: Array, guess: Array, effort: Effort
+    ) -> Plan:
+        gain, zeros = smallest(rewards), jnp.zeros(mdp.states)
+        by_stage = (rewards - gain).reshape(self.horizon, mdp.pairs)
+        first, best = greedy_stages(mdp, operator, by_stage, zeros, self.horizon)
+        policy = best.policy.ravel()
+        return Plan(
+            policy=policy,
+            values=first + self.offset(gain),
+            relative=first,
+            action_values=best.action_values.ravel(),
+            occupancy=self.occupancy(mdp, operator, policy, effort),
+            converged=jnp.array(True),
+        )
+
+    def occupancy(self, mdp: MDP, operator: Operator, policy: Array, effort: Effort) -> Array:
+        by_stage = policy.reshape(self.horizon, mdp.pairs)
+        return staged_visits(mdp, operator, by_stage, mdp.start * self.per_step).ravel()
+
+    def ceiling(self, mdp: MDP, reward: Array, final: Array, max_steps: Number | None) -> Array:
+        if mdp.final_reward is None:
+            return value_up(mdp, reward)
+        last = self.discount**self.horizon * final.max()
+        rounding = (2 + self.horizon) * precision() * jnp.abs(last)
+        return add_up(value_up(mdp, reward), last + rounding)
+
+    def upper_bound(
+        self, backups: Optimistic, values: Array, final: Array, ceiling: Array
+    ) -> Optimism:
+        return by_stages(backups, final)
+
+    def accounting(self, mdp: MDP) -> Accounting:
+        return FixedLength(mdp, self.horizon, lambda age: self.discount**age)
 
     def __str__(self) -> str:
         return f"{self.horizon:,} stages" + f" at discount {self.discount!s}" * bool(

@@ -1,14 +1,27 @@
 """The expected sum of the rewards, until the end."""
 
-from typing import Any
+from __future__ import annotations
 
+from typing import TYPE_CHECKING, cast
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from smdjax._core.record import is_traced
+from smdjax._core.types import Number
 from smdjax.chains.graphs import communicating_classes, row_sums
 from smdjax.chains.iteration import ROUNDING, Unimprovable, error_bound, iterate
 from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
 from smdjax.objectives.average import AverageChain, nearly_undiscounted
-from smdjax.objectives.base import Objective
+from smdjax.objectives.stationary import Stationary
+from smdjax.planning.bounds import Optimism, Optimistic, from_above, value_up
+from smdjax.planning.episodes import EpisodeEquations, EpisodePlanner, never_ends
+from smdjax.planning.operator import Operator
+from smdjax.walks.accounting import Accounting, UntilTheEnd
+
+if TYPE_CHECKING:
+    from smdjax.problems import MDP
 
 # Planning on samples looks this far ahead. No count of samples can show a rarer way to end.
 _PLANNING_STEPS = 1e12
@@ -18,26 +31,30 @@ _CANCELLED = 1e-13
 _TIED = 1e-9
 
 
-class TotalReward(Objective):
+class TotalReward(Stationary, same_equations=True):
     """``v = max_a (r + P v)``, with v = 0 wherever nothing more is earned."""
 
     kind = "total-reward"
     episodic = True
+    equations = EpisodeEquations
+    planner = EpisodePlanner
 
     @property
-    def per_step(self) -> Any:
+    def per_step(self) -> Number:
         return 1.0
 
-    def offset(self, reward: Any) -> Any:
+    def offset(self, reward: Array) -> Array:
         return 0 * reward
 
     @property
-    def stopping(self) -> Any:
+    def stopping(self) -> Number:
         return 1 / _PLANNING_STEPS
 
-    @property
-    def visit_weight(self) -> Any:
-        return 1.0
+    def shift(self, reward: Array) -> Array:
+        return jnp.zeros_like(reward)  # A constant would count once for each step before the end.
+
+    def terminal_payment(self, reward: Array) -> Array:
+        return reward  # It is paid once, on a step to a terminal state that pays nothing.
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
         return TotalChain(model, weights)
@@ -45,7 +62,7 @@ class TotalReward(Objective):
     def optimise(self, model: SparseMDP) -> Optimal:
         strict = model.replace(resolution=0.0)
         found = _best_total(strict)
-        chain: Any = found.chain
+        chain = cast(TotalChain, found.chain)
         earnings, charged = found.earnings, 0.0
         if found.earnings.gain.any():
             chain = TotalChain(model, found.chain.weights)
@@ -64,6 +81,45 @@ class TotalReward(Objective):
             return model.start @ (ROUNDING * np.abs(bias) + moved) + _error_bound(found)
 
         return Optimal(chain, earnings, bound, chain.unbounded_state(earnings))
+
+    def unbounded_state(self, mdp: MDP, operator: Operator, policy: Array, values: Array) -> Array:
+        roots = EpisodeEquations(mdp, operator, lax.stop_gradient(policy)).roots
+        paying = roots & jnp.isinf(values)
+        return jnp.where(paying.any(), paying.argmax(), -1).astype(jnp.int32)
+
+    def never_ends(self, mdp: MDP, operator: Operator, policy: Array, occupancy: Array) -> Array:
+        return never_ends(mdp, operator, policy, occupancy)
+
+    def check_certificate(self, mdp: MDP, max_steps: Number | None) -> None:
+        self.require("upper_bound", "a certificate")
+        if max_steps is None:
+            raise ValueError(
+                "a certificate for total reward needs max_steps= (--max-steps): a bound on the "
+                "expected steps to a terminal state, from every state and under every policy. "
+                "Without one, a transition too rare to be sampled could be worth any amount"
+            )
+        if not is_traced(mdp.terminal) and not np.asarray(mdp.terminal).any():
+            raise ValueError(
+                "a certificate for total reward needs terminal= to name the states where it ends; "
+                "samples cannot show that a state is never left"
+            )
+
+    def ceiling(self, mdp: MDP, reward: Array, final: Array, max_steps: Number | None) -> Array:
+        assert max_steps is not None
+        # A terminal reward is paid on one more step.
+        return value_up(mdp, jnp.maximum(reward, 0) * (max_steps + (mdp.endings is not None)))
+
+    @property
+    def first_bound(self) -> float:
+        return np.inf  # The iteration must start above the true values.
+
+    def upper_bound(
+        self, backups: Optimistic, values: Array, final: Array, ceiling: Array
+    ) -> Optimism:
+        return from_above(backups, jnp.where(backups.mdp.terminal, 0, jnp.minimum(values, ceiling)))
+
+    def accounting(self, mdp: MDP) -> Accounting:
+        return UntilTheEnd(mdp)
 
     def __str__(self) -> str:
         return "total reward"
@@ -130,7 +186,7 @@ def _best_total(model: SparseMDP) -> Unimprovable:
 
 def _most_direct(found: Unimprovable) -> Unimprovable:
     """Of the equally good policies, one that heads for an end, however `found` was come by."""
-    chain: Any = found.chain
+    chain = cast(TotalChain, found.chain)
     model, tied = chain.model, found.advantages.lead >= -found.advantages.tie
     if np.count_nonzero(tied) == model.states:
         return found
@@ -192,7 +248,7 @@ def _tied_cycles(found: Unimprovable) -> tuple[np.ndarray, np.ndarray]:
 
 def _error_bound(found: Unimprovable) -> float:
     """A cycle that pays nothing to within rounding is taken to pay exactly nothing."""
-    chain: Any = found.chain
+    chain = cast(TotalChain, found.chain)
     model, taken = chain.model, chain.weights[0] > 0
     tied, closed = _tied_cycles(found)[0] & ~taken, taken & chain.long_run.recurrent[model.state]
     size = model.start @ np.abs(found.earnings.bias[0])

@@ -5,27 +5,34 @@ Either way its derivative is implicit: one more solve, whatever steps the first 
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from smdjax._core.record import Record
-from smdjax._core.sums import precision, two_sum
+from smdjax._core.sums import precision
 from smdjax._core.workarounds.callbacks import call_host
 from smdjax.chains.linear import System
 from smdjax.chains.long_run import LongRun
-from smdjax.planning.elimination import factorise
+from smdjax.planning.iteration import repeat
+from smdjax.planning.operator import Split
 
 # Up to this many states the device eliminates, in a matrix of at most 1 MB in float32.
-DENSE_STATES = 512
-# Above it, a round of iteration takes at most so many directions, each smoothed by so many
-# sweeps, which are damped so that a periodic chain converges. These were not tuned.
-_ROUNDS, _DIRECTIONS, _SWEEPS, _DAMPING = 200, 32, 8, 0.9
+ELIMINATED_STATES = 512
+# Above that it iterates, for at most this many rounds. The four constants here were not tuned.
+_ROUNDS = 200
+# A round takes at most this many directions.
+_DIRECTIONS = 32
+# Each direction is smoothed by this many Jacobi sweeps.
+_SWEEPS = 8
+# Those are damped, so that a periodic chain converges.
+_DAMPING = 0.9
 # The roots of closed classes are the states most visited in about this many steps.
 _TRIAL_STEPS = 1e4
 
@@ -35,6 +42,44 @@ Solve: TypeAlias = Callable[[Array], Array]
 def tolerance() -> float:
     """The share of its terms that an equation may be wrong by: 6e-6 in float32, or 2e-12."""
     return precision() ** 0.75
+
+
+class Factors(Record):
+    """``I - moves = L U``, where L has a diagonal of ones; both are in one matrix [S, S]."""
+
+    matrix: Array
+
+    def values(self, rewards: Array) -> Array:
+        """[S]: the expected sum of `rewards` [S] from each state, until the chain stops."""
+        half = solve_triangular(self.matrix, rewards, lower=True, unit_diagonal=True)
+        return solve_triangular(self.matrix, half)
+
+    def visits(self, start: Array) -> Array:
+        """[S]: the expected visits to each state from `start` [S], until the chain stops."""
+        half = solve_triangular(self.matrix, start, trans=1)
+        return solve_triangular(self.matrix, half, trans=1, lower=True, unit_diagonal=True)
+
+
+def factorise(moves: Array, stopping: Array) -> Factors:
+    """Factors for the chances of `moves` [S, S] and of `stopping` [S]; the rest is staying put.
+
+    This is the elimination of Grassmann, Taksar and Heyman. A pivot is the sum of the chances of
+    leaving a state, never 1 less the chance of staying, so nothing cancels even where the discount
+    rounds to 1. A state's value takes in only the states that it can reach, so a huge reward
+    elsewhere does not blur it.
+    """
+    states = len(moves)
+    index = jnp.arange(states + 1)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        onwards = jnp.where(index > k, table[k], 0)
+        pivot = onwards.sum()
+        share = jnp.where(index[:-1] > k, table[:, k] / pivot, 0)
+        column = jnp.where(index[:-1] < k, table[:, k], jnp.where(index[:-1] == k, -pivot, share))
+        return jnp.where(index[None] == k, column[:, None], table + jnp.outer(share, onwards))
+
+    table = lax.fori_loop(0, states, eliminate, jnp.column_stack([moves, stopping]))
+    return Factors(-table[:, :-1])
 
 
 class Moves(Record):
@@ -73,7 +118,7 @@ def inverses(moves: Moves, on_device: bool) -> tuple[Solve, Solve]:
     """Products with ``A^-1`` and its transpose. One that does not converge gives NaN."""
     fixed, states = lax.stop_gradient(moves), len(moves.leave)
     solves: list[Solve]
-    if on_device and states <= DENSE_STATES:
+    if on_device and states <= ELIMINATED_STATES:
         matrix = jnp.zeros((states, states)).at[fixed.source, fixed.target].add(fixed.chance)
         factors = factorise(matrix, fixed.leave)
         solves = [factors.values, factors.visits]
@@ -112,11 +157,24 @@ def _spread(marks: Array, source: Array, target: Array, possible: Array) -> Arra
     """[S]: the greatest mark of the states that lead to each one."""
     target = jnp.where(possible, target, source)
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        after = carry[0].at[target].max(carry[0][source])
-        return after, (after != carry[0]).any()
+    def step(before: Array) -> tuple[Array, Array]:
+        after = before.at[target].max(before[source])
+        return after, (after != before).any()
 
-    return lax.while_loop(lambda carry: carry[1], step, (marks, jnp.array(True)))[0]
+    return repeat(step, marks).last
+
+
+class _Refinement(NamedTuple):
+    solution: Split
+    residual: Array  # [S]; zero in the rows that are right
+
+
+class _Search(NamedTuple):
+    solution: Array  # [S]
+    residual: Array  # [S]
+    directions: Array  # [_DIRECTIONS, S]
+    images: Array  # [_DIRECTIONS, S]: A times each direction; they are orthonormal
+    used: Array  # how many directions there are so far
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
@@ -135,25 +193,25 @@ def _iterate(moves: Moves, right: Array, transpose: bool) -> Array:
             size += precision() * jnp.abs(high)
         return jnp.where(jnp.abs(residual) <= tolerance() * size, 0, residual)
 
-    def correct(carry: Any) -> Any:
-        high, low, residual, count = carry
-        unit = jnp.abs(residual).max()
-        high, low = two_sum(high, low + unit * _reduce(moves, residual / unit, transpose))
-        return high, low, wrong(high, low), count + 1
+    def correct(last: _Refinement) -> tuple[_Refinement, Array]:
+        unit = jnp.abs(last.residual).max()
+        solution = last.solution.plus(unit * _reduce(moves, last.residual / unit, transpose))
+        residual = wrong(*solution)
+        return _Refinement(solution, residual), jnp.abs(residual).max() > 0
 
     zeros = jnp.zeros_like(right)
-    x, _, residual, _ = lax.while_loop(
-        lambda c: (jnp.abs(c[2]).max() > 0) & (c[3] < _ROUNDS), correct, (zeros, zeros, right, 0)
-    )
-    return jnp.where((residual == 0).all(), x, jnp.nan)
+    start = _Refinement(Split(zeros, zeros), right)
+    found = repeat(correct, start, _ROUNDS, jnp.abs(right).max() > 0).last
+    return jnp.where((found.residual == 0).all(), found.solution.high, jnp.nan)
 
 
 def _reduce(moves: Moves, right: Array, transpose: bool) -> Array:
     """A rough solution, by the generalised conjugate residual method."""
     rate, zeros = moves.leave + moves.out_of(moves.chance), jnp.zeros_like(right)
+    enough = precision() * (right @ right)
 
-    def extend(carry: Any) -> Any:
-        x, residual, steps, images, count = carry
+    def extend(last: _Search) -> tuple[_Search, Array]:
+        x, residual, steps, images, count = last
 
         def sweep(_: Array, step: Array) -> Array:
             return step + _DAMPING * (residual - moves.times(step, transpose)) / rate
@@ -167,14 +225,13 @@ def _reduce(moves: Moves, right: Array, transpose: bool) -> Array:
         step, image = (part / jnp.where(norm > 0, norm, 1) for part in (step, image))
         length = image @ residual
         steps, images = steps.at[count].set(step), images.at[count].set(image)
-        return x + length * step, residual - length * image, steps, images, count + 1
+        residual -= length * image
+        found = _Search(x + length * step, residual, steps, images, count + 1)
+        return found, residual @ residual > enough
 
-    enough, basis = precision() * (right @ right), jnp.zeros((_DIRECTIONS, len(right)))
-    return lax.while_loop(
-        lambda c: (c[1] @ c[1] > enough) & (c[4] < _DIRECTIONS),
-        extend,
-        (zeros, right, basis, basis, 0),
-    )[0]
+    basis = jnp.zeros((_DIRECTIONS, len(right)))
+    start = _Search(zeros, right, basis, basis, jnp.int32(0))
+    return repeat(extend, start, _DIRECTIONS, right @ right > enough).last.solution
 
 
 def _matrix(moves: Moves) -> sparse.csr_array:
@@ -184,13 +241,13 @@ def _matrix(moves: Moves) -> sparse.csr_array:
 
 
 def _solve_on_host(moves: Moves, right: Array, transpose: bool) -> Array:
-    def solve(moves: Any, right: Any) -> np.ndarray:
+    def solve(moves: Moves, right: np.ndarray) -> np.ndarray:
         if not all(np.isfinite(x).all() for x in (moves.chance, moves.leave, right)):
             return np.full(len(right), np.nan)
         if not right.any():
             return right
         with np.errstate(all="ignore"):
-            system = System(_matrix(moves), moves.leave.astype(float))
+            system = System(_matrix(moves), np.asarray(moves.leave, float))
             return (system.solve_transposed if transpose else system.solve)(right.astype(float))
 
     return call_host(solve, jax.ShapeDtypeStruct(right.shape, right.dtype), moves, right)

@@ -52,7 +52,7 @@ def assemble(
         first_pair=jnp.asarray(np.append(0, np.cumsum(np.bincount(state))), jnp.int32),
         terminal=jnp.asarray(terminal, bool),
         dynamics=dynamics,
-        **checked_objective(discount, total, horizon),
+        objective=checked_objective(discount, total, horizon),
         start=jnp.asarray(shares, float),
         start_sampler=alias_table(shares),
         reward_range=jnp.asarray(reward_range, float),

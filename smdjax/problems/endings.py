@@ -73,12 +73,11 @@ def pay_endings(mdp: MDP) -> MDP:
     endings = mdp.endings
     if endings is None or endings.to_sink:
         return mdp
-    mdp.objective.require_built_in("terminal_reward=")
-    reward, successor = (1 - mdp.discount) * endings.reward, None
+    reward, successor = mdp.objective.terminal_payment(endings.reward), None
     if mdp.total:
         if not endings.has_sink:
             return pay_endings(_with_sink(mdp, endings))
-        reward, successor = endings.reward, jnp.argmax(mdp.terminal).astype(jnp.int32)
+        successor = jnp.argmax(mdp.terminal).astype(jnp.int32)
     dynamics, extent = mdp.dynamics.with_endings(
         mdp.first_pair[:-1], endings.paying, reward, successor
     )
@@ -107,7 +106,7 @@ def warn_of_objective(mdp: MDP) -> None:
     """Warn of a terminal reward that is never paid, and of an average reward that is always 0."""
     if is_traced(mdp) or mdp.stack_shape:
         return
-    if mdp.endings is not None and mdp.horizon is None:
+    if mdp.endings is not None and mdp.final_reward is None:
         unpaid = np.flatnonzero(np.where(mdp.endings.paying, 0, mdp.endings.reward))
         if len(unpaid):
             warn(

@@ -1,6 +1,8 @@
 """The Markov decision process, stored by state-action pair."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, cast
 
 import chex
 import jax
@@ -29,6 +31,8 @@ from smdjax.problems.settings import (
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
+
+_OBJECTIVE_SETTINGS = ("discount", "total", "horizon")
 
 
 class ConstraintSet(Record):
@@ -70,7 +74,7 @@ class MDP(Problem, OldMDPNames):
     first_pair: Array  # [S + 1]; state i owns the pairs first_pair[i]:first_pair[i + 1]
     terminal: Array  # [S], bool: the states known to stay put and earn nothing; see `is_terminal`
     dynamics: Dynamics
-    discount: Array  # gamma; 1 means average reward, unless `total` or `horizon` is set
+    objective: Objective
     start: Array  # [S], q
     start_sampler: AliasTable
     reward_range: Array  # [2], bounds on one sample's reward
@@ -80,8 +84,6 @@ class MDP(Problem, OldMDPNames):
     actions: int = static()
     labels: Labels = static(default=UNLABELLED)
     endings: Endings | None = None
-    total: bool = static(default=False)
-    horizon: int | None = static(default=None)
     minimize: bool = static(default=False)
     provenance: Provenance = static(default=DECLARED)
 
@@ -101,9 +103,19 @@ class MDP(Problem, OldMDPNames):
         return len(self.constraint_set.columns)
 
     @property
-    def objective(self) -> Objective:
-        """What a policy is judged by."""
-        return objective_of(self.discount, total=self.total, horizon=self.horizon)
+    def discount(self) -> Array:
+        """gamma. 1 means average reward, unless there is a `total` or a `horizon`."""
+        return cast(Array, self.objective.discount)  # Only the host's copy holds a float.
+
+    @property
+    def total(self) -> bool:
+        """Whether rewards add up until the end."""
+        return self.objective.episodic
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of stages, if that is fixed."""
+        return self.objective.stages
 
     @property
     def sign(self) -> int:
@@ -113,13 +125,17 @@ class MDP(Problem, OldMDPNames):
     @property
     def policy_shape(self) -> tuple[int, ...]:
         """(S, actions), or (stages, S, actions) under a horizon."""
-        stages = () if self.horizon is None else (self.horizon,)
-        return (*stages, self.states, self.actions)
+        return (*self.objective.stage_shape, self.states, self.actions)
 
     @property
     def final_reward(self) -> Array | None:
         """[S]: each state's value at the horizon, in reward units; None if none was given."""
         return None if self.endings is None or self.horizon is None else self.endings.reward
+
+    @property
+    def final_values(self) -> Array:
+        """[S]: `final_reward`, or zeros."""
+        return jnp.zeros(self.states) if self.final_reward is None else self.final_reward
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -169,6 +185,16 @@ class MDP(Problem, OldMDPNames):
     def constraint_cost_range(self) -> Array:
         """[K, 2]: bounds on one sample of each constraint's cost."""
         return self.cost_range[np.array(self.constraint_set.columns, int)]
+
+    @property
+    def ranges(self) -> Array:
+        """[1 + K, 2]: bounds on one sample of the reward and of each constraint's cost."""
+        return jnp.concatenate([self.reward_range[None], self.constraint_cost_range])
+
+    @property
+    def origin(self) -> Array:
+        """[1 + K]: what to take off the reward and the costs, so that an offset costs no digits."""
+        return self.objective.shift(jnp.clip(0, *self.ranges.T))
 
     def state_number(self, state: Any) -> Array:
         """The row of a policy that belongs to one of a model's states, or -1 if none does."""
@@ -224,7 +250,8 @@ class MDP(Problem, OldMDPNames):
 
     def with_discount(self, discount: ArrayLike) -> "MDP":
         """The same MDP, and any horizon, under another discount, which may be traced."""
-        return self.with_objective(discount=discount, total=self.total, horizon=self.horizon)
+        checked = checked_objective(discount, self.total, self.horizon).discount
+        return self.with_objective(objective=self.objective.replace(discount=checked))
 
     def with_objective(
         self,
@@ -233,12 +260,14 @@ class MDP(Problem, OldMDPNames):
         total: bool | None = None,
         horizon: int | None = None,
         minimize: bool | None = None,
+        objective: Objective | None = None,
     ) -> "MDP":
         """The same MDP under another objective.
 
         Args:
             discount, total, horizon: as in `from_arrays`. Giving any of them replaces all three.
             minimize: whether the numbers that the MDP was given are costs. None leaves it be.
+            objective: in place of the first three, an instance of a class that you have added.
 
         Example:
             >>> import smdjax
@@ -254,8 +283,16 @@ class MDP(Problem, OldMDPNames):
                 endings=self.endings and self.endings.replace(reward=0 - self.endings.reward),
             )
         if discount is not None or horizon is not None or total not in (None, self.total):
+            if objective is not None:
+                raise ValueError("give objective=, or else discount=, total= or horizon=; not both")
             check_horizon(horizon, self.states, self.actions)
-            mdp = pay_endings(mdp.replace(**checked_objective(discount, total, horizon)))
+            objective = checked_objective(discount, total, horizon)
+        if objective is not None:
+            if not isinstance(objective, Objective):
+                raise ValueError(f"objective must be an Objective, not {objective!r}")
+            with jax.ensure_compile_time_eval():
+                objective = jax.tree.map(_as_array, objective)
+            mdp = pay_endings(mdp.replace(objective=objective))
         if mdp is not self and (mdp.objective.kind, mdp.sign) != (self.objective.kind, self.sign):
             warn_of_objective(mdp)
         return mdp
@@ -302,3 +339,35 @@ class MDP(Problem, OldMDPNames):
             f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, {chosen}"
             f"constraints={self.constraints}, dynamics={type(self.dynamics).__name__})"
         )
+
+
+def _as_array(number: ArrayLike) -> ArrayLike:
+    return number if isinstance(number, Array) else jnp.asarray(number, float)
+
+
+def _taking_settings(initialise: Callable[..., None]) -> Callable[..., None]:
+    """Let `MDP.replace` take the three settings that an objective stands for, as if fields."""
+
+    @functools.wraps(initialise)
+    def with_settings(mdp: MDP, *args: Any, **fields: Any) -> None:
+        given = {name: fields.pop(name) for name in _OBJECTIVE_SETTINGS if name in fields}
+        if given:
+            fields["objective"] = _changed(fields.get("objective"), given)
+        initialise(mdp, *args, **fields)
+
+    return with_settings
+
+
+def _changed(objective: Objective | None, settings: dict[str, Any]) -> Objective:
+    if objective is None:
+        return objective_of(**settings)
+    if settings.keys() == {"discount"}:
+        return objective.replace(**settings)
+    return objective_of(
+        settings.get("discount", objective.discount),
+        settings.get("total", objective.episodic),
+        settings.get("horizon", objective.stages),
+    )
+
+
+MDP.__init__ = _taking_settings(MDP.__init__)  # type: ignore[method-assign]

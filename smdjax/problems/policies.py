@@ -1,4 +1,4 @@
-"""Between numbers by pair, [N], numbers by state, [S], and policies, [S, actions]."""
+"""Policies, [S, actions]: making them, reading them by their labels, and acting on them."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.record import is_traced
+from smdjax.planning.pairs import by_action, state_sum
 from smdjax.problems.alignment import (
     Axis,
     action_axis,
@@ -21,33 +22,6 @@ from smdjax.problems.alignment import (
 )
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
-
-
-def state_sum(mdp: MDP, by_pair: Array) -> Array:
-    """[S]: the sum over each state's pairs."""
-    if mdp.is_full:
-        return by_pair.reshape(mdp.states, mdp.actions).sum(axis=1)
-    return jax.ops.segment_sum(by_pair, mdp.state, mdp.states, indices_are_sorted=True)
-
-
-def state_max(mdp: MDP, by_pair: Array) -> Array:
-    """[S]: the maximum over each state's pairs."""
-    if mdp.is_full:
-        return by_pair.reshape(mdp.states, mdp.actions).max(axis=1)
-    return jax.ops.segment_max(by_pair, mdp.state, mdp.states, indices_are_sorted=True)
-
-
-def by_action(mdp: MDP, by_pair: Array, fill: float = 0.0) -> Array:
-    """[S, actions]: numbers by pair as a grid, with `fill` where an action is unavailable."""
-    if mdp.is_full:
-        return by_pair.reshape(mdp.states, mdp.actions)
-    grid = jnp.full((mdp.states, mdp.actions), fill, by_pair.dtype)
-    return grid.at[mdp.state, mdp.action].set(by_pair, unique_indices=True)
-
-
-def at_pairs(mdp: MDP, grid: Array) -> Array:
-    """[N]: a grid [S, actions] read at the available pairs."""
-    return grid[mdp.state, mdp.action]
 
 
 def by_label(mdp: MDP, policy: Any) -> Any:
@@ -146,16 +120,6 @@ def deterministic(policy: ArrayLike) -> Array:
     policy = jnp.asarray(policy)
     chosen = jax.nn.one_hot(policy.argmax(axis=-1), policy.shape[-1], dtype=float)
     return jnp.where(jnp.isnan(policy).any(axis=-1, keepdims=True), jnp.nan, chosen)
-
-
-def first_best(mdp: MDP, action_values: Array) -> Array:
-    """[N]: 1 at each state's first best pair, else 0."""
-    if mdp.is_full:
-        best = by_action(mdp, action_values).argmax(axis=1)
-        return jax.nn.one_hot(best, mdp.actions, dtype=float).ravel()
-    lower = action_values < state_max(mdp, action_values)[mdp.state]
-    order = -jnp.where(lower, mdp.pairs, jnp.arange(mdp.pairs))
-    return (order == state_max(mdp, order)[mdp.state]).astype(float)
 
 
 def act(

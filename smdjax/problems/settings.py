@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._core.checks import check_between, whole_number
 from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
+from smdjax.objectives import Objective, objective_of
 from smdjax.problems.alignment import action_axis, aligned, is_default, is_labelled, state_axis
 from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
 from smdjax.problems.rounding import check_sums
@@ -24,8 +25,8 @@ def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in SETTINGS if name in arguments}
 
 
-def checked_objective(discount: Any, total: Any, horizon: Any) -> dict[str, Any]:
-    """The fields of an MDP that these three settings stand for."""
+def checked_objective(discount: Any, total: Any, horizon: Any) -> Objective:
+    """The objective that these three settings stand for."""
     total = checked_switch("total", total)
     horizon = None if horizon is None else whole_number("horizon", horizon)
     if total and horizon is not None:
@@ -45,7 +46,7 @@ def checked_objective(discount: Any, total: Any, horizon: Any) -> dict[str, Any]
             f"total=True is the undiscounted sum, so it cannot have the discount {discount}; "
             "give one of them"
         )
-    return {"discount": checked, "total": total, "horizon": horizon}
+    return objective_of(checked, total, horizon)
 
 
 def checked_switch(name: str, value: Any) -> bool:
@@ -67,7 +68,9 @@ def checked_discount(discount: ArrayLike) -> Array:
         rounded = np.asarray(discount, jnp.result_type(float))
         if np.any(rounded == 1):
             raise ValueError(f"discount {discount} rounds to 1 in float32; turn on jax_enable_x64")
-    return _scalar("discount", discount)
+    # A discount that stays known under `jit` spares exact answers the search for closed classes.
+    with jax.ensure_compile_time_eval():
+        return _scalar("discount", discount)
 
 
 def checked_mixing_time(mixing_time: ArrayLike | None) -> Array:

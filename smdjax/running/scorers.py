@@ -29,7 +29,6 @@ from smdjax.evaluation.values import (
 )
 from smdjax.loop.solution import Solution
 from smdjax.loop.solver import Answer
-from smdjax.objectives.base import BUILT_IN
 from smdjax.problems import MDP, Game, Problem
 from smdjax.running import many
 
@@ -240,7 +239,7 @@ def _of_any(mdp: MDP, policies: np.ndarray) -> Scores:
         policies = np.broadcast_to(policies[:, None], (len(policies), *mdp.policy_shape))
     finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
     policies = checked_policy(mdp, np.where(finite, policies, np.nan))
-    if jax.default_backend() != "cpu" and mdp.objective.kind in BUILT_IN:
+    if jax.default_backend() != "cpu" and mdp.objective.offers("valuation"):
         found = _on_accelerator(mdp, policies)
     elif mdp.constraints:
         found = in_batches(assess, as_sparse(mdp), policies)

@@ -17,8 +17,8 @@ from smdjax._core.sums import Tally, empty_tally
 from smdjax._core.types import PyTree
 from smdjax._core.workarounds.fusion import computed_first
 from smdjax._core.workarounds.kernels import add_at
+from smdjax.planning.pairs import state_sum
 from smdjax.problems.dynamics import Transition
-from smdjax.problems.policies import state_sum
 from smdjax.saddle.engine import Step, step_at
 from smdjax.saddle.estimators.paper import bellman_residual
 from smdjax.saddle.geometry.box import projected_step

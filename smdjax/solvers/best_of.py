@@ -18,12 +18,12 @@ from smdjax.empirical.collector import (
     with_faults,
 )
 from smdjax.empirical.constrained import optimum
-from smdjax.empirical.planning import EXACT, occupancy
 from smdjax.empirical.store import Store
 from smdjax.loop.solution import State
 from smdjax.loop.solver import Answer, Solver
+from smdjax.planning.iteration import EXACT
+from smdjax.planning.pairs import at_pairs
 from smdjax.problems import MDP, Problem
-from smdjax.problems.policies import at_pairs
 from smdjax.problems.provenance import check_provable
 from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver
 
@@ -73,7 +73,8 @@ class BestOf(Wrapper):
         scale = problem.objective.scale
 
         def score(policy: Array) -> Array:
-            totals = earnings @ occupancy(problem, store, at_pairs(problem, policy), EXACT)
+            weights = at_pairs(problem, policy)
+            totals = earnings @ problem.objective.occupancy(problem, store, weights, EXACT)
             value, levels = totals[0] * scale, totals[1:] * scale
             return value - price @ jnp.maximum(overshoot(problem, levels, levels), 0)
 

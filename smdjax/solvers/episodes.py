@@ -23,8 +23,8 @@ from smdjax._core.record import Record
 from smdjax._core.status import Cause, with_cause
 from smdjax._core.sums import Tally, empty_tally
 from smdjax.loop.solver import Answer
+from smdjax.planning.pairs import state_max
 from smdjax.problems import MDP
-from smdjax.problems.policies import state_max
 from smdjax.sampling.access import read
 from smdjax.solvers.speedy import Sweep, averaged
 

@@ -1,22 +1,23 @@
 """Sample where the occupancy says that it matters, and solve the empirical MDP."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from smdjax._core.record import Record, static
+from smdjax._core.types import Number
 from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
 from smdjax.certificates.goal import Goal
 from smdjax.empirical.allocation import wanted_shares
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.constrained import optimum, policy_of, solved
-from smdjax.empirical.planning import ROUGH, earnings_of
-from smdjax.empirical.rounds import InRounds, Round, round_length, top_up
+from smdjax.empirical.rounds import InRounds, Review, Round, round_length, top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.solver import EVERY_MDP, Answer, Guarantee
+from smdjax.planning.iteration import ROUGH
+from smdjax.planning.pairs import first_best
 from smdjax.problems import MDP, Problem
-from smdjax.problems.policies import first_best
 
 # The share of the samples that goes where it tightens the direct bounds. They improve the policy
 # too. It was chosen by experiment with benchmarks/certificates.py.
@@ -34,9 +35,9 @@ class Knowledge(Record):
 class Guided(InRounds):
     """See `guided`."""
 
-    epsilon: Any = None
-    delta: Any = 0.05
-    max_steps: Any = None
+    epsilon: Number | None = None
+    delta: Number = 0.05
+    max_steps: Number | None = None
     strict: bool = static(default=False)
     common: bool = static(default=False)
 
@@ -72,7 +73,7 @@ class Guided(InRounds):
         store, candidate = self.new_store(problem), None
         if self.epsilon is not None:
             first = first_best(problem, jnp.zeros(problem.pairs))
-            first = jnp.tile(first, problem.objective.stages or 1)
+            first = jnp.tile(first, problem.objective.stage_count)
             candidate = first_candidate(key, problem, self.goal, store, first)
         return Knowledge(store, jnp.zeros(problem.states), candidate)
 
@@ -80,10 +81,9 @@ class Guided(InRounds):
         candidate = None if kept.candidate is None else kept.candidate.add(batch)
         return kept.replace(store=kept.store.add(batch), candidate=candidate)
 
-    def review(
-        self, key: Array, problem: MDP, kept: Knowledge, done: Array
-    ) -> tuple[Knowledge, Array, Array]:
-        store, candidate, earnings = kept.store, kept.candidate, earnings_of(problem, kept.store)
+    def review(self, key: Array, problem: MDP, kept: Knowledge, done: Array) -> Review:
+        store, candidate = kept.store, kept.candidate
+        earnings = problem.objective.earnings(problem, store)
         narrowed = problem if candidate is None else candidate.narrowed(problem)
         found, multipliers = optimum(narrowed, store, earnings, kept.values, ROUGH)
         length = round_length(store, done)
@@ -93,14 +93,14 @@ class Guided(InRounds):
             return top_up(problem, store, wanted, length * problem.pairs)
 
         if candidate is None:
-            return Knowledge(store, found.relative, None), improving(), length
+            return Review(Knowledge(store, found.relative, None), improving(), length)
         latest = as_pairs(problem, policy_of(problem, found))
         candidate, weights, length = candidate.reviewed(problem, self.goal, latest, done, length)
         candidate = candidate.repriced(problem, self.goal, multipliers)
         # The advantages' bound already aims at the pairs that could change the policy.
         if candidate.errors is None:
             weights += (1 - _PROVING) * (improving() - weights)
-        return Knowledge(store, found.relative, candidate), weights, length
+        return Review(Knowledge(store, found.relative, candidate), weights, length)
 
     def finished(self, problem: MDP, inner: Round) -> Array:
         candidate = inner.kept.candidate
@@ -117,11 +117,11 @@ class Guided(InRounds):
 
 def guided(
     *,
-    epsilon: Any = None,
-    delta: Any = 0.05,
+    epsilon: Number | None = None,
+    delta: Number = 0.05,
     capacity: int | None = None,
     strict: bool = False,
-    max_steps: Any = None,
+    max_steps: Number | None = None,
     common: bool = True,
 ) -> Guided:
     """The solver for costly samples: under every objective, with or without constraints.

@@ -13,9 +13,10 @@ from smdjax._core.record import Record, static
 from smdjax._core.status import Cause, is_ok, with_cause
 from smdjax._core.sums import Tally, empty_tally
 from smdjax.loop.solver import EVERY_MDP, Answer, Solver
+from smdjax.planning.pairs import state_max
 from smdjax.problems import MDP, Problem
 from smdjax.problems.dynamics import Transition
-from smdjax.problems.policies import greedy, state_max
+from smdjax.problems.policies import greedy
 from smdjax.problems.settings import checked_switch
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys
@@ -75,14 +76,15 @@ class MDVI(Solver):
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         super().prepare(problem, samples)
+        assert isinstance(problem, MDP)
         too_few = samples is not None and samples < self.cost(problem)
         return self.replace(plain=True) if too_few else self
 
-    def cost(self, problem: Any) -> int:
+    def cost(self, problem: MDP) -> int:
         return self._sweep_samples(problem) + (0 if self.plain else scout_samples(problem))
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Averages:
-        stages, pairs, states = problem.policy_shape[:-2], problem.pairs, problem.states
+        stages, pairs, states = problem.objective.stage_shape, problem.pairs, problem.states
         scouts = not self.plain and scout_samples(problem) > 0
         return Averages(
             returns=empty_tally((*stages, pairs)),
@@ -90,7 +92,7 @@ class MDVI(Solver):
             origin=jnp.zeros(()),
             seed=jax.random.key_data(key),
             rare=rare_events.start(key, problem, self.common) if scouts else None,
-            episodes=episodes.new_episodes(pairs, states) if problem.objective.episodic else None,
+            episodes=self._variant(problem).first_checks(),
         )
 
     def step(self, key: Array, problem: MDP, inner: Averages, done: Array) -> Averages:
@@ -110,11 +112,7 @@ class MDVI(Solver):
 
         if inner.rare is None:
             return update(ordinary(), None)
-        # Under a horizon, the scouts look at the first stage.
-        action_values, ahead = inner.returns.sum, inner.values
-        if problem.objective.stages:
-            final = 0 * ahead[0] if problem.final_reward is None else problem.final_reward
-            action_values, ahead = action_values[0], ahead[1] if len(ahead) > 1 else final
+        action_values, ahead = self._variant(problem).scouted(inner)
 
         def returns(drawn: Transition) -> Array:
             reward = drawn.reward - inner.origin
@@ -125,32 +123,9 @@ class MDVI(Solver):
         return rare_events.swept(key, problem, inner.rare, iteration, ordinary, update)
 
     def answer(self, problem: MDP, inner: Averages, done: Array) -> Answer:
-        objective, returns = problem.objective, inner.returns.sum
         # The maximum may pass over the NaN of a faulty sample.
-        fault = jnp.where(jnp.isfinite(returns).all(), 0, jnp.nan)
-        if objective.stages:
-            policy = jax.vmap(lambda stage: greedy(problem, stage))(returns)
-            values = state_max(problem, returns[0]) + objective.offset(inner.origin) + fault
-            # News of the horizon comes back by about `damping` stages an iteration.
-            early = done * self.damping < objective.stages
-            answer = with_cause(Answer(policy, values), Cause.HORIZON_UNREACHED, early)
-            gain = problem.start @ values * objective.per_step
-        elif objective.episodic:
-            assert inner.episodes is not None
-            policy = greedy(problem, self._faded(inner, done))
-            answer = Answer(policy, state_max(problem, returns) + fault)
-            answer, gain = (
-                episodes.judged(problem, inner.episodes, answer, returns, done),
-                jnp.zeros(()),
-            )
-        else:
-            values = state_max(problem, returns) + fault
-            growth = (values - inner.values)[_anchor(problem, inner.values)]
-            gain = inner.origin + growth
-            values += objective.offset(gain) - growth
-            answer = Answer(
-                greedy(problem, returns), values - objective.anchor(problem.start @ values)
-            )
+        fault = jnp.where(jnp.isfinite(inner.returns.sum).all(), 0, jnp.nan)
+        answer, gain = self._variant(problem).answer(inner, done, fault)
         if inner.rare is None:
             return answer
         unresolved, pair = rare_events.unresolved(inner.rare, _SWEEPS, done, gain)
@@ -163,32 +138,115 @@ class MDVI(Solver):
         """The samples of an iteration, apart from the scouts'."""
         return _SWEEPS * mdp.pairs + (trial_samples(mdp) if self.common else 0)
 
+    def _variant(self, mdp: MDP) -> "_Variant":
+        return _VARIANTS.get(mdp.objective.kind, _Continuing)(self, mdp)
+
+    def _updated(self, mdp: MDP, inner: Averages, sweeps: Sequence[Sweep], done: Array) -> Averages:
+        """The state after one iteration on these sweeps."""
+        share = 1 / (1 + done - (0 if inner.rare is None else inner.rare.forgotten))
+        later = self._variant(mdp).with_next_values(inner, sweeps, share, done)
+        returns = averaged(
+            mdp, inner.returns, later.values, inner.values, sweeps, share, later.origin
+        )
+        return later.replace(returns=returns)
+
+
+class _Variant:
+    """The parts of value iteration that differ between a horizon, episodes and neither."""
+
+    def __init__(self, solver: MDVI, mdp: MDP) -> None:
+        self.mdp, self.plain, self.damping = mdp, solver.plain, jnp.asarray(solver.damping, float)
+
+    def first_checks(self) -> Episodes | None:
+        """`Averages.episodes`, before any sample."""
+        return None
+
+    def scouted(self, inner: Averages) -> tuple[Array, Array]:
+        """The action values [N] that the scouts follow, and the values [S] one step ahead."""
+        return inner.returns.sum, inner.values
+
+    def with_next_values(
+        self, inner: Averages, sweeps: Sequence[Sweep], share: Array, done: Array
+    ) -> Averages:
+        """The state after an iteration that has this `share` of the average, but for `returns`."""
+        best = _best(self.mdp, inner.returns.sum)
+        origin = lax.cond(
+            done == 0, lambda: _typical(self.mdp, sweeps[0].drawn), lambda: inner.origin
+        )
+        return inner.replace(values=self._moved(inner.values, best), origin=origin)
+
+    def answer(self, inner: Averages, done: Array, fault: Array) -> tuple[Answer, Array]:
+        """The answer, with `fault` added to its values, and the optimal reward for each step."""
+        raise NotImplementedError
+
+    def _moved(self, values: Array, best: Array) -> Array:
+        return values + self.damping * (best - values)
+
+
+class _Continuing(_Variant):
+    """Relative value iteration, for a discount or average reward."""
+
+    def with_next_values(
+        self, inner: Averages, sweeps: Sequence[Sweep], share: Array, done: Array
+    ) -> Averages:
+        later = super().with_next_values(inner, sweeps, share, done)
+        return later.replace(values=later.values - later.values[_anchor(self.mdp, later.values)])
+
+    def answer(self, inner: Averages, done: Array, fault: Array) -> tuple[Answer, Array]:
+        mdp, objective, returns = self.mdp, self.mdp.objective, inner.returns.sum
+        values = state_max(mdp, returns) + fault
+        growth = (values - inner.values)[_anchor(mdp, inner.values)]
+        gain = inner.origin + growth
+        values += objective.offset(gain) - growth
+        return Answer(greedy(mdp, returns), values - objective.anchor(mdp.start @ values)), gain
+
+
+class _Staged(_Variant):
+    """Every stage at once, each from the values of the next."""
+
+    def scouted(self, inner: Averages) -> tuple[Array, Array]:
+        ahead = inner.values[1] if len(inner.values) > 1 else self.mdp.final_values
+        return inner.returns.sum[0], ahead
+
+    def answer(self, inner: Averages, done: Array, fault: Array) -> tuple[Answer, Array]:
+        mdp, objective, returns = self.mdp, self.mdp.objective, inner.returns.sum
+        values = state_max(mdp, returns[0]) + objective.offset(inner.origin) + fault
+        # News of the horizon comes back by about `damping` stages an iteration.
+        early = done * self.damping < len(returns)
+        answer = with_cause(Answer(greedy(mdp, returns), values), Cause.HORIZON_UNREACHED, early)
+        return answer, mdp.start @ values * objective.per_step
+
+
+class _Episodic(_Variant):
+    """Total reward, with the fading and the checks of `episodes`."""
+
+    def first_checks(self) -> Episodes:
+        return episodes.new_episodes(self.mdp.pairs, self.mdp.states)
+
+    def with_next_values(
+        self, inner: Averages, sweeps: Sequence[Sweep], share: Array, done: Array
+    ) -> Averages:
+        assert inner.episodes is not None
+        mdp, returns = self.mdp, inner.returns.sum
+        values = self._moved(inner.values, state_max(mdp, self._faded(inner, done)))
+        checks = episodes.followed(mdp, inner.episodes, returns, sweeps, share, self.damping, done)
+        return inner.replace(values=values, episodes=checks)
+
+    def answer(self, inner: Averages, done: Array, fault: Array) -> tuple[Answer, Array]:
+        assert inner.episodes is not None
+        mdp, returns = self.mdp, inner.returns.sum
+        answer = Answer(greedy(mdp, self._faded(inner, done)), state_max(mdp, returns) + fault)
+        return episodes.judged(mdp, inner.episodes, answer, returns, done), jnp.zeros(())
+
     def _faded(self, inner: Averages, done: Array) -> Array:
-        """[N]: the action values that the policy is greedy for, under total reward."""
+        """[N]: the action values that the policy is greedy for."""
         assert inner.episodes is not None
         if self.plain:
             return inner.returns.sum * episodes.fading(done)
         return episodes.faded(inner.episodes, inner.returns.sum, done)
 
-    def _updated(self, mdp: MDP, inner: Averages, sweeps: Sequence[Sweep], done: Array) -> Averages:
-        """The state after one iteration on these sweeps."""
-        objective, damping = mdp.objective, jnp.asarray(self.damping, float)
-        share = 1 / (1 + done - (0 if inner.rare is None else inner.rare.forgotten))
-        checks = inner.episodes
-        if objective.episodic:
-            assert checks is not None
-            best, origin = state_max(mdp, self._faded(inner, done)), inner.origin
-            checks = episodes.followed(mdp, checks, inner.returns.sum, sweeps, share, damping, done)
-        else:
-            best = _best(mdp, inner.returns.sum)
-            origin = lax.cond(
-                done == 0, lambda: _typical(mdp, sweeps[0].drawn), lambda: inner.origin
-            )
-        values = inner.values + damping * (best - inner.values)
-        if not (objective.episodic or objective.stages):
-            values -= values[_anchor(mdp, values)]
-        returns = averaged(mdp, inner.returns, values, inner.values, sweeps, share, origin)
-        return inner.replace(returns=returns, values=values, origin=origin, episodes=checks)
+
+_VARIANTS: dict[str | None, type[_Variant]] = {"finite-horizon": _Staged, "total-reward": _Episodic}
 
 
 def _best(mdp: MDP, returns: Array) -> Array:

@@ -8,8 +8,9 @@ from jax import Array
 
 from smdjax._core.status import Cause, is_ok, with_cause
 from smdjax.loop.solver import Answer
+from smdjax.planning.pairs import by_action
 from smdjax.problems import Game
-from smdjax.problems.policies import by_action, to_policy
+from smdjax.problems.policies import to_policy
 from smdjax.saddle.lagrangian import Lagrangian
 
 # These decide only whether a constraint seems to be missed, which makes a run `uncertified`. They

@@ -123,9 +123,8 @@ def scouted(
     drawn = mdp.draw(keys.ravel(), jnp.tile(pairs, _DRAWS))
     draws = Draws(pairs, keys, returns(drawn).reshape(_DRAWS, count))
 
-    objective, successor = mdp.objective, drawn.successor[:walkers]
-    stopping = objective.per_step if objective.stages else objective.stopping
-    stops = (uniform(restarting) < stopping) | read(mdp.terminal, successor)
+    successor = drawn.successor[:walkers]
+    stops = (uniform(restarting) < mdp.objective.stopping) | read(mdp.terminal, successor)
     successor = jnp.where(stops, mdp.start_sampler.draw(choosing[:walkers]), successor)
     return _with_draws(scouts, draws, done).replace(walkers=successor), draws
 

@@ -38,9 +38,8 @@ def averaged(
     """
     # The new term of the average also moves the earlier ones from the old values to the new.
     ahead = share * values + (1 - share) * (values - previous)
-    if mdp.objective.stages:  # Every stage learns from the same samples.
-        final = 0 * ahead[0] if mdp.final_reward is None else share * mdp.final_reward
-        ahead = jnp.concatenate([ahead[1:], final[None]])
+    if ahead.ndim > 1:  # Every stage learns from the same samples.
+        ahead = jnp.concatenate([ahead[1:], share * mdp.final_values[None]])
     backups = [
         weight
         * mdp.objective.backup(

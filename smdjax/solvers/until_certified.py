@@ -1,6 +1,6 @@
 """Any MDP solver, stopped once samples certify its policy."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,17 @@ from jax import Array
 
 from smdjax._core.checks import check_between
 from smdjax._core.record import Record
+from smdjax._core.types import Number
 from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
 from smdjax.certificates.goal import Goal
 from smdjax.empirical.collector import checked_capacity, with_faults
-from smdjax.empirical.rounds import InRounds, Round, round_length
+from smdjax.empirical.rounds import InRounds, Review, Round, round_length
 from smdjax.empirical.store import Samples
 from smdjax.loop.solution import State
 from smdjax.loop.solver import EVERY_MDP, Answer, Solver
 from smdjax.problems import MDP, Problem
 from smdjax.problems.policies import uniform_policy
-from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver
+from smdjax.solvers.wrapper import Wrapper, answer_of, checked_solver, policy_of
 
 
 class Checked(Record):
@@ -30,9 +31,9 @@ class Checked(Record):
 class UntilCertified(Wrapper, InRounds):
     """See `until_certified`."""
 
-    epsilon: Any = None
-    delta: Any = None
-    max_steps: Any = None
+    epsilon: Number | None = None
+    delta: Number = 0.05
+    max_steps: Number | None = None
 
     name: ClassVar[str] = "until_certified"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
@@ -57,13 +58,13 @@ class UntilCertified(Wrapper, InRounds):
     def absorb(self, problem: MDP, kept: Checked, batch: Samples, iterations: Array) -> Checked:
         return Checked(self.advanced(problem, kept.run, iterations), kept.candidate.add(batch))
 
-    def review(self, key: Array, problem: MDP, kept: Checked, done: Array) -> tuple[Any, ...]:
-        latest = as_pairs(problem, answer_of(problem, kept.run).policy)
+    def review(self, key: Array, problem: MDP, kept: Checked, done: Array) -> Review:
+        latest = as_pairs(problem, policy_of(problem, kept.run))
         length = round_length(kept.candidate.store, done)
         candidate, weights, length = kept.candidate.reviewed(
             problem, self.goal, latest, done, length
         )
-        return kept.replace(candidate=candidate), weights, length
+        return Review(kept.replace(candidate=candidate), weights, length)
 
     def finished(self, problem: MDP, inner: Round) -> Array:
         return super().finished(problem, inner) | inner.kept.candidate.is_decided(
@@ -79,10 +80,10 @@ class UntilCertified(Wrapper, InRounds):
 def until_certified(
     solver: Solver,
     *,
-    epsilon: Any,
-    delta: Any = 0.05,
+    epsilon: Number,
+    delta: Number = 0.05,
     capacity: int | None = None,
-    max_steps: Any = None,
+    max_steps: Number | None = None,
 ) -> UntilCertified:
     """Run an MDP solver, such as ``smdjax.smd_sync()``, until its policy is certified.
 

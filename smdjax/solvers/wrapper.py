@@ -5,13 +5,11 @@ from typing import Any, Self
 from jax import Array
 
 from smdjax._core.record import static
-from smdjax.empirical.collector import (
-    Collector,
-)
+from smdjax.empirical.collector import Collector
 from smdjax.empirical.rounds import InRounds
 from smdjax.loop import run as loop
 from smdjax.loop.solution import State
-from smdjax.loop.solver import Solver
+from smdjax.loop.solver import Answer, Solver
 from smdjax.problems import MDP, Problem
 
 
@@ -56,6 +54,13 @@ def checked_solver(solver: Any) -> Solver:
     return solver
 
 
-def answer_of(problem: MDP, run: State) -> Any:
+def policy_of(problem: MDP, run: State) -> Array:
+    """The policy of a wrapped run."""
+    policy = answer_of(problem, run).policy
+    assert policy is not None
+    return policy
+
+
+def answer_of(problem: MDP, run: State) -> Answer:
     """The answer of a wrapped run."""
     return loop.checked_answer(problem, run)

@@ -77,6 +77,11 @@ class _Residuals(NamedTuple):
         return jnp.maximum((self.scaled**2).sum(axis=(0, 1)) + self.noise, 1)
 
 
+def burn_in(steps: Array) -> Array:
+    """The steps that a walk under average reward leaves out."""
+    return steps // (BATCHES // BURN_IN)
+
+
 def episodic_interval(sums: Array) -> Interval:
     """The interval from `sums` [batches, walkers, 2 + K] of whole episodes, the weight last."""
     residuals = _residuals(sums)

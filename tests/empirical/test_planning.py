@@ -7,7 +7,8 @@ import scipy.linalg
 
 import smdjax
 from smdjax import Status
-from smdjax.empirical import planning
+from smdjax.planning import stopping
+from smdjax.planning.iteration import Effort
 from tests import generated
 from tests.examples import padded
 
@@ -88,14 +89,14 @@ def test_a_constraint_is_met_at_the_best_value(precision):
 
 
 def test_planning_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(planning, "_RESCUED_STATES", 0)
+    monkeypatch.setattr(stopping, "RESCUED_STATES", 0)
     # News of the one reward moves a state a sweep, and staying pays a little meanwhile.
     P = np.stack([np.eye(200), np.eye(200)[np.minimum(np.arange(200) + 1, 199)]], axis=1)
     R = np.tile([1e-3, 0], (200, 1)) + np.eye(200)[-1][:, None]
     mdp = smdjax.from_arrays(P, R, layout="sas", discount=0.999)
     store = smdjax.solve(KEY, mdp, smdjax.method("plugin"), 400).state.inner
     short, long = (
-        jax.jit(planning.plan)(mdp, store, R.ravel(), np.zeros(200), planning.Effort(1e-6, sweeps))
+        jax.jit(mdp.objective.plan)(mdp, store, R.ravel(), np.zeros(200), Effort(1e-6, sweeps))
         for sweeps in (50, 5000)
     )
     assert not short.converged and long.converged and long.policy[1:-2:2].all()

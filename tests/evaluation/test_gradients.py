@@ -107,7 +107,7 @@ def test_the_device_rests_on_a_free_cycle_rather_than_pay_to_end():
 
 
 def test_a_large_table_is_solved_sparsely_and_with_no_callback():
-    states = systems.DENSE_STATES + 88
+    states = systems.ELIMINATED_STATES + 88
     mdp = smdjax.instances.garnet(jax.random.key(0), states, 2, 3, discount=1)
     policy = jnp.full((states, 2), 0.5)
     found, exact = smdjax.evaluate(mdp, policy, on_device=True), smdjax.evaluate(mdp, policy)

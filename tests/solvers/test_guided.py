@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.empirical import allocation, planning, sensitivity
+from smdjax.empirical import allocation
+from smdjax.planning.iteration import ROUGH
 
 KEY = jax.random.key(0)
 GARNET = smdjax.instances.garnet(KEY, states=50, actions=4, branching=5, discount=0.9)
@@ -23,9 +24,9 @@ def test_it_beats_plugin_with_a_quarter_of_the_samples(discount):
 
 @pytest.mark.parametrize("dense_states", [0, 100])
 def test_the_probes_estimate_each_pair_s_influence_on_the_close_choices(dense_states, monkeypatch):
-    monkeypatch.setattr(sensitivity, "DENSE_STATES", dense_states)
+    monkeypatch.setattr(allocation, "SMALL_STATES", dense_states)
     monkeypatch.setattr(allocation, "_PROBES", 20_000)
-    monkeypatch.setattr(sensitivity, "COARSE", planning.ROUGH)
+    monkeypatch.setattr(allocation, "COARSE", ROUGH)
     mdp = smdjax.instances.garnet(KEY, states=6, actions=2, branching=2, discount=0.9)
     store = smdjax.solve(KEY, mdp, smdjax.method("plugin"), 120).state.inner
     P, seen = np.zeros((12, 6)), store.entries

@@ -1,0 +1,80 @@
+"""What the objectives share whose best policy is the same at every step."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, ClassVar
+
+from jax import Array
+
+from smdjax._core.transforms import differentiable, precise
+from smdjax.objectives.base import Objective
+from smdjax.planning.bounds import Optimism, Optimistic, by_residuals
+from smdjax.planning.equations import Equations, LongRunEquations, Valuation
+from smdjax.planning.improvement import Improved, best_policy, best_soft_policy, soft_step
+from smdjax.planning.iteration import Effort
+from smdjax.planning.operator import Operator, TableOperator
+from smdjax.planning.stopping import Plan, Planner
+from smdjax.walks.accounting import Accounting, Continuing
+
+if TYPE_CHECKING:
+    from smdjax.problems import MDP
+
+
+class Stationary(Objective):
+    """Its defaults are those of a process that goes on for ever, with or without a discount.
+
+    Attributes:
+        equations: how a policy is evaluated exactly.
+        planner: how samples are planned on.
+    """
+
+    equations: ClassVar[type[Equations]] = LongRunEquations
+    planner: ClassVar[type[Planner]] = Planner
+
+    def shift(self, reward: Array) -> Array:
+        return reward
+
+    def terminal_payment(self, reward: Array) -> Array:
+        return (1 - self.discount) * reward
+
+    def valuation(self, mdp: MDP, operator: Operator, policy: Array, bonus: Array) -> Valuation:
+        earnings = operator.earnings().at[0].add(bonus)
+        return self.equations(mdp, operator, policy).valuation(earnings)
+
+    def best_policy(self, mdp: MDP, operator: Operator) -> Improved:
+        return best_policy(self.equations, mdp, operator)
+
+    def soft_policy(self, mdp: MDP, temperature: Array, on_device: bool) -> Improved:
+        search, step = (functools.partial(f, self.equations, on_device) for f in (_search, _step))
+        return differentiable(search, step, mdp, temperature)
+
+    def plan(
+        self, mdp: MDP, operator: Operator, rewards: Array, guess: Array, effort: Effort
+    ) -> Plan:
+        return self.planner(mdp, operator, effort).plan(rewards, guess)
+
+    def occupancy(self, mdp: MDP, operator: Operator, policy: Array, effort: Effort) -> Array:
+        return self.planner(mdp, operator, effort).occupancy(policy)
+
+    def upper_bound(
+        self, backups: Optimistic, values: Array, final: Array, ceiling: Array
+    ) -> Optimism:
+        return by_residuals(backups, values)
+
+    def accounting(self, mdp: MDP) -> Accounting:
+        return Continuing(mdp)
+
+
+def _search(kind: type[Equations], on_device: bool, mdp: MDP, temperature: Array) -> Improved:
+    return best_soft_policy(kind, mdp, TableOperator(mdp, on_device), temperature)
+
+
+@precise
+def _step(
+    kind: type[Equations], on_device: bool, found: Improved, mdp: MDP, temperature: Array
+) -> Improved:
+    """At its fixed point a step is flat in the policy, so it has that point's derivative."""
+    operator = TableOperator(mdp, on_device)
+    better = soft_step(kind, mdp, operator, found.policy, temperature, refined=False)
+    return Improved(better.policy, found.converged)
