@@ -20,7 +20,7 @@ from smdjax._core.record import Record
 from smdjax.identity.fingerprint import Computed, Sketch, Summary, digest, sketch
 from smdjax.identity.libraries import is_published, public_form, public_name, unwrapped
 from smdjax.identity.ownership import is_users, package_of, release_of
-from smdjax.identity.usage import OwnState
+from smdjax.identity.usage import OwnState, usage_of
 
 _EXACT = (type(None), bool, int, str, bytes, range, slice, type(...))
 # The objects of these packages are services, whose attributes say nothing of a problem.
@@ -176,7 +176,7 @@ class Scan:
             attributes = attributes_of(item, self._state).items()
             held.append({name: value for name, value in attributes if not re.match(ignored, name)})
         elif "<locals>" in item.__code__.co_qualname and not is_published(item):
-            held += item.__code__.co_qualname, closure_of(item, self._state)
+            held += item.__code__.co_qualname, _library_closure(item, self._state)
         if self._inside:
             return held
         self.insides.setdefault(release_of(package), []).append(held)
@@ -217,6 +217,18 @@ def closure_of(function: types.FunctionType, state: OwnState) -> dict[str, objec
             if name != "__class__" and not state.has(cell, "cell_contents"):
                 variables[name] = cell.cell_contents
     return dict(sorted(variables.items()))
+
+
+def _library_closure(function: types.FunctionType, state: OwnState) -> dict[str, object]:
+    """`closure_of` a library's function, the same before and after its first call.
+
+    Optax's cosine schedule then replaces the integer that it closes over by a float.
+    """
+    assigned = {place.variable for place in usage_of(function.__code__).changed}
+    return {
+        name: float(value) if name in assigned and type(value) is int else value
+        for name, value in closure_of(function, state).items()
+    }
 
 
 def builtin_value(item: object, state: OwnState) -> list[object] | None:

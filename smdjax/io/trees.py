@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from smdjax._core.record import Record, fields_of, tag_of
 from smdjax._core.types import PyTree
@@ -134,7 +135,7 @@ def describe(tree: PyTree) -> Description:
             return {"record": [kind.__module__, kind.__qualname__], "fields": fields}
         children, structure = _one_level(node)
         node_data = structure.node_data()
-        code[place.lstrip(".")] = node if node_data is None else node_data
+        code[place.lstrip(".")] = node if node_data is None or kind is Partial else node_data
         if node_data is None:
             return {"object": kind.__name__}
         outlines = {key: outline(child, place + key) for key, child in children.items()}

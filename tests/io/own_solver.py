@@ -44,7 +44,7 @@ class Fitted(smdjax.Solver):
 
 
 def with_optax(rate=0.01, end=0.1, scale=1.0):
-    schedule = optax.linear_schedule(0.3, end, 50)
+    schedule = optax.cosine_decay_schedule(0.3, 50, end)  # Its first call edits its closure.
     return smdjax.smd_sync(step_primal=optax.adam(rate), step_dual=schedule, scale_dual=scale)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smdjax.sampling import wide
+from smdjax._core.workarounds import kernels
 from smdjax.sampling.alias import alias_table
 from smdjax.sampling.draws import fresh_keys, index, index_and_coin, uniform
 from smdjax.sampling.pcg import stream
@@ -90,7 +90,7 @@ def test_the_stream_is_numpy_s(seed):
 def test_the_high_word_by_halves_is_exact():
     a, b = np.random.default_rng(0).integers(0, 2**32, (2, 1000), np.uint32)
     a[0] = b[0] = 2**32 - 1
-    assert (wide._by_halves(a, b) == a.astype(np.uint64) * b >> 32).all()
+    assert (kernels._mulhi_by_halves(a, b) == a.astype(np.uint64) * b >> 32).all()
 
 
 def test_alias_draws_have_the_distribution_and_skip_zeros():
