@@ -127,12 +127,12 @@ def judge_rounding(problem: Problem, exact: Figures, epsilon: float | None) -> t
     return Status.OK, ""
 
 
-def judge_policy(mdp: MDP, low: np.ndarray, high: np.ndarray) -> tuple[Status, str]:
+def judge_policy(mdp: MDP, low: ArrayLike, high: ArrayLike) -> tuple[Status, str]:
     """The status of a given policy whose levels [K] are known to lie from `low` to `high`."""
     threshold = np.asarray(mdp.constraint_set.threshold)
     if (found := broken(mdp, np.clip(threshold, low, high))).any():
         return Status.INFEASIBLE, f"this policy breaks {_listed(mdp, found)}"
-    if (found := broken(mdp, (low + high) / 2)).any():
+    if (found := broken(mdp, np.add(low, high) / 2)).any():
         return Status.UNCERTIFIED, f"this policy may break {_listed(mdp, found)}; draw more samples"
     return Status.OK, ""
 

@@ -81,7 +81,7 @@ class Catalogue:
         """The default precision: float64, but a problem that the user built keeps its own."""
         own = self.problems.get(source)
         leaves = jax.tree.leaves(own) if isinstance(own, Problem) else ()
-        floats = {np.result_type(leaf).name for leaf in leaves} & {"float32", "float64"}
+        floats = {np.asarray(leaf).dtype.name for leaf in leaves} & {"float32", "float64"}
         return max(floats, default="float64")
 
     def identified(self, cell: Cell) -> Cell:
