@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import smdjax
+from smdjax._core.workarounds import caches
 from smdjax.sweep.execution import programs
 from smdjax.sweep.execution.run import Execution, Sweep
 from smdjax.sweep.storage.folder import MEASURES
@@ -302,7 +303,7 @@ def test_finished_shapes_programs_are_freed_and_the_users_are_kept(sweep, monkey
         return live()
 
     monkeypatch.setattr(programs, "_IDLE_SHAPES", 1)
-    monkeypatch.setattr(programs, "_CROWDED", 1)
+    monkeypatch.setattr(caches, "_CROWDED", 1)
     traces = []
     users = jax.jit(lambda x: traces.append(x))
     users(1)
