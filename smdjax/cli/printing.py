@@ -56,7 +56,7 @@ class GameView:
 
     def save(self, path: str, answer: Answer) -> None:
         """Write the answer to a file."""
-        write_strategies(path, answer.x, answer.y)
+        write_strategies(path, np.asarray(answer.x), np.asarray(answer.y))
 
 
 class MDPView:
@@ -109,7 +109,7 @@ class MDPView:
         return list(zip(states, aligned(choices), strict=True))
 
     def save(self, path: str, answer: Answer) -> None:
-        write_policy(path, self.mdp, answer.policy)
+        write_policy(path, self.mdp, np.asarray(answer.policy))
 
 
 def view(problem: Problem) -> GameView | MDPView:
