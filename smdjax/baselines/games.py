@@ -101,7 +101,7 @@ class GameState(Record, tag="Progress"):
         return fields | {name: tally_of(fields[name]) for name in plain}
 
 
-class GameBaseline(Solver):
+class GameBaseline(Solver[Game, GameState]):
     """A method whose worst-case step is known. Subclasses write `cost`, `start` and `attempt`.
 
     If `published`, every step is `scale` times the worst-case one, and the mean is plain.

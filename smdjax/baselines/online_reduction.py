@@ -41,7 +41,7 @@ class OnlineState(Record):
     steps: Array  # [2]
 
 
-class OnlineReduction(Solver):
+class OnlineReduction(Solver[MDP, OnlineState]):
     """See `online_reduction`."""
 
     scale_primal: ArrayLike

@@ -116,7 +116,7 @@ class Schedule(Record):
     correction: Array  # draws a pair for the next correction
 
 
-class Phased(Solver):
+class Phased(Solver[MDP, Phase]):
     """A variance-reduced method. Subclasses write the update, and the published schedule."""
 
     scale: ArrayLike

@@ -23,7 +23,7 @@ def _rescaled_linear(mdp: MDP, count: Array, scale: ArrayLike) -> Array:
     return 1 / (1 + mdp.objective.per_step * count.astype(float) / scale)
 
 
-class QLearning(Solver):
+class QLearning(Solver[MDP, Tally | Array]):
     """Its inner state is Q [N], for rewards in [0, 1], as a tally of steps that shrink like 1 / k.
 
     A checkpoint of format 1 holds a bare array, and goes on with one.

@@ -67,7 +67,7 @@ class FactoredState(Record):
         )
 
 
-class Factored(Solver):
+class Factored(Solver[MDP, FactoredState]):
     """Subclasses give the box, the published constants, and how each state keeps some mass."""
 
     scale_primal: ArrayLike

@@ -110,16 +110,10 @@ def load_state(
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver must be one such as smdjax.smd(), not {solver!r}")
     fingerprint = marker(problem, afresh=True)
-    file = _read(path)
-    file.check_readable()
-    saved_for = _form_saved_for(file, problem, force)
-    saved_solver = _solver_of(file, saved_for, solver, force)
-    try:
-        state = file.part(like=State(saved_solver, None, None, None))  # type: ignore[arg-type]
-    except NotStored:
-        state = _with_initial_form(file, saved_for, saved_solver)
-    if not isinstance(state, State):
-        raise file.refusal("does not hold the state of a run")
+    with _opened(path) as file:
+        file.check_readable()
+        saved_for = _form_saved_for(file, problem, force)
+        state = _state_of(file, saved_for, _solver_of(file, saved_for, solver, force))
     if isinstance(problem, MDP) and isinstance(saved_for, MDP) and saved_for is not problem:
         state = with_columns_of(problem, state, saved_for)
     return state.replace(fingerprint=fingerprint)
@@ -127,15 +121,14 @@ def load_state(
 
 def saved_solver(path: str | os.PathLike[str]) -> Solver | None:
     """The solver of a saved run, or None if the file alone cannot give it."""
-    file = _read(path)
-    with contextlib.suppress(NotStored):
+    with _opened(path) as file, contextlib.suppress(NotStored):
         if file.format <= FORMAT:
             return file.part("solver")
     return None
 
 
 class _File(NamedTuple):
-    """A checkpoint that has been read into memory."""
+    """An open checkpoint. An array is read only when it is asked for."""
 
     path: str | os.PathLike[str]
     header: Mapping[str, Any]
@@ -169,21 +162,27 @@ class _File(NamedTuple):
             old_format = self.format if self.format < FORMAT else None
             return rebuild(outline, self.arrays, like, old_format=old_format)
 
+    def state(self, solver: Solver, inner: PyTree = None) -> State:
+        """The whole state. Whatever the file cannot hold is taken from `solver` and `inner`."""
+        state = self.part(like=State(solver, None, None, inner))  # type: ignore[arg-type]
+        if not isinstance(state, State):
+            raise self.refusal("does not hold the state of a run")
+        return state
+
     def fingerprint(self, of: str) -> Fingerprint:
         with _or_damaged(self.path):
             return Fingerprint.decoded(self.header[of])
 
 
-def _read(path: str | os.PathLike[str]) -> _File:
-    with (
-        _or_damaged(path),
-        open(path, "rb") as file,
-        np.lib.npyio.NpzFile(file, allow_pickle=False) as stored,
-    ):
-        header = json.loads(stored["header"].item())
-        if header["kind"] != _KIND or not isinstance(header["format"], int):
-            raise KeyError(header["kind"])
-        return _File(path, header, dict(stored))
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[_File]:
+    with open(path, "rb") as file:
+        with _or_damaged(path):
+            arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(arrays["header"].item())
+            if header["kind"] != _KIND or not isinstance(header["format"], int):
+                raise KeyError(header["kind"])
+        yield _File(path, header, arrays)
 
 
 @contextlib.contextmanager
@@ -285,18 +284,19 @@ def _are_equal(first: PyTree, second: PyTree) -> bool:
     return all(map(is_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
-def _with_initial_form(file: _File, problem: Problem, solver: Solver) -> State:
-    """A state that holds nodes of other libraries, such as optax's.
-
-    A run's state keeps the form that `Solver.init` gives it, so tracing that supplies those nodes.
-    """
+def _state_of(file: _File, problem: Problem, solver: Solver) -> State:
+    """The saved state, given its solver."""
+    with contextlib.suppress(NotStored):
+        return file.state(solver)
+    # It holds a node of another library, such as an optax state. A run's state keeps the form that
+    # `Solver.init` gives it, so tracing that supplies the node.
     inner = jax.eval_shape(
         lambda key, iterations: solver.init(key, problem.unlabelled(), iterations),
         jax.random.key(0, impl="threefry2x32"),
         jax.ShapeDtypeStruct((), jnp.result_type(float)),
     )
     try:
-        return file.part(like=State(solver, None, None, inner))  # type: ignore[arg-type]
+        return file.state(solver, inner)
     except NotStored as missing:
         raise file.refusal(
             f"holds {missing}, which the solver's init does not make now; use the solver's code "

@@ -27,7 +27,7 @@ class SMDState(Record):
     planned: Array  # T
 
 
-class SMD(Solver):
+class SMD(Solver[Problem, SMDState]):
     """See `smd`."""
 
     step_primal: Step

@@ -22,7 +22,7 @@ from smdjax.solvers.reporting import STANDARD_ERRORS, answer_at, with_constraint
 _LEAST_NOISE = 1e-4
 
 
-class SyncSMD(Solver):
+class SyncSMD(Solver[MDP, Iterates]):
     """See `smd_sync`."""
 
     step_primal: Step
