@@ -48,7 +48,10 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Leave out the tests marked `full`, unless they are asked for."""
+    """Run docstrings' examples on both versions, and the tests marked `full` only on request."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("both_versions")
     if not config.getoption("--full"):
         left_out = [item for item in items if item.get_closest_marker("full")]
         items[:] = [item for item in items if not item.get_closest_marker("full")]

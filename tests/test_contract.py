@@ -26,7 +26,35 @@ SHORT = 20_011  # a prime, so that no method's iterations fit it exactly
 # These draw one pair at a time, so they get more samples and are allowed a larger loss.
 SINGLE_DRAW = ("smd", "pi-learning", "wang-lp", "online-reduction")
 
-every_method = pytest.mark.parametrize("name", METHODS)
+# Our own methods are checked on both versions of JAX.
+OUR_OWN = ("smd", "smd-sync", "mdvi", "guided", "exact")
+# Each of these runs on the loop of the method that it maps to, which stands for it in the tests
+# that compile a further program. With --full, they take those tests too.
+REPRESENTED = {
+    "plugin": "guided",
+    "empirical-qvi": "guided",
+    "online-reduction": "smd",
+    "wang-lp": "pi-learning",
+    "vr-vi": "vr-qvi",
+    "vr-q-learning": "vr-qvi",
+    "smoothing": "mirror-prox",
+    "dual-extrapolation": "mirror-prox",
+    "area-convex": "mirror-prox",
+}
+
+
+def marked(name, *others, is_costly=False, on_both=OUR_OWN):
+    """A method's case in a test, with the marks that say when it runs."""
+    marks = [pytest.mark.both_versions] if name in on_both else []
+    if is_costly and name in REPRESENTED:
+        marks.append(pytest.mark.full)
+    return pytest.param(name, *others, marks=marks)
+
+
+every_method = pytest.mark.parametrize("name", [marked(name) for name in METHODS])
+representatives = pytest.mark.parametrize(
+    "name", [marked(name, is_costly=True) for name in METHODS]
+)
 
 _random = np.random.default_rng(0)
 M, B, C = _random.uniform(-1, 1, (6, 4)), *(_random.uniform(-0.3, 0.3, n) for n in (4, 6))
@@ -57,7 +85,9 @@ def case(name):
 
 def cases(*wanted, solved=True):
     """Each (method, kind) for which the method claims that kind of problem, or does not."""
-    return [(name, kind) for name in METHODS for kind in wanted if (kind in kinds(name)) == solved]
+    return [
+        marked(name, kind) for name in METHODS for kind in wanted if (kind in kinds(name)) == solved
+    ]
 
 
 def outcome(solution):
@@ -109,7 +139,14 @@ def test_budget_is_used_and_never_overspent(name, precision):
     assert SHORT - cost < solution.samples <= SHORT if cost else solution.samples == 0
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if kinds(name) != ["game"]])
+@pytest.mark.parametrize(
+    "name",
+    [
+        marked(name, is_costly=True, on_both=["smd-sync"])
+        for name in METHODS
+        if kinds(name) != ["game"]
+    ],
+)
 def test_samples_are_a_python_simulators_calls_under_vmap_over_budgets(name):
     ragged, calls = dense.ragged(1), []
 
@@ -142,6 +179,7 @@ def test_samples_are_a_python_simulators_calls_under_vmap_over_budgets(name):
     np.testing.assert_allclose(second.policy.sum(axis=2), 1, rtol=1e-5)
 
 
+@pytest.mark.both_versions
 def test_no_two_methods_can_be_mistaken_in_a_compilation_cache():
     structures = [jax.tree.structure(smdjax.method(name)) for name in METHODS]
     assert [structures.count(each) for each in structures] == [1] * len(METHODS)
@@ -154,7 +192,7 @@ def test_same_key_gives_the_same_run(name, precision):
         np.testing.assert_array_equal(one, other)
 
 
-@every_method
+@representatives
 def test_jit_of_vmap_traces_once_and_agrees_with_separate_runs(name):
     problem, solver = case(name)
     chex.clear_trace_counter()
@@ -199,7 +237,9 @@ def test_other_kinds_of_problem_are_refused(name, kind):
         smdjax.solve(KEY, problem_of(kind), smdjax.method(name), SHORT)
 
 
-@pytest.mark.parametrize(("name", "kind"), [("smd", "game"), *((m, kinds(m)[0]) for m in METHODS)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [marked("smd", "game"), *(marked(m, kinds(m)[0]) for m in METHODS)]
+)
 def test_lowered_for_a_gpu_it_leaks_nothing_calls_no_host_and_keeps_all_bits(name, kind):
     solver = smdjax.method(name)
     problem = problem_of("constrained" if kind != "game" and "constrained" in kinds(name) else kind)
@@ -212,6 +252,7 @@ def test_lowered_for_a_gpu_it_leaks_nothing_calls_no_host_and_keeps_all_bits(nam
         assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
+@pytest.mark.both_versions
 @every_method
 @pytest.mark.parametrize("how", ["shard_map", "jit"])
 def test_seeds_may_be_sharded(name, how):
@@ -224,13 +265,14 @@ def test_seeds_may_be_sharded(name, how):
     assert jax.jit(run).trace(seeds).out_info.sharding.spec[0] == "seed"
 
 
+@pytest.mark.both_versions
 def test_runs_on_several_devices_equal_those_on_one(tmp_path):
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
     command = [sys.executable, "-m", "tests.on_two_devices", tmp_path]
     subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, check=True)
 
 
-@every_method
+@representatives
 def test_old_keys_give_the_same_run_and_rbg_keys_another(name):
     problem, solver = case(name)
     old, new, rbg = (
@@ -242,6 +284,7 @@ def test_old_keys_give_the_same_run_and_rbg_keys_another(name):
     assert not np.array_equal(rbg.state.seed, new.state.seed)
 
 
+@pytest.mark.both_versions
 @every_method
 def test_a_gradient_is_refused(name):
     problem, solver = case(name)

@@ -36,7 +36,12 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def marked(page):
+    is_on_both = page.name in ("README.md", "jax.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.both_versions] if is_on_both else [])
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if blocks(page)])
 def test_a_page_s_examples_run_and_their_solutions_are_sound(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")

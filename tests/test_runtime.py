@@ -4,8 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from smdjax._core import runtime
 from smdjax.cli import main
+
+pytestmark = pytest.mark.both_versions
 
 
 def test_xla_flags_may_name_a_file(tmp_path):

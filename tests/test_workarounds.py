@@ -25,6 +25,8 @@ from jax.tree_util import Partial
 
 from smdjax._core.workarounds import batching, caches, callbacks, flags, fusion, kernels, sharding
 
+pytestmark = pytest.mark.both_versions
+
 LARGE = np.ones(4096, np.float32)
 
 

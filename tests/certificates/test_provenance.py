@@ -95,6 +95,7 @@ def test_a_guessed_range_does_not_prove_a_constraint_infeasible():
     assert status(cost_range=[(0, 1)] * 2) == (Status.INFEASIBLE, False)
 
 
+@pytest.mark.both_versions
 def test_a_certified_run_of_an_earlier_release_opens_and_claims_nothing(guessed):
     state = smdjax.load_state(Path(__file__).with_name("guessed_format_2.npz"), guessed)
     found = smdjax.result(guessed, state)

@@ -11,6 +11,8 @@ import smdjax
 from smdjax.chains.graphs import closed_classes
 from smdjax.evaluation.host import as_sparse
 
+pytestmark = pytest.mark.both_versions
+
 
 @pytest.fixture(autouse=True)
 def _fail_instead_of_hanging(monkeypatch):

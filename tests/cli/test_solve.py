@@ -215,7 +215,9 @@ def test_the_theorems_budget_is_run_capped_or_refused():
     assert (capped.code, capped.json["status"], capped.json["samples"]) == (1, "uncertified", 1000)
 
 
-@pytest.mark.parametrize("method", ["guided", "smd-sync", "q-learning"])
+@pytest.mark.parametrize(
+    "method", ["guided", "smd-sync", pytest.param("q-learning", marks=pytest.mark.full)]
+)
 def test_epsilon_stops_on_a_certificate(method):
     ran = smdjax_command("solve", *PROBLEM, "--method", method, "--epsilon", 0.1, "--json")
     result = ran.json

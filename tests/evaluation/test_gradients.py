@@ -10,6 +10,8 @@ import smdjax
 from smdjax.planning import systems
 from smdjax.running import scorers
 
+pytestmark = pytest.mark.both_versions
+
 OBJECTIVES = {
     "discounted": {"discount": 0.9, "minimize": True},
     "average": {"discount": 1},

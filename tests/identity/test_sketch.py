@@ -3,6 +3,8 @@ import pytest
 
 from smdjax.identity.fingerprint import sketch
 
+pytestmark = pytest.mark.both_versions
+
 SIZES = [1, 7, 1000, 300_000]
 
 

@@ -10,6 +10,8 @@ import pytest
 
 from smdjax.identity.history import excuse_changes, identify
 
+pytestmark = pytest.mark.both_versions
+
 HEADER = """
 import argparse, collections, dataclasses, enum, fractions, functools, itertools, logging, math
 import threading, types, typing

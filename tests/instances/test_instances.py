@@ -35,8 +35,27 @@ def assert_alike(one, other):
     assert_allclose(kept[0] + given[0], kept[1] + given[1], atol=1e-5)
 
 
+# Each is slow to compile, and another table, model or game stands for it except with --full.
+REPRESENTED = (
+    "criss-cross",
+    "hard-discounted",
+    "hard-average",
+    "slow-mixing",
+    "skewed",
+    "combination-lock",
+    "planted-feasibility",
+    "planted-game",
+)
+
+
 @pytest.mark.x64
-@pytest.mark.parametrize("name", instances.BUILT_INS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.full] if name in REPRESENTED else [])
+        for name in instances.BUILT_INS
+    ],
+)
 def test_a_traced_key_and_discount_give_the_same_instance(name):
     options = {} if name in ("game", "planted-game", "regression") else {"discount": 0.75}
     plain, traced = make(name, **options), jax.jit(lambda k, o: make(name, k, **o))(KEY, options)

@@ -7,6 +7,8 @@ from scipy import sparse
 import smdjax
 from tests.io.dense import assert_same_mdp, optimal_values, random_arrays, values
 
+pytestmark = pytest.mark.both_versions
+
 P, R = random_arrays(2)
 MEAN = (P * R).sum(axis=2)
 

@@ -8,6 +8,8 @@ import smdjax
 from smdjax.running.sources import load_source
 from tests.io.dense import assert_same_mdp
 
+pytestmark = pytest.mark.both_versions
+
 
 def lake(**options):
     return smdjax.from_gymnasium("FrozenLake-v1", discount=0.9, **options)

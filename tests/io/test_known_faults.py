@@ -11,6 +11,8 @@ from scipy import sparse
 import smdjax
 from tests.io.dense import HEADER, assert_same_mdp, optimal_values, random_arrays, values
 
+pytestmark = pytest.mark.both_versions
+
 
 def chain(P, r, discount=0.9, **options):
     return smdjax.from_arrays(P, r, discount=discount, **options)

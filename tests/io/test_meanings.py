@@ -14,7 +14,7 @@ from smdjax.sweep.config.schema import resolve
 from tests.cli.running import smdjax_command
 from tests.io.dense import HEADER, assert_same_mdp, random_arrays, values
 
-pytestmark = pytest.mark.filterwarnings("ignore::smdjax.InputWarning")
+pytestmark = [pytest.mark.both_versions, pytest.mark.filterwarnings("ignore::smdjax.InputWarning")]
 
 P, R = random_arrays(5)
 COLUMNS = HEADER.split(",")

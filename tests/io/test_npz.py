@@ -9,6 +9,8 @@ import smdjax
 from smdjax.io import npz
 from tests.io.dense import assert_same_mdp, random_arrays, values
 
+pytestmark = pytest.mark.both_versions
+
 P, R = random_arrays(5)
 R = R[..., 0]
 FLAT = sparse.csr_array(P.reshape(12, 4))

@@ -14,7 +14,7 @@ from smdjax.io.output import atomic_write
 from smdjax.io.policies import read_policy
 from tests.io.dense import HEADER, assert_same_mdp, values
 
-pytestmark = pytest.mark.filterwarnings("ignore::smdjax.InputWarning")
+pytestmark = [pytest.mark.both_versions, pytest.mark.filterwarnings("ignore::smdjax.InputWarning")]
 
 LOG = "state,action,next_state,reward"
 

@@ -10,6 +10,8 @@ from smdjax import InputWarning
 from smdjax.evaluation.values import checked_policy
 from tests.io.dense import HEADER, assert_same_mdp, random_arrays
 
+pytestmark = pytest.mark.both_versions
+
 STATES, ACTIONS = ["quiet", "busy", "full", "broken"], ["wait", "cut", "sell"]
 NAMES = {"state_names": STATES, "action_names": ACTIONS}
 P, BY_TRANSITION = random_arrays(5)

@@ -9,6 +9,8 @@ from smdjax.io.output import atomic_write, write_csv
 from smdjax.io.policies import read_policy, write_policy
 from tests.io.dense import HEADER
 
+pytestmark = pytest.mark.both_versions
+
 NAMES = ["NA", "007", "7", "Zürich", "=SUM(A1)", "'=SUM(A1)", "-1", "-x", "@a", "+1", 'a,"b"', "#c"]
 
 

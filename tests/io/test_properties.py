@@ -13,6 +13,8 @@ import smdjax
 from smdjax.io.policies import read_policy, write_policy
 from tests.io.dense import HEADER, assert_same_mdp, optimal_values, random_arrays, values
 
+pytestmark = pytest.mark.both_versions
+
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 arrays = st.builds(random_arrays, st.integers(0, 2**32), st.integers(1, 5), st.integers(1, 3))
 letters = st.sampled_from(list("abNA019éß東=+-@'#,;|\" ."))

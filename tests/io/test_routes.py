@@ -17,7 +17,7 @@ from tests.io.dense import HEADER
 # Its checkpoints have 1,000 samples. Those that are called compact, and the sweep, were written by
 # 091f3bf with its threshold for the compact form lowered. The others have format 1.
 FOLDER = Path(__file__).with_name("routes")
-pytestmark = pytest.mark.x64
+pytestmark = [pytest.mark.both_versions, pytest.mark.x64]
 
 
 def routes():

@@ -20,6 +20,8 @@ from smdjax.io.trees import NotStored, arrays_of, describe, rebuild, with_arrays
 from tests.io import own_solver
 from tests.io.own_solver import FOREST, Fitted, with_optax
 
+pytestmark = pytest.mark.both_versions
+
 Side = enum.Enum("Side", "LEFT")
 
 

@@ -7,6 +7,8 @@ import pytest
 import smdjax
 from tests.examples import random_mdp
 
+pytestmark = pytest.mark.both_versions
+
 SEED = jax.random.PRNGKey(0)
 
 

@@ -9,6 +9,8 @@ import smdjax
 from smdjax.loop.fingerprint import check_same_problem
 from tests.release.own_code import SHAPE, Myopic
 
+pytestmark = pytest.mark.both_versions
+
 KEY = jax.random.key(0)
 
 

@@ -7,6 +7,8 @@ from jax import lax
 
 import smdjax
 
+pytestmark = pytest.mark.both_versions
+
 KEY = jax.random.key(0)
 
 

@@ -36,6 +36,7 @@ def step_of(module):
     return max((list(within(each, functions)) for each in innermost), key=len)
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("name", ["smd", "pi-learning", "wang-lp", "online-reduction", "game"])
 def test_lowered_for_a_gpu_a_step_does_no_whole_array_work(name):
     if name == "game":

@@ -130,6 +130,7 @@ def test_sample_counts_pass_2_to_the_31_without_int64():
     assert late.samples == 2**32 + 1990
 
 
+@pytest.mark.both_versions
 @both
 @pytest.mark.parametrize("batch", [False, True])
 def test_solvers_lower_for_cuda_with_no_callback(make, batch):
@@ -142,6 +143,7 @@ def test_solvers_lower_for_cuda_with_no_callback(make, batch):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text)
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("kind", ["table", "constraints", "simulator", "game"])
 def test_smd_s_inner_loop_touches_no_whole_array(kind):
     problem = smdjax.instances.garnet(KEY, states=5000, actions=2, branching=2)

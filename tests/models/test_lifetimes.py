@@ -14,6 +14,8 @@ from jax.tree_util import Partial
 import smdjax
 from smdjax._core.workarounds.caches import weak_jit
 
+pytestmark = pytest.mark.both_versions
+
 KEY, UNIFORM = jax.random.key(0), np.full((2, 2), 0.5)
 SIZES = {"states": 2, "actions": 2, "discount": 0.5}
 

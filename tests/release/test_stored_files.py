@@ -63,8 +63,27 @@ def problem_of(kind):
     return mdp
 
 
+def marked(name):
+    """Certified runs are slow to compile, so only one kind of them resumes on both versions."""
+    is_certified = "certified" in name or "strict" in name
+    is_on_both = not is_certified or name.endswith("float32/mdp.guided-certified")
+    return pytest.param(name, marks=[pytest.mark.both_versions] if is_on_both else [])
+
+
+@pytest.mark.both_versions
+@pytest.mark.parametrize("name", sorted(RESUMED))
+def test_a_checkpoint_opens_with_the_samples_that_it_had_drawn(name):
+    path = HERE / f"{name}.npz"
+    with jax.enable_x64("float32" not in name):
+        state = smdjax.load_state(path, problem_of(path.stem.split(".")[0]))
+    resumed = RESUMED[name]["samples"]
+    assert resumed - 2000 <= state.samples <= resumed
+
+
 # A run's formats are neighbours, so that they share their compiled programs.
-@pytest.mark.parametrize("name", sorted(RESUMED, key=lambda name: name.partition("/")[2]))
+@pytest.mark.parametrize(
+    "name", [marked(name) for name in sorted(RESUMED, key=lambda name: name.partition("/")[2])]
+)
 def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
     path, single = HERE / f"{name}.npz", "float32" in name
     with jax.enable_x64(not single):
@@ -76,6 +95,7 @@ def test_a_checkpoint_resumes_as_it_did_in_its_release(name):
         np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, err_msg=field)
 
 
+@pytest.mark.both_versions
 @pytest.mark.x64
 def test_an_upgraded_solver_is_still_the_one_that_was_asked_for():
     path, problem = HERE / "format_2" / "mdp.mdvi.npz", problem_of("mdp")
@@ -88,6 +108,7 @@ def test_no_stored_checkpoint_has_gone_missing():
     assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 42 + 8
 
 
+@pytest.mark.both_versions
 def test_a_policy_reads_back():
     policy = read_policy(HERE / "format_1" / "policy.csv", problem_of("mdp"))
     np.testing.assert_array_equal(policy, [[0.25, 0.75], [0, 1]])

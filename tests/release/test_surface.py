@@ -37,11 +37,13 @@ def assert_takes_the_same_calls(function, released):
     assert required == []
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("path", RELEASED["signatures"])
 def test_functions_take_the_same_calls(path):
     assert_takes_the_same_calls(pkgutil.resolve_name(path), RELEASED["signatures"][path])
 
 
+@pytest.mark.both_versions
 def test_methods_and_built_ins_keep_their_names_and_options():
     for name, released in RELEASED["methods"].items():
         assert_takes_the_same_calls(factory(name), released)
@@ -49,6 +51,7 @@ def test_methods_and_built_ins_keep_their_names_and_options():
         assert_takes_the_same_calls(smdjax.instances.BUILT_INS[name], released)
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("path", RELEASED["classes"])
 def test_classes_keep_their_members(path):
     assert set(RELEASED["classes"][path]) <= all_members(pkgutil.resolve_name(path))
@@ -75,10 +78,12 @@ def test_the_public_members_exist_and_include_those_that_the_pages_use():
         assert used & unlisted == set(), name
 
 
+@pytest.mark.both_versions
 def test_statuses_keep_their_codes():
     assert RELEASED["statuses"].items() <= {s.label: int(s) for s in smdjax.Status}.items()
 
 
+@pytest.mark.both_versions
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_commands_keep_their_flags(command):
     now = surface.flags(command)

@@ -4,9 +4,13 @@ import collections
 import importlib
 import pkgutil
 
+import pytest
+
 import smdjax
 from smdjax._core.record import tag_of
 from smdjax.io.trees import records
+
+pytestmark = pytest.mark.both_versions
 
 # The classes that a checkpoint can hold. A renamed one keeps its tag: see `Record`.
 STORED = """

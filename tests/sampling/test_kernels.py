@@ -9,6 +9,8 @@ from smdjax._core.workarounds import kernels
 from smdjax.sampling.alias import alias_table
 from smdjax.sampling.draws import bulk_keys, fresh_keys, spaced_keys
 
+pytestmark = pytest.mark.both_versions
+
 KEY = jax.random.key(0)
 only_old = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no help")
 

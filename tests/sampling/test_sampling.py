@@ -10,6 +10,8 @@ from smdjax.sampling.draws import fresh_keys, index, index_and_coin, uniform
 from smdjax.sampling.pcg import stream
 from smdjax.sampling.sumtree import sum_tree
 
+pytestmark = pytest.mark.both_versions
+
 EXTREME_KEYS = jax.random.wrap_key_data(np.array([[0, 0], [2**32 - 1, 2**32 - 1]], np.uint32))
 
 

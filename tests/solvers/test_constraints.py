@@ -41,7 +41,9 @@ def test_a_constraint_that_cannot_be_met_is_reported(make, share, status):
     assert solution.unmet.tolist() == [True]
 
 
-@both
+@pytest.mark.parametrize(
+    "make", [pytest.param(smdjax.smd, marks=pytest.mark.full), smdjax.smd_sync]
+)
 def test_the_only_optimal_policy_is_randomised_along_a_whole_frontier(make):
     def step(key, state, action):
         """Driving earns 3 and burns 1 or 3 units of fuel; parking earns 1 and saves 2."""

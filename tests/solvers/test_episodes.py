@@ -42,19 +42,6 @@ def test_a_small_gain_on_a_cycle_is_seen_beside_a_large_prize(saved, back, statu
     assert ("may be unbounded" in solution.message) == (status != Status.OK)
 
 
-@pytest.mark.usefixtures("optimised")
-def test_long_episodes_are_solved_or_reported():
-    game, interviews = pig(), secretary()
-    solution = smdjax.solve(KEY, game, smdjax.mdvi(), 10**7)
-    assert solution.status == Status.OK
-    assert smdjax.evaluate(game, solution.policy).value < 12.545 * 1.02
-    assert smdjax.solve(KEY, interviews, smdjax.mdvi(), 10**6).status == Status.STALLED
-
-    patient = interviews.with_objective(discount=0.9999)
-    for mdp in (game, interviews, patient):
-        assert choose(mdp, 10**7, None)[0] == "guided"
-
-
 @pytest.mark.parametrize(("each", "is_right"), [(1000, False), (10_000, True)])
 def test_a_reward_that_fading_hides_is_reported(saved, each, is_right):
     # Trying is sure to pay 1 in the end. As b can wait for nothing, the values fade.
@@ -82,3 +69,17 @@ def test_values_that_have_faded_much_are_not_ok(saved):
     assert smdjax.evaluate(mdp, solution.policy).value == pytest.approx(0.6)
     assert solution.status == Status.STALLED
     assert "further ahead" in solution.message
+
+
+# This comes last, because the optimisations stay on for the rest of the file.
+@pytest.mark.usefixtures("optimised")
+def test_long_episodes_are_solved_or_reported():
+    game, interviews = pig(), secretary()
+    solution = smdjax.solve(KEY, game, smdjax.mdvi(), 10**7)
+    assert solution.status == Status.OK
+    assert smdjax.evaluate(game, solution.policy).value < 12.545 * 1.02
+    assert smdjax.solve(KEY, interviews, smdjax.mdvi(), 10**6).status == Status.STALLED
+
+    patient = interviews.with_objective(discount=0.9999)
+    for mdp in (game, interviews, patient):
+        assert choose(mdp, 10**7, None)[0] == "guided"

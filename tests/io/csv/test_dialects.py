@@ -14,6 +14,8 @@ from smdjax.io.csv.tables import read_table
 from smdjax.io.text import read_text
 from tests.io.dense import HEADER, assert_same_mdp, values
 
+pytestmark = pytest.mark.both_versions
+
 TEXT = f"{HEADER}\n1,stay,1,0.25,-1.5\n1,stay,3,0.75,1200.5\n1,go,3,1,2\n3,stay,1,1,0\n"
 ROWS = [line.split(",") for line in TEXT.splitlines()]
 GERMAN = TEXT.replace(",", ";").replace(".", ",")

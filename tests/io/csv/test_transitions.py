@@ -7,6 +7,8 @@ import smdjax
 from smdjax.running.sources import list_models
 from tests.io.dense import HEADER, assert_same_mdp, values
 
+pytestmark = pytest.mark.both_versions
+
 MOVES = "from_state,action,to_state,probability\n0,0,0,0.5\n0,0,1,0.5\n0,1,1,1\n1,0,0,1\n"
 
 

@@ -122,6 +122,7 @@ def test_a_plain_worker_gives_what_threads_give(config, sweep, scheduler):
     pd.testing.assert_frame_equal(runs, sweep(made), check_exact=True)
 
 
+@pytest.mark.both_versions
 def test_a_script_runs_with_its_neighbours_state_and_warnings(scheduler, tmp_path, capsys):
     (tmp_path / "shop_parts").mkdir()
     for name, text in FILES.items():

@@ -19,6 +19,8 @@ from smdjax.io import actions
 from smdjax.sweep.execution.run import Execution, Sweep
 from tests.release import own_code
 
+pytestmark = pytest.mark.both_versions
+
 SILENT = pytest.mark.filterwarnings("error::UserWarning")
 STORED = Path(__file__).parents[1]
 OWN = {"problems": own_code.PROBLEMS, "solvers": own_code.SOLVERS}

@@ -230,6 +230,7 @@ def python_simulator(step):
     )
 
 
+@pytest.mark.both_versions
 def test_no_callback_fails_in_a_program_without_x64(config, sweep):
     coin = python_simulator(lambda rng, state, action: (rng.integers(2), rng.random()))
     made = {"solver": {"method": "q-learning"}, "run": {"samples": 40, "seeds": 200, "curve": 2}}
@@ -287,6 +288,7 @@ def test_threads_divide_a_gpus_memory(config, monkeypatch, gpus, threads, share)
     assert sweep.local_machine().memory == 16e9 / share
 
 
+@pytest.mark.both_versions
 def test_finished_shapes_programs_are_freed_and_the_users_are_kept(sweep, monkeypatch):
     def live():
         gc.collect()

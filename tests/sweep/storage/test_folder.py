@@ -190,6 +190,7 @@ def test_shards_merge_by_copying(config, sweep, tmp_path, first):
     assert stored_rows(tmp_path / "all") == 12
 
 
+@pytest.mark.both_versions
 def test_format_1_always_opens(tmp_path):
     shutil.copytree(FORMAT_1, tmp_path / "old")
     runs = smdjax.load_sweep(tmp_path / "old")
@@ -205,6 +206,7 @@ def test_format_1_always_opens(tmp_path):
     assert "q-learning" in write_report(tmp_path / "old").read_text("utf-8")
 
 
+@pytest.mark.both_versions
 @pytest.mark.filterwarnings("ignore:.*not-applicable")
 def test_format_1_runs_are_still_recognised(tmp_path, sweep, slices):
     shutil.copytree(FORMAT_1, tmp_path / "old")
@@ -213,6 +215,7 @@ def test_format_1_runs_are_still_recognised(tmp_path, sweep, slices):
     assert list(runs.key) == list(sweep(FORMAT_1 / "sweep.toml").key)
 
 
+@pytest.mark.both_versions
 @pytest.mark.filterwarnings("ignore:some unfinished runs")
 def test_format_1_extends_on_files_and_simulators(tmp_path, sweep, slices):
     shutil.copytree(WITH_INPUTS, tmp_path, dirs_exist_ok=True)
@@ -226,6 +229,7 @@ def test_format_1_extends_on_files_and_simulators(tmp_path, sweep, slices):
     assert list(after.status) == ["ok"] * (len(before) * 3 // 2)
 
 
+@pytest.mark.both_versions
 def test_format_1s_unfinished_batch_ends_as_an_unbroken_one(config, sweep, tmp_path):
     shutil.copytree(WITH_INPUTS, tmp_path / "old")
     with pytest.warns(UserWarning, match="unfinished runs start again"):
@@ -234,6 +238,7 @@ def test_format_1s_unfinished_batch_ends_as_an_unbroken_one(config, sweep, tmp_p
     assert list(ended.samples) == [2000] * 4 and not list(tmp_path.glob("old/checkpoints/*"))
 
 
+@pytest.mark.both_versions
 def test_format_2_opens_whole_and_its_search_goes_on(tmp_path, sweep, slices):
     shutil.copytree(FORMAT_2, tmp_path, dirs_exist_ok=True)
     before = smdjax.load_sweep(tmp_path)
@@ -250,6 +255,7 @@ def test_format_2_opens_whole_and_its_search_goes_on(tmp_path, sweep, slices):
     assert after.scale.nunique() == 6 and set(after.status) == {"ok"}
 
 
+@pytest.mark.both_versions
 def test_each_curve_stays_with_its_run_in_a_folder_of_both_formats(tmp_path):
     for source in (FORMAT_1, FORMAT_2):
         shutil.copytree(source, tmp_path, dirs_exist_ok=True)
@@ -260,6 +266,7 @@ def test_each_curve_stays_with_its_run_in_a_folder_of_both_formats(tmp_path):
     same(ends[measures].reset_index(drop=True), runs[measures].reset_index(drop=True))
 
 
+@pytest.mark.both_versions
 def test_a_later_format_is_refused_and_left_alone(config, sweep, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(folder, "FORMAT", folder.FORMAT + 1)
