@@ -21,7 +21,7 @@ from smdjax.certificates.response import Response
 from smdjax.empirical.store import Store
 from smdjax.planning.bounds import Optimism, add_up, value_up
 from smdjax.planning.iteration import ROUGH, repeat
-from smdjax.planning.pairs import first_best, state_max, state_sum
+from smdjax.planning.pairs import first_best, state_max, state_sum, to_pairs
 from smdjax.problems import MDP
 
 # The shares of delta for the direct bounds, the box, the ellipsoids and the random projections.
@@ -130,7 +130,7 @@ def _with_loops(mdp: MDP, store: Store) -> Store:
         mdp.terminal.sum(dtype=jnp.int32), store.size
     )
     entries = store.entries.replace(count=jnp.maximum(store.entries.count, is_loop.astype(int)))
-    visits = jnp.maximum(store.visits, mdp.terminal[mdp.state].astype(int))
+    visits = jnp.maximum(store.visits, to_pairs(mdp, mdp.terminal).astype(int))
     return store.replace(entries=entries, visits=visits)
 
 
@@ -178,9 +178,9 @@ def _tightest_spread(
 def _most_advantages(found: Estimate, radii: Array) -> Array:
     """[N]: step 11's upper bounds. A state's advantages have the mean 0 under the policy."""
     mdp, policy = found.mdp, found.policy
-    advantages = found.means - found.values[mdp.state] - middle(found.residuals)
+    advantages = found.means - to_pairs(mdp, found.values) - middle(found.residuals)
     usual = policy > 2 / 3
-    others = state_sum(mdp, jnp.where(usual, 0, policy * (radii - advantages)))[mdp.state]
+    others = to_pairs(mdp, state_sum(mdp, jnp.where(usual, 0, policy * (radii - advantages))))
     return jnp.minimum(advantages + radii, jnp.where(usual, others / policy, jnp.inf))
 
 
@@ -188,7 +188,7 @@ def _value_ends(found: Estimate, mass: Array, noise: Noise, spread: Array) -> Ar
     """[2]: step 12's upper bounds on the policy's negated value, and on its value."""
     mdp, values = found.mdp, found.values
     inflow = (1 - mdp.discount) * mdp.start
-    arrivals = found.store.arrivals(mass[mdp.state] * found.policy, mdp.states)
+    arrivals = found.store.arrivals(to_pairs(mdp, mass) * found.policy, mdp.states)
     radius = noise.most(mass[None])[0] + jnp.abs(mass - mdp.discount * arrivals - inflow) @ spread
     radius += 4 * sum_rounding(mdp.pairs) * (spread.max() + inflow @ jnp.abs(values))
     radius += backup_rounding(1 + jnp.abs(values).max())
@@ -215,12 +215,12 @@ def _parts(
     mass = state_sum(
         mdp, mdp.objective.occupancy(mdp, found.store, first_best(mdp, optimistic), ROUGH)
     )
-    mass = (mass + _ANY_STATE / mdp.states)[mdp.state]
-    gaps = state_max(mdp, optimistic)[mdp.state] - optimistic
-    used = jnp.exp(-gaps / (_SOFTNESS * state_max(mdp, radii)[mdp.state]))
-    used *= mass / state_sum(mdp, used)[mdp.state]
+    mass = to_pairs(mdp, mass + _ANY_STATE / mdp.states)
+    gaps = to_pairs(mdp, state_max(mdp, optimistic)) - optimistic
+    used = jnp.exp(-gaps / (_SOFTNESS * to_pairs(mdp, state_max(mdp, radii))))
+    used *= mass / to_pairs(mdp, state_sum(mdp, used))
     own, by_state = answers.blame(noise, spread, (used + policy * mass) * (1 - policy) * radii)
     within = jnp.nan_to_num(
-        policy * noise.widths / state_sum(mdp, policy * noise.widths)[mdp.state]
+        policy * noise.widths / to_pairs(mdp, state_sum(mdp, policy * noise.widths))
     )
-    return own + used * losses.widths + by_state[mdp.state] * within
+    return own + used * losses.widths + to_pairs(mdp, by_state) * within

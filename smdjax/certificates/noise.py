@@ -17,7 +17,7 @@ from smdjax._core.record import Record
 from smdjax._core.sums import precision
 from smdjax.certificates.optimism import backup_rounding, store_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
-from smdjax.planning.pairs import state_sum
+from smdjax.planning.pairs import state_sum, to_pairs
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 
@@ -87,7 +87,10 @@ class Estimate(Record, tag="EmpiricalEstimate"):
         """
         mdp, counts = self.mdp, self.store.counts
         deviation, seen, possible = self._sizes(spread, covariances)
-        sampled, grown = (~mdp.terminal[mdp.state]).astype(float), 1 + 4 * sum_rounding(mdp.pairs)
+        sampled, grown = (
+            (~to_pairs(mdp, mdp.terminal)).astype(float),
+            1 + 4 * sum_rounding(mdp.pairs),
+        )
         widths = grown * sampled * width(deviation, seen, possible, kappa)
 
         # The same three sizes for the squares of X less its true mean bound its true variance.

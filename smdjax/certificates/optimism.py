@@ -17,7 +17,7 @@ from smdjax._core.types import Number
 from smdjax.empirical.allocation import highest
 from smdjax.empirical.store import Store
 from smdjax.planning.bounds import SUM_ROUNDING, Backup, Optimism
-from smdjax.planning.pairs import first_best, state_sum
+from smdjax.planning.pairs import first_best, state_sum, to_pairs
 from smdjax.problems import MDP
 
 # The rounding of a backup's few operations, in units of `precision`, against the size of its terms.
@@ -96,9 +96,9 @@ class Backups(Record):
     def backup(self, values: Array, policy: Array) -> Backup:
         """The optimistic backup of `values` [S], in which one stage's `policy` [N] may be used."""
         mdp, store, gamma = self.mdp, self.store, self.mdp.discount
-        ended, each = mdp.terminal[mdp.state], kappa(store, self.surprise)
+        ended, each = to_pairs(mdp, mdp.terminal), kappa(store, self.surprise)
         means, variances = store.moments(self.weights, gamma * values, mdp.origin)
-        means = jnp.where(ended, gamma * values[mdp.state], means)
+        means = jnp.where(ended, gamma * to_pairs(mdp, values), means)
         room = jnp.maximum(self._top + gamma * values.max() - means, 0)
         widths = bernstein(variances, room, each)
         summed = sum_rounding(jnp.minimum(store.counts, mdp.states))
@@ -107,7 +107,7 @@ class Backups(Record):
         widths = jnp.where(ended, 0, jnp.where(store.visits > 0, widths, room))
         means += self.known
         chosen = jnp.where(self.optimise, first_best(mdp, means + widths), policy)
-        advantages = means + widths - values[mdp.state]
+        advantages = means + widths - to_pairs(mdp, values)
         mixing = mdp.actions * precision() * state_sum(mdp, chosen * jnp.abs(advantages))
         rounding = mixing + backup_rounding(self._largest + jnp.abs(values).max())
         return Backup(state_sum(mdp, chosen * advantages), rounding, chosen, means, widths)

@@ -18,7 +18,7 @@ from smdjax.certificates.noise import Estimate, Noise, middle
 from smdjax.certificates.optimism import backup_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
 from smdjax.planning.iteration import ROUGH, Sweeping, repeat, sweep_values
-from smdjax.planning.pairs import state_sum
+from smdjax.planning.pairs import state_sum, to_pairs
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
 
@@ -89,8 +89,8 @@ def by_inverse(found: Estimate, rows: Array, inexact: Array) -> Inverse:
 
     ahead = mdp.discount * matrix(lambda part: 1.0) @ rows
     own = jax.ops.segment_sum(found.policy[:, None] * ahead, mdp.state, mdp.states)
-    is_own = jnp.eye(mdp.states, dtype=bool)[mdp.state]
-    gaps = ahead - own[mdp.state] - is_own.astype(float)
+    is_own = to_pairs(mdp, jnp.eye(mdp.states, dtype=bool))
+    gaps = ahead - to_pairs(mdp, own) - is_own.astype(float)
     crossed = matrix(found.above_mean) @ rows
     return Inverse(rows, gaps, is_own, crossed, found.deviations + found.blur, inexact)
 
@@ -143,7 +143,7 @@ class Projections(Record):
         """As `Inverse.radii`."""
         mdp, ahead = self.found.mdp, self.found.store.expected(spread)
         own = noise.box + noise.slack + mdp.discount * state_sum(mdp, self.found.policy * ahead)
-        return noise.widths + mdp.discount * ahead + own[mdp.state]
+        return noise.widths + mdp.discount * ahead + to_pairs(mdp, own)
 
     def blame(self, noise: Noise, spread: Array, amounts: Array) -> tuple[Array, Array]:
         """As `Inverse.blame`, roughly: after a step or two, the chain could be anywhere."""

@@ -14,7 +14,7 @@ from smdjax.empirical.rounds import evenly, shares
 from smdjax.empirical.store import Store
 from smdjax.planning.bounds import Optimism
 from smdjax.planning.iteration import ROUGH
-from smdjax.planning.pairs import first_best, state_max, state_sum
+from smdjax.planning.pairs import first_best, state_max, state_sum, to_pairs
 from smdjax.problems import MDP
 
 _ANY_STATE = 0.03  # the mass that is spread over all states, whether or not they seem reachable
@@ -31,7 +31,7 @@ def for_direct(mdp: MDP, store: Store, policy: Array, found: Optimism, weights: 
     def at_stage(means: Array, widths: Array, own: Array, policy: Array, masses: Array) -> Array:
         # A state that seems out of reach still counts, through the transitions not yet seen.
         anywhere = _ANY_STATE / mdp.states / mdp.objective.stage_count
-        upper = (state_sum(mdp, masses.sum(axis=0))[mdp.state] / 2 + anywhere) * widths
+        upper = (to_pairs(mdp, state_sum(mdp, masses.sum(axis=0))) / 2 + anywhere) * widths
         upper *= _closeness(mdp, store, means, widths) ** _CLOSENESS_POWER
         return upper + (masses[1] + anywhere * policy) * own
 
@@ -75,6 +75,6 @@ def shortened(length: Array, done: Array, growth: Array) -> Array:
 
 def _closeness(mdp: MDP, store: Store, means: Array, widths: Array) -> Array:
     """[N]: 1 for a state's best pair, and less for one that needs fewer samples to be ruled out."""
-    gap = state_max(mdp, means)[mdp.state] - means
-    reach = _REACH * widths * jnp.sqrt(store.counts / state_max(mdp, store.counts)[mdp.state])
+    gap = to_pairs(mdp, state_max(mdp, means)) - means
+    reach = _REACH * widths * jnp.sqrt(store.counts / to_pairs(mdp, state_max(mdp, store.counts)))
     return jnp.where(gap > 0, reach / (gap + reach), 1) ** 2

@@ -19,9 +19,10 @@ from smdjax.empirical.constrained import lagrangian_weights
 from smdjax.empirical.rounds import evenly, shares
 from smdjax.empirical.store import Store
 from smdjax.planning.iteration import COARSE, ROUGH, Sweeping, sweep_mass, sweep_values
-from smdjax.planning.pairs import state_max, state_sum
+from smdjax.planning.pairs import state_max, state_sum, to_pairs
 from smdjax.planning.stopping import SMALL_STATES, Plan
 from smdjax.problems import MDP
+from smdjax.sampling.draws import folded, signs
 
 # These only steer the sampling: no estimate or bound depends on them. They were chosen by
 # experiment, mostly on the problems of benchmarks/guided.py.
@@ -66,7 +67,7 @@ def wanted_shares(
         lambda each: (_staged_influence if mdp.objective.stages else _influence)(
             mdp, store, variance / visits, *each
         ),
-        (jax.random.split(key), both.policy, masses, action_values),
+        (jnp.stack([folded(key, 0), folded(key, 1)]), both.policy, masses, action_values),
     )
     used = (both.policy * masses).reshape(2, -1, mdp.pairs).sum(axis=1)
     anywhere = both.policy[1].reshape(-1, mdp.pairs).mean(axis=0) * _ANY_STATE / mdp.states
@@ -90,13 +91,13 @@ def highest(mdp: MDP, weights: Array, origin: Array | None = None) -> Array:
 def _state_mass(mdp: MDP, occupancy: Array) -> Array:
     """[N]: the share of time in each pair's state, and at its stage if there are stages."""
     stages = occupancy.reshape(-1, mdp.pairs) / occupancy.sum()
-    return jax.vmap(lambda stage: state_sum(mdp, stage)[mdp.state])(stages).ravel()
+    return jax.vmap(lambda stage: to_pairs(mdp, state_sum(mdp, stage)))(stages).ravel()
 
 
 def _typical(mdp: MDP, variance: Array) -> Array:
     """[N]: a guess at each pair's variance, from those of its state and of the whole MDP."""
     even = evenly(mdp)
-    nearby = (state_sum(mdp, variance) / jnp.diff(mdp.first_pair).astype(float))[mdp.state]
+    nearby = to_pairs(mdp, state_sum(mdp, variance) / jnp.diff(mdp.first_pair).astype(float))
     return _OWN_STATE * nearby + (1 - _OWN_STATE) * (variance @ even) / even.sum()
 
 
@@ -113,26 +114,26 @@ def _influence(
 
     All are [N]: `noise` is the variance of e, `mass` that of the pair's state, and `worth` Q.
     """
-    gamma = _probing_discount(mdp)
-    forward, backward = jax.random.rademacher(key, (2, _PROBES, mdp.pairs), noise.dtype)
+    gamma, response = _probing_discount(mdp), _Response(mdp, store, policy)
+    forward, backward = signs(key, (2, _PROBES, mdp.pairs))
 
     def gaps(action_values: Array) -> Array:
-        return state_sum(mdp, policy * action_values)[mdp.state] - action_values
+        return to_pairs(mdp, state_sum(mdp, policy * action_values)) - action_values
 
-    def error_in_gaps(signs: Array) -> Array:
-        errors = policy * signs * jnp.sqrt(noise)
-        return gaps(errors + gamma * store.expected(_value_change(mdp, store, policy, errors)))
+    def error_in_gaps(probe: Array) -> Array:
+        errors = policy * probe * jnp.sqrt(noise)
+        return gaps(errors + gamma * store.expected(response.of_values(errors)))
 
     variance = noise + (jax.vmap(error_in_gaps)(forward) ** 2).mean(axis=0)
     doubt = _doubt(mdp, policy, mass, gaps(worth), variance)
 
-    def change_in_mass(signs: Array) -> Array:
-        switched = signs * jnp.sqrt(doubt)
+    def change_in_mass(probe: Array) -> Array:
+        switched = probe * jnp.sqrt(doubt)
         left = state_sum(mdp, switched)
-        arrivals = gamma * store.arrivals(switched - policy * left[mdp.state], mdp.states)
-        return _mass_change(mdp, store, policy, arrivals) - left
+        arrivals = gamma * store.arrivals(switched - policy * to_pairs(mdp, left), mdp.states)
+        return response.of_mass(arrivals) - left
 
-    return doubt + policy * (jax.vmap(change_in_mass)(backward) ** 2).mean(axis=0)[mdp.state]
+    return doubt + policy * to_pairs(mdp, (jax.vmap(change_in_mass)(backward) ** 2).mean(axis=0))
 
 
 def _staged_influence(
@@ -141,10 +142,10 @@ def _staged_influence(
     """`_influence` under a horizon, from vectors [T N]. Only a choice's own two pairs count."""
 
     def at_stage(policy: Array, mass: Array, worth: Array) -> Array:
-        gaps = state_max(mdp, worth)[mdp.state] - worth
-        variance = noise + state_sum(mdp, policy * noise)[mdp.state]
+        gaps = to_pairs(mdp, state_max(mdp, worth)) - worth
+        variance = noise + to_pairs(mdp, state_sum(mdp, policy * noise))
         doubt = _doubt(mdp, policy, mass * len(stages[0]), gaps, variance)
-        return doubt + policy * state_sum(mdp, doubt)[mdp.state]
+        return doubt + policy * to_pairs(mdp, state_sum(mdp, doubt))
 
     stages = [x.reshape(-1, mdp.pairs) for x in (policy, mass, worth)]
     return jax.vmap(at_stage)(*stages).mean(axis=0)
@@ -155,27 +156,32 @@ def _probing_discount(mdp: MDP) -> Array:
     return jnp.where(mdp.discount < 1, mdp.discount, 1 - max(precision() ** 0.5 / 4, 1e-7))
 
 
-def _value_change(mdp: MDP, store: Store, policy: Array, errors: Array) -> Array:
-    """[S]: roughly and up to a constant, the values of `policy` [N] for the rewards `errors`."""
-    rewards = state_sum(mdp, policy * errors)
-    if mdp.states <= SMALL_STATES:
-        return jnp.linalg.solve(_system(mdp, store, policy), rewards)
+class _Response:
+    """How the values and the visits of a `policy` [N] answer to small changes, roughly."""
 
-    def allowed(action_values: Array, _: Array) -> Array:
-        return COARSE.tolerance * jnp.ptp(errors) + 4 * precision() * jnp.abs(action_values).max()
+    def __init__(self, mdp: MDP, store: Store, policy: Array) -> None:
+        self.mdp, self.store, self.policy = mdp, store, policy
+        self.discount, self.inverse = _probing_discount(mdp), None
+        if mdp.states <= SMALL_STATES:
+            # ``I - gamma P + 1 q'``. The last term keeps it well conditioned as gamma nears 1.
+            moves = self.discount * store.matrix(mdp, policy)
+            self.inverse = jnp.linalg.inv(jnp.eye(mdp.states) - moves + mdp.start[None])
 
-    settings = Sweeping(_probing_discount(mdp), COARSE, allowed, jnp.min)
-    return sweep_values(mdp, store, policy, errors, rewards, settings)
+    def of_values(self, errors: Array) -> Array:
+        """[S]: the values, up to a constant, for the rewards `errors` [N]."""
+        rewards = state_sum(self.mdp, self.policy * errors)
+        if self.inverse is not None:
+            return self.inverse @ rewards
 
+        def allowed(action_values: Array, _: Array) -> Array:
+            rounding = 4 * precision() * jnp.abs(action_values).max()
+            return COARSE.tolerance * jnp.ptp(errors) + rounding
 
-def _mass_change(mdp: MDP, store: Store, policy: Array, inflow: Array) -> Array:
-    """[S]: the solution of ``m = inflow + gamma P' m``, for an `inflow` [S] that sums to 0."""
-    if mdp.states <= SMALL_STATES:
-        return jnp.linalg.solve(_system(mdp, store, policy).T, inflow)
-    return sweep_mass(mdp, store, _probing_discount(mdp) * policy, inflow, inflow, COARSE)
+        settings = Sweeping(self.discount, COARSE, allowed, jnp.min)
+        return sweep_values(self.mdp, self.store, self.policy, errors, rewards, settings)
 
-
-def _system(mdp: MDP, store: Store, policy: Array) -> Array:
-    """[S, S]: ``I - gamma P + 1 q'``. The last term keeps it well conditioned as gamma nears 1."""
-    moves = _probing_discount(mdp) * store.matrix(mdp, policy)
-    return jnp.eye(mdp.states) - moves + mdp.start[None]
+    def of_mass(self, inflow: Array) -> Array:
+        """[S]: the solution of ``m = inflow + gamma P' m``, for an `inflow` [S] that sums to 0."""
+        if self.inverse is not None:
+            return inflow @ self.inverse
+        return sweep_mass(self.mdp, self.store, self.discount * self.policy, inflow, inflow, COARSE)

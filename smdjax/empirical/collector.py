@@ -11,7 +11,7 @@ from smdjax._core.checks import whole_number
 from smdjax._core.record import is_traced, static
 from smdjax._core.status import Cause, Result, with_cause
 from smdjax._core.types import PyTree
-from smdjax.empirical.store import Samples, Store, empty_store, enlarged_store
+from smdjax.empirical.store import Samples, Store, enlarged_store, first_store
 from smdjax.loop.solver import Solver
 from smdjax.problems import MDP, Problem
 from smdjax.sampling.draws import fresh_keys
@@ -82,10 +82,7 @@ class Collector(Solver):
     def new_store(self, problem: MDP) -> Store:
         """A store that holds only the terminal states' loops, which are known without a sample."""
         assert self.capacity is not None
-        earned = jnp.zeros((problem.states, 1 + problem.constraints))
-        states = jnp.arange(problem.states, dtype=jnp.int32)
-        loops = Samples(problem.first_pair[:-1], states, earned, problem.terminal)
-        return empty_store(problem, self.capacity).add(loops)
+        return first_store(problem, self.capacity)
 
 
 def checked_capacity(capacity: int | None) -> int | None:

@@ -17,7 +17,7 @@ from smdjax._core.sums import precision
 from smdjax.empirical.store import Store
 from smdjax.loop.solver import Answer
 from smdjax.planning.iteration import EXACT, Effort
-from smdjax.planning.pairs import at_pairs, by_action, smallest, state_sum
+from smdjax.planning.pairs import at_pairs, by_action, smallest, state_sum, to_pairs
 from smdjax.planning.stopping import Plan
 from smdjax.problems import MDP
 from smdjax.problems.policies import to_policy
@@ -146,7 +146,9 @@ def policy_of(mdp: MDP, found: Plan) -> Array:
         if not mdp.constraints:
             return by_action(mdp, best)
         # The true MDP may reach a state that the empirical one does not.
-        return to_policy(mdp, jnp.where(state_sum(mdp, occupancy)[mdp.state] > 0, occupancy, best))
+        return to_policy(
+            mdp, jnp.where(to_pairs(mdp, state_sum(mdp, occupancy)) > 0, occupancy, best)
+        )
 
     stages = (by_pair.reshape(-1, mdp.pairs) for by_pair in (found.policy, found.occupancy))
     return jax.vmap(at_stage)(*stages).reshape(mdp.policy_shape)

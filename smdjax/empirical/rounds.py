@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,7 +11,9 @@ from smdjax._core.workarounds.fusion import kept_in_loop, updated_if
 from smdjax.empirical.collector import Collector, draw_rows, map_stores, spread
 from smdjax.empirical.store import Samples, Store
 from smdjax.models.python_simulator import for_certificates
+from smdjax.planning.pairs import to_pairs
 from smdjax.problems import MDP
+from smdjax.sampling.draws import folded
 
 # So many samples a pair are drawn evenly before any is aimed.
 _EVEN = 8
@@ -76,7 +77,7 @@ class InRounds(Collector):
     def run(
         self, key: Array, problem: MDP, inner: Round, block: Array, begin: Array, end: Array
     ) -> Round:
-        draw_key, review_key = jax.random.split(key)
+        draw_key, review_key = folded(key, 0), folded(key, 1)
         before = block.astype(float) * self.block(problem)
 
         common_at = block if self.shares_keys else None
@@ -91,7 +92,7 @@ class InRounds(Collector):
             kept = self.absorb(problem, inner.kept, batch, count)
 
             def review(inner: Round) -> Round:
-                key = jax.random.fold_in(review_key, stop)
+                key = folded(review_key, stop)
                 # `left` is 0 here. Every sum over a store reads its size, and so stays in place.
                 tied = map_stores(
                     lambda store: store.replace(size=kept_in_loop(store.size, inner.left)),
@@ -118,7 +119,7 @@ def round_length(store: Store, done: Array) -> Array:
 
 def evenly(mdp: MDP) -> Array:
     """[N]: weight 1 on each pair but those of terminal states, which need no samples."""
-    return (~mdp.terminal[mdp.state] | mdp.terminal.all()).astype(float)
+    return (~to_pairs(mdp, mdp.terminal) | mdp.terminal.all()).astype(float)
 
 
 def shares(mdp: MDP, weights: Array) -> Array:

@@ -19,6 +19,8 @@ from smdjax.sampling.access import read
 # Sums run over this many entries at a time, so that unused capacity takes no time.
 _CHUNK = PLAIN_TERMS
 _EMPTY = np.iinfo(np.int32).max
+# How a batch is written: a place past the end means no write, and no place is negative.
+_DROP: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
 class Entries(Record):
@@ -102,14 +104,14 @@ class Store(Record, Operator[Entries]):
         store, index = self._place(batch)
         entries, live = store.entries, batch.live[:, None]
         target = jnp.where(batch.live, index, self.capacity)
-        visits = self.visits.at[batch.pair].add(batch.live.astype(self.visits.dtype))
+        visits = self.visits.at[batch.pair].add(batch.live.astype(self.visits.dtype), **_DROP)
         is_repetitive = (visits - self.visits).max() > PLAIN_TERMS
 
         # Welford's update. An entry starts at its first sample, so a fixed reward stays exact.
         is_first, count = computed_first((read(entries.count, index) == 0, entries.count))
-        count = count.at[target].add(1, mode="drop")
+        count = count.at[target].add(1, **_DROP)
         first = jnp.where(is_first, target, self.capacity)
-        means, lost = entries.earned.at[first].set(batch.earned, mode="drop"), entries.lost
+        means, lost = entries.earned.at[first].set(batch.earned, **_DROP), entries.lost
         high, low = read(means, index), 0.0 if lost is None else read(lost, index)
         low = jnp.where(is_first[:, None], 0, low)
         # Each read comes before the next write, which XLA then makes in place.
@@ -117,19 +119,19 @@ class Store(Record, Operator[Entries]):
         before = jnp.where(live, batch.earned - high - low, 0)
         changes = before / read(count, index)[:, None].astype(float)
         if lost is None:
-            means = means.at[target].add(changes, mode="drop")
+            means = means.at[target].add(changes, **_DROP)
             high = read(means, index)
         else:
             # Late changes are too small for the mean itself. They are summed apart, and what the
             # mean cannot take of that sum stays in its low part.
             changes = presummed(target, changes, is_repetitive)
-            lost = lost.at[target].set(0, mode="drop").at[target].add(changes, mode="drop")
+            lost = lost.at[target].set(0, **_DROP).at[target].add(changes, **_DROP)
             lost, (high, low) = computed_first((lost, two_sum(high, low + read(lost, index))))
-            means = means.at[target].set(high, mode="drop")
-            lost = lost.at[target].set(low, mode="drop")
+            means = means.at[target].set(high, **_DROP)
+            lost = lost.at[target].set(low, **_DROP)
         squares = jnp.where(live, before * (batch.earned - high - low), 0)
         squares = presummed(batch.pair, squares, is_repetitive)
-        squares = jnp.zeros_like(self.scatter.sum).at[batch.pair].add(squares)
+        squares = jnp.zeros_like(self.scatter.sum).at[batch.pair].add(squares, **_DROP)
         return store.replace(
             entries=entries.replace(count=count, earned=means, lost=lost),
             visits=visits,
@@ -152,7 +154,7 @@ class Store(Record, Operator[Entries]):
 
         def probe(last: _Probe) -> _Probe:
             slots, slot, owner, searching = last
-            slots = slots.at[jnp.where(owner == _EMPTY, slot, nowhere)].min(claim, mode="drop")
+            slots = slots.at[jnp.where(owner == _EMPTY, slot, nowhere)].min(claim, **_DROP)
             owner = jnp.where(searching, read(slots, slot), owner)
             same = key_of(owner, self.entries.pair, batch.pair) == batch.pair
             same &= key_of(owner, self.entries.successor, batch.successor) == batch.successor
@@ -167,10 +169,10 @@ class Store(Record, Operator[Entries]):
         index = jnp.where(owner < self.size, owner, self.size + read(rank, owner - self.size) - 1)
         target = jnp.where(is_new, index, self.capacity)
         entries = self.entries.replace(
-            pair=self.entries.pair.at[target].set(batch.pair, mode="drop"),
-            successor=self.entries.successor.at[target].set(batch.successor, mode="drop"),
+            pair=self.entries.pair.at[target].set(batch.pair, **_DROP),
+            successor=self.entries.successor.at[target].set(batch.successor, **_DROP),
         )
-        slots = slots.at[jnp.where(is_new, slot, nowhere)].set(index, mode="drop")
+        slots = slots.at[jnp.where(is_new, slot, nowhere)].set(index, **_DROP)
         degrees, added = self.degrees, is_new.astype(jnp.int32)
         if degrees is not None:
             degrees = degrees.at[0, batch.pair].add(added).at[1, batch.successor].add(added)
@@ -196,7 +198,9 @@ class Store(Record, Operator[Entries]):
 
         def add(chunk: Array, total: Array) -> Array:
             place, amount = terms(chunk)
-            return getattr(total.at[place], how)(amount, mode="promise_in_bounds")
+            return getattr(total.at[place], how)(
+                amount, mode="promise_in_bounds", wrap_negative_indices=False
+            )
 
         if length == self.capacity:
             return add(jnp.int32(0), zeros)
@@ -272,6 +276,17 @@ def empty_store(mdp: MDP, capacity: int) -> Store:
         if _may_be_long(mdp.pairs, means.sum)
         else None,
     )
+
+
+def first_store(mdp: MDP, capacity: int) -> Store:
+    """An `empty_store` but for one sample of each terminal state's loop, which earns nothing."""
+    states, empty = jnp.arange(mdp.states, dtype=jnp.int32), empty_store(mdp, capacity)
+    loops = Samples(mdp.first_pair[:-1], states, empty.entries.earned[: mdp.states], mdp.terminal)
+    store = empty._place(loops)[0]
+    count = jnp.arange(store.capacity, dtype=jnp.int32) < store.size
+    entries = store.entries.replace(count=count.astype(int))
+    visits = store.visits.at[loops.pair].set(mdp.terminal.astype(int), **_DROP)
+    return store.replace(entries=entries, visits=visits)
 
 
 def _may_be_long(pairs: int, sums: Array) -> bool:

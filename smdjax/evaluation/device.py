@@ -10,7 +10,7 @@ from jax import Array, lax
 from smdjax._core.transforms import precise
 from smdjax._core.workarounds.batching import map_in_batches
 from smdjax._core.workarounds.sharding import device_local
-from smdjax.planning.operator import TableOperator
+from smdjax.planning.operator import TableOperator, table_operator
 from smdjax.planning.pairs import at_pairs, by_action, state_sum
 from smdjax.planning.systems import ELIMINATED_STATES
 from smdjax.problems.mdp import MDP
@@ -32,7 +32,7 @@ def evaluated(mdp: MDP, policy: Array, on_device: bool) -> Fields:
     """An `Evaluation`'s fields, for checked policies with any leading axes."""
 
     def each(mdp: MDP, policy: Array) -> Fields:
-        table, batch = TableOperator(mdp, on_device), policy.shape[: -len(mdp.policy_shape)]
+        table, batch = table_operator(mdp, on_device), policy.shape[: -len(mdp.policy_shape)]
 
         def one(policy: Array) -> Fields:
             mass = at_pairs(mdp, policy).astype(float)
@@ -58,13 +58,13 @@ def optimised(mdp: MDP, temperature: Array | None, on_device: bool) -> Fields:
     """The policy and its evaluation, for an MDP without constraints or a stack of them."""
 
     def one(mdp: MDP) -> Fields:
-        objective, table = mdp.objective, TableOperator(mdp, on_device)
+        objective, table = mdp.objective, table_operator(mdp, on_device)
         if temperature is None:
-            fixed = lax.stop_gradient(mdp)
-            policy, done = fixed.objective.best_policy(fixed, TableOperator(fixed, on_device))
+            fixed, fixed_table = lax.stop_gradient((mdp, table))
+            policy, done = fixed.objective.best_policy(fixed, fixed_table)
             bonus = jnp.zeros_like(policy)
         else:
-            logs, done = objective.soft_policy(mdp, temperature, on_device)
+            logs, done = objective.soft_policy(mdp, table, temperature)
             policy, bonus, done = jnp.exp(logs), -temperature * logs, done & (temperature > 0)
         fields = _assessed(mdp, table, policy, bonus, done)
         kept = fields["converged"] if on_device else done & table.valid

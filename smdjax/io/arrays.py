@@ -272,25 +272,30 @@ def _traced(
         by_pair = given[0][np.argsort(owner, kind="stable")]
         total, rounded, _ = check_sums(by_pair, np.append(0, np.cumsum(sizes)))
         given = [given[0] / np.where(rounded, total, 1)[owner], *given[1:]]
-    columns = jnp.stack(given, axis=1)
     ends, actions = np.flatnonzero(ended), settings["actions"]
     pair = np.append(state * actions + action, ends * actions)
-    loops = np.tile(np.arange(columns.shape[1]) == 0, (len(ends), 1))
     order = np.argsort(pair, kind="stable")
-    columns, successor = jnp.concatenate([columns, loops])[order], np.append(successor, ends)[order]
+
+    def in_order(column: Numbers, on_loops: float) -> jax.Array:
+        """A column with the terminal states' loops. One that is known is arranged on the host."""
+        numpy = jnp if is_traced(column) else np
+        return jnp.asarray(numpy.append(column, np.full(len(ends), on_loops))[order], float)
+
+    probability, reward = in_order(given[0], 1), in_order(given[1], 0)
+    costs = jnp.array([in_order(column, 0) for column in given[2:]]).reshape(-1, len(pair)).T
+    successor = np.append(successor, ends)[order]
     pairs, first, owner = np.unique(pair[order], return_index=True, return_inverse=True)
-    probability = columns[:, 0]
     sums = jax.ops.segment_sum(probability, owner, len(pairs), indices_are_sorted=True)[owner]
     valid = jnp.all((probability >= 0) & (jnp.abs(sums - 1) <= _TRACED_TOLERANCE))
     # A derivative in a probability of zero needs that entry's reward.
-    counted = (probability > 0) | jnp.isfinite(columns[:, 1])
+    counted = (probability > 0) | jnp.isfinite(reward)
     return from_rows(
         *np.divmod(pairs, actions),
         np.append(first, len(pair)),
         successor,
         jnp.where(valid, probability / sums, 1 / np.bincount(owner)[owner]),
-        jnp.where(valid, jnp.where(counted, columns[:, 1], 0), jnp.nan),
-        columns[:, 2:],
+        jnp.where(valid, jnp.where(counted, reward, 0), jnp.nan),
+        costs,
         terminal=ended,
         **settings,
     )

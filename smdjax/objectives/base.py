@@ -184,7 +184,7 @@ class Objective(Record):
         """A deterministic optimal policy."""
         self._refuse("best_policy")
 
-    def soft_policy(self, mdp: MDP, temperature: Array, on_device: bool) -> Improved:
+    def soft_policy(self, mdp: MDP, operator: Operator, temperature: Array) -> Improved:
         """The logarithms of the entropy-regularised optimal policy. They can be differentiated."""
         self._refuse("soft_policy")
 

@@ -20,7 +20,7 @@ from smdjax.planning.bounds import Optimism, Optimistic, add_up, by_stages, valu
 from smdjax.planning.equations import Valuation
 from smdjax.planning.improvement import Improved
 from smdjax.planning.iteration import Effort
-from smdjax.planning.operator import Operator, TableOperator
+from smdjax.planning.operator import Operator
 from smdjax.planning.pairs import smallest
 from smdjax.planning.stages import greedy_stages, soft_stages, staged_valuation, staged_visits
 from smdjax.planning.stopping import Plan
@@ -85,8 +85,8 @@ class FiniteHorizon(Objective):
         found = greedy_stages(mdp, operator, operator.earnings()[0], mdp.final_values, self.horizon)
         return Improved(found.choices.policy, jnp.array(True))
 
-    def soft_policy(self, mdp: MDP, temperature: Array, on_device: bool) -> Improved:
-        logs = soft_stages(mdp, TableOperator(mdp), mdp.final_values, self.horizon, temperature)
+    def soft_policy(self, mdp: MDP, operator: Operator, temperature: Array) -> Improved:
+        logs = soft_stages(mdp, operator, mdp.final_values, self.horizon, temperature)
         return Improved(logs, jnp.array(True))
 
     def earnings(self, mdp: MDP, operator: Operator) -> Array:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING, ClassVar
 
 from jax import Array
 
-from smdjax._core.transforms import differentiable, precise
 from smdjax.objectives.base import Objective
 from smdjax.planning.bounds import Optimism, Optimistic, by_residuals
 from smdjax.planning.equations import Equations, LongRunEquations, Valuation
-from smdjax.planning.improvement import Improved, best_policy, best_soft_policy, soft_step
+from smdjax.planning.improvement import Improved, best_policy, soft_optimum
 from smdjax.planning.iteration import Effort
-from smdjax.planning.operator import Operator, TableOperator
+from smdjax.planning.operator import Operator
 from smdjax.planning.stopping import Plan, Planner
 from smdjax.walks.accounting import Accounting, Continuing
 
@@ -45,9 +43,8 @@ class Stationary(Objective):
     def best_policy(self, mdp: MDP, operator: Operator) -> Improved:
         return best_policy(self.equations, mdp, operator)
 
-    def soft_policy(self, mdp: MDP, temperature: Array, on_device: bool) -> Improved:
-        search, step = (functools.partial(f, self.equations, on_device) for f in (_search, _step))
-        return differentiable(search, step, mdp, temperature)
+    def soft_policy(self, mdp: MDP, operator: Operator, temperature: Array) -> Improved:
+        return soft_optimum(self.equations, mdp, operator, temperature)
 
     def plan(
         self, mdp: MDP, operator: Operator, rewards: Array, guess: Array, effort: Effort
@@ -64,17 +61,3 @@ class Stationary(Objective):
 
     def accounting(self, mdp: MDP) -> Accounting:
         return Continuing(mdp)
-
-
-def _search(kind: type[Equations], on_device: bool, mdp: MDP, temperature: Array) -> Improved:
-    return best_soft_policy(kind, mdp, TableOperator(mdp, on_device), temperature)
-
-
-@precise
-def _step(
-    kind: type[Equations], on_device: bool, found: Improved, mdp: MDP, temperature: Array
-) -> Improved:
-    """At its fixed point a step is flat in the policy, so it has that point's derivative."""
-    operator = TableOperator(mdp, on_device)
-    better = soft_step(kind, mdp, operator, found.policy, temperature, refined=False)
-    return Improved(better.policy, found.converged)

@@ -14,7 +14,7 @@ from jax import Array
 from smdjax.planning.equations import LongRunEquations, Ranking, Solved
 from smdjax.planning.iteration import repeat
 from smdjax.planning.operator import Operator
-from smdjax.planning.pairs import first_best, state_any, state_max
+from smdjax.planning.pairs import first_best, state_any, state_max, to_pairs
 from smdjax.planning.stopping import EPOCH, SMALL_STATES, Concluded, Planner, Ranked, Swept
 from smdjax.planning.systems import Factors, tolerance
 
@@ -27,13 +27,13 @@ class EpisodeEquations(LongRunEquations):
 
     def occupancy(self) -> Array:
         visits = jnp.where(self.recurrent, 0, self._visits(self.start))
-        return visits[self.mdp.state] * self.policy
+        return to_pairs(self.mdp, visits) * self.policy
 
     def rankings(self, reward: Array, found: Solved) -> list[Ranking]:
         # Resting on a cycle that pays nothing ties with going on at a cost. The next term of the
         # value's series in the discount tells them apart (Veinott).
         delay = jnp.where(found.bias.sum.min() < 0, -found.bias.sum, 0)
-        last = self.ranking(delay[self.mdp.state], self.solve(delay))
+        last = self.ranking(to_pairs(self.mdp, delay), self.solve(delay))
         return [*super().rankings(reward, found), last]
 
     def can_soften(self, found: Solved) -> Array:
@@ -65,7 +65,7 @@ class EpisodePlanner(Planner):
             mass = self._factors(policy, stopping).visits(mdp.start)
         else:
             mass = self._swept_mass(policy, stopping, mdp.start)
-        return mass[mdp.state] * policy
+        return to_pairs(mdp, mass) * policy
 
     def _first_values(self, guess: Array) -> Array:
         return jnp.zeros(self.mdp.states)  # A cycle that pays nothing would keep a wrong guess.
@@ -77,15 +77,15 @@ class EpisodePlanner(Planner):
 
     def _drift(self, rewards: Array, policy: Array, ranked: Ranked) -> tuple[Array, Array]:
         """Here nothing may be left to gain, so the residual itself is the error."""
-        state, residual = self.mdp.state, state_max(self.mdp, ranked.advantages.value)
-        more = jnp.where(rewards == 0, jnp.abs(ranked.values.high)[state] / EPOCH, 0)
-        return jnp.where(policy > 0, residual[state], 0), more
+        mdp, residual = self.mdp, state_max(self.mdp, ranked.advantages.value)
+        more = jnp.where(rewards == 0, to_pairs(mdp, jnp.abs(ranked.values.high)) / EPOCH, 0)
+        return jnp.where(policy > 0, to_pairs(mdp, residual), 0), more
 
     def _concluded(self, rewards: Array, first: Array, swept: Swept) -> Concluded:
         mdp, (values, advantages) = self.mdp, swept.ranked
-        best = state_max(mdp, advantages.value)[mdp.state]
+        best = to_pairs(mdp, state_max(mdp, advantages.value))
         tied = advantages.value + self._enough * swept.scale >= best
-        idle = _staying(mdp, self.operator, (rewards == 0) & (values.high <= 0)[mdp.state])
+        idle = _staying(mdp, self.operator, (rewards == 0) & to_pairs(mdp, values.high <= 0))
         policy, can_end = _heading(mdp, self.operator, tied, idle)
         converged = (swept.error <= self._enough) & can_end.all()
         if self._can_rescue:  # Policy iteration too must begin inside the cycles.
@@ -95,8 +95,8 @@ class EpisodePlanner(Planner):
 
 def never_ends(mdp: MDP, operator: Operator, policy: Array, occupancy: Array) -> Array:
     """Whether `policy` [N] can reach states from which it goes on earning for ever."""
-    endless = _closed(mdp, operator, policy, ~_ended(mdp, operator, policy)[mdp.state])
-    return (endless[mdp.state] & (occupancy > 0)).any()
+    endless = _closed(mdp, operator, policy, ~to_pairs(mdp, _ended(mdp, operator, policy)))
+    return (to_pairs(mdp, endless) & (occupancy > 0)).any()
 
 
 def _staying(mdp: MDP, operator: Operator, allowed: Array) -> Array:
@@ -124,7 +124,7 @@ def _heading(mdp: MDP, operator: Operator, allowed: Array, targets: Array) -> tu
 
     def grow(pairs: Array) -> tuple[Array, Array]:
         reached = state_any(mdp, pairs)
-        added = allowed & (operator.expected(reached.astype(float)) > 0) & ~reached[mdp.state]
+        added = allowed & (operator.expected(reached.astype(float)) > 0) & ~to_pairs(mdp, reached)
         return pairs | added, added.any()
 
     pairs = repeat(grow, targets).last

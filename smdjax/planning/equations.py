@@ -15,8 +15,9 @@ from jax import Array, lax
 from smdjax._core.sums import precision
 from smdjax._core.transforms import jump
 from smdjax.planning.operator import Operator, Split, Weighted, advantages, difference
-from smdjax.planning.pairs import smallest, state_sum
+from smdjax.planning.pairs import smallest, state_sum, to_pairs
 from smdjax.planning.systems import Moves, closed_classes, inverses, tolerance
+from smdjax.sampling.access import read
 
 if TYPE_CHECKING:
     from smdjax.problems import MDP
@@ -60,8 +61,8 @@ class Equations:
         self.mdp, self.operator, self.policy = mdp, operator, policy
         self.start = mdp.start / mdp.start.sum()
         pair, target = operator.entries.pair, operator.entries.successor
-        source = mdp.state[pair]
-        self._chance = jnp.where(source == target, 0, policy[pair] * operator.probabilities)
+        source = mdp.state_of(pair)
+        self._chance = jnp.where(source == target, 0, read(policy, pair) * operator.probabilities)
         leave = jnp.full(mdp.states, 1 - mdp.discount)
         self.moves = Moves(source, target, mdp.discount * self._chance, leave)
         self._cut = self._cut_to_end()
@@ -88,8 +89,16 @@ class Equations:
 
     def valuation(self, earnings: Array) -> Valuation:
         """What the policy earns of the reward and the costs, `earnings` [1 + K, N]."""
-        rewards = jax.vmap(lambda column: state_sum(self.mdp, self.policy * column))(earnings)
-        found = jax.vmap(lambda reward: self.solve(reward, self.operator.on_device))(rewards)
+
+        def solve(column: Array) -> tuple[Array, Solved]:
+            reward = state_sum(self.mdp, self.policy * column)
+            return reward, self.solve(reward, self.operator.on_device)
+
+        # A lone reward is solved as policy iteration solves it, so XLA compiles those steps once.
+        if len(earnings) == 1:
+            rewards, found = jax.tree.map(lambda x: x[None], solve(earnings[0]))
+        else:
+            rewards, found = jax.vmap(solve)(earnings)
         gain, bias, occupancy = found.gain, found.bias.sum, self.occupancy()
         totals = self._values(gain @ self.start, bias @ self.start)
         # Small residuals can hide a large error in a chain that nearly falls apart. Then the
@@ -115,11 +124,11 @@ class Equations:
 
     def ranking(self, reward: Array, found: Solved) -> Ranking:
         """The advantages ``r + gamma P h - h - g``, for a `reward` [N] whose bias h was `found`."""
-        mdp, gain = self.mdp, found.gain[self.mdp.state]
+        mdp, gain = self.mdp, to_pairs(self.mdp, found.gain)
         value, size = advantages(
             mdp, self.operator, reward, found.bias, mdp.discount, 1 - mdp.discount
         )
-        size += jnp.abs(gain) + _SPLIT_NOISE * precision() * jnp.abs(found.bias.sum)[mdp.state]
+        size += jnp.abs(gain) + _SPLIT_NOISE * precision() * to_pairs(mdp, jnp.abs(found.bias.sum))
         return Ranking(value - gain, _NOISE * precision() * size)
 
     def rankings(self, reward: Array, found: Solved) -> list[Ranking]:
@@ -148,7 +157,7 @@ class Equations:
         return missed <= allowed * (jnp.abs(earnings) @ occupancy)
 
     def _shares(self, visits: Array) -> Array:
-        return (visits / visits.sum())[self.mdp.state] * self.policy
+        return to_pairs(self.mdp, visits / visits.sum()) * self.policy
 
 
 class LongRunEquations(Equations):

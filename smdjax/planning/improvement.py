@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax._core.transforms import differentiable, precise
 from smdjax.planning.equations import Equations
 from smdjax.planning.iteration import iterate_policies, repeat
 from smdjax.planning.operator import Operator
-from smdjax.planning.pairs import first_best, state_any, state_max, state_sum
+from smdjax.planning.pairs import first_best, state_any, state_max, state_sum, to_pairs
 from smdjax.planning.systems import tolerance
 
 if TYPE_CHECKING:
@@ -41,7 +43,7 @@ def best_policy(kind: type[Equations], mdp: MDP, operator: Operator) -> Improved
         better, tied = policy, policy == 0
         for advantage, noise in tests:
             ahead = tied & (advantage > noise)
-            changes = state_any(mdp, ahead)[mdp.state]
+            changes = to_pairs(mdp, state_any(mdp, ahead))
             best = first_best(mdp, jnp.where(ahead, advantage, -jnp.inf))
             better = jnp.where(changes, best, better)
             tied &= ~changes & (advantage >= -noise)
@@ -54,12 +56,12 @@ def best_policy(kind: type[Equations], mdp: MDP, operator: Operator) -> Improved
 
 def log_softmax(mdp: MDP, scores: Array, temperature: Array) -> Array:
     """[N]: the logarithms of the policy in proportion to ``exp(scores / temperature)``."""
-    behind = scores - lax.stop_gradient(state_max(mdp, scores))[mdp.state]
+    behind = scores - to_pairs(mdp, lax.stop_gradient(state_max(mdp, scores)))
     logits = jnp.maximum(behind, _LEAST_LOG * temperature) / temperature
-    return logits - jnp.log(state_sum(mdp, jnp.exp(logits)))[mdp.state]
+    return logits - to_pairs(mdp, jnp.log(state_sum(mdp, jnp.exp(logits))))
 
 
-def soft_step(
+def _soft_step(
     kind: type[Equations],
     mdp: MDP,
     operator: Operator,
@@ -84,13 +86,30 @@ class _Softening(NamedTuple):
     quiet: Array  # how many steps in a row have gained only rounding
 
 
-def best_soft_policy(
+def soft_optimum(
     kind: type[Equations], mdp: MDP, operator: Operator, temperature: Array
 ) -> Improved:
-    """The regularised policy's logarithms [N], and whether two steps in a row gained nothing."""
+    """The regularised policy's logarithms [N], with their derivative, and whether it was found."""
+    search, step = (functools.partial(f, kind) for f in (_iterate_softly, _step_at_optimum))
+    return differentiable(search, step, mdp, operator, temperature)
+
+
+@precise
+def _step_at_optimum(
+    kind: type[Equations], found: Improved, mdp: MDP, operator: Operator, temperature: Array
+) -> Improved:
+    """At its fixed point a step is flat in the policy, so it has that point's derivative."""
+    better = _soft_step(kind, mdp, operator, found.policy, temperature, refined=False)
+    return Improved(better.policy, found.converged)
+
+
+def _iterate_softly(
+    kind: type[Equations], mdp: MDP, operator: Operator, temperature: Array
+) -> Improved:
+    """Soft policy iteration, which has converged once two steps in a row gain only rounding."""
 
     def step(last: _Softening) -> tuple[_Softening, Array]:
-        logs, settled = soft_step(kind, mdp, operator, last.logs, temperature)
+        logs, settled = _soft_step(kind, mdp, operator, last.logs, temperature)
         quiet = jnp.where(settled, last.quiet + 1, 0)
         return _Softening(logs, quiet), (quiet < 2) & jnp.isfinite(logs).all()
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._core.record import Record, static
 from smdjax._core.sums import precision
 from smdjax.planning.operator import Operator
-from smdjax.planning.pairs import state_sum
+from smdjax.planning.pairs import state_sum, to_pairs
 
 if TYPE_CHECKING:
     from smdjax.problems import MDP
@@ -149,7 +149,7 @@ def sweep_mass(
     enough = (effort.tolerance + NOISE * precision()) * jnp.abs(guess).sum()
 
     def sweep(mass: Array) -> tuple[Array, Array]:
-        change = inflow + operator.arrivals(mass[mdp.state] * onwards, mdp.states) - mass
+        change = inflow + operator.arrivals(to_pairs(mdp, mass) * onwards, mdp.states) - mass
         return mass + damping(mdp) * change, jnp.abs(change).sum() > enough
 
     return repeat(sweep, guess, effort.most_sweeps(operator)).last

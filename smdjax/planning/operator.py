@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smdjax._core.record import Record, static
 from smdjax._core.sums import precision, two_sum
 from smdjax._core.types import Number
-from smdjax.planning.pairs import smallest
+from smdjax.planning.pairs import smallest, to_pairs
 from smdjax.sampling.access import read
 
 if TYPE_CHECKING:
@@ -117,26 +118,23 @@ class TableEntries(NamedTuple):
     weight: Array
 
 
-class TableOperator(Operator[TableEntries]):
+class TableOperator(Record, Operator[TableEntries]):
     """One MDP's own table, with its rows normalised. It can be differentiated.
 
     Attributes:
+        means: [1 + K, N]; the `earnings`.
         valid: whether the MDP's numbers make sense. Traced ones were not checked when it was built.
     """
 
-    def __init__(self, mdp: MDP, on_device: bool = True) -> None:
-        table, self._pairs, self.on_device = mdp.table, mdp.pairs, on_device
-        self.entries = stated = TableEntries(table.pair, table.successor, table.probability)
-        self.entries = stated._replace(weight=stated.weight / self._sum(stated.weight)[stated.pair])
-        self.size = table.offsets[-1]
-        columns = [table.reward, *(table.costs[:, k] for k in mdp.constraint_set.columns)]
-        self._earnings = jnp.stack([self._mean_of(x, mdp.objective.episodic) for x in columns])
-        self.valid = (mdp.discount >= 0) & (mdp.discount <= 1) & (table.probability >= 0).all()
-        self.valid &= jnp.isfinite(self._earnings).all()
+    entries: TableEntries
+    size: Array
+    means: Array
+    valid: Array
+    on_device: bool = static(default=True)
 
     @property
     def counts(self) -> Array:
-        return jnp.ones(self._pairs)
+        return jnp.ones(self.means.shape[-1])
 
     @property
     def probabilities(self) -> Array:
@@ -150,31 +148,47 @@ class TableOperator(Operator[TableEntries]):
         by_successor: bool = False,
     ) -> Array:
         place, amount = term(self.entries)
-        return zeros.at[place].add(amount)
+        return zeros.at[place].add(amount, wrap_negative_indices=False)
 
     def earnings(self) -> Array:
-        return self._earnings
+        return self.means
 
     def mean(self, value: Callable[[TableEntries], Array]) -> Array:
-        return self._sum(self.entries.weight * value(self.entries))
+        terms = self.entries.weight * value(self.entries)
+        return _by_pair(terms, self.entries.pair, self.means.shape[-1])
 
     def expected_closely(self, values: Array) -> tuple[Array, Array]:
         # Taking out the level is as accurate as a second pass here, in half the time.
         level = lax.stop_gradient(smallest(values))
         return level, self.expected(values - level)
 
-    def _sum(self, by_entry: Array) -> Array:
-        return jax.ops.segment_sum(
-            by_entry, self.entries.pair, self._pairs, indices_are_sorted=True
-        )
 
-    def _mean_of(self, column: Array, keep_fair: bool) -> Array:
-        mean = self.mean(lambda _: column)
-        if not keep_fair:
+def table_operator(mdp: MDP, on_device: bool = True) -> TableOperator:
+    """The operator of an MDP whose transitions are known."""
+    table = mdp.table
+    pair = table.pair
+    chance = table.probability / read(_by_pair(table.probability, pair, mdp.pairs), pair)
+
+    def mean_of(column: Array) -> Array:
+        mean = _by_pair(chance * column, pair, mdp.pairs)
+        if not mdp.objective.episodic:
             return mean
         # Until an end, a fair bet that rounding has made unfair would add up without bound.
-        fair = jnp.abs(mean) <= 2 * precision() * self.mean(lambda _: jnp.abs(column))
+        size = _by_pair(chance * jnp.abs(column), pair, mdp.pairs)
+        fair = jnp.abs(mean) <= 2 * precision() * size
         return mean - lax.stop_gradient(jnp.where(fair, mean, 0))
+
+    columns = [table.reward, *(table.costs[:, k] for k in mdp.constraint_set.columns)]
+    means = jnp.stack([mean_of(column) for column in columns])
+    valid = (mdp.discount >= 0) & (mdp.discount <= 1) & (table.probability >= 0).all()
+    entries = TableEntries(pair, table.successor, chance)
+    return TableOperator(
+        entries, table.offsets[-1], means, valid & jnp.isfinite(means).all(), on_device
+    )
+
+
+def _by_pair(by_entry: Array, pair: Array, pairs: int) -> Array:
+    return jax.ops.segment_sum(by_entry, pair, pairs, indices_are_sorted=True)
 
 
 class Split(NamedTuple):
@@ -215,7 +229,7 @@ def advantages(
     comparison of actions has its own rounding error, and a huge penalty elsewhere hides nothing.
     `stopping` is ``1 - discount``, and is given apart because either may round to 1.
     """
-    high, low = (stopping * part[mdp.state] for part in values)
+    high, low = (stopping * to_pairs(mdp, part) for part in values)
     change = operator.mean(lambda entries: difference(mdp, entries, *values))
     moves = operator.mean(lambda entries: jnp.abs(difference(mdp, entries, *values)))
     sizes = jnp.abs(rewards) + jnp.abs(high) + discount * moves

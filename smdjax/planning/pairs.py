@@ -8,8 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smdjax.sampling.access import read
+
 if TYPE_CHECKING:
     from smdjax.problems import MDP
+
+
+def to_pairs(mdp: MDP, by_state: Array) -> Array:
+    """[N]: for each pair, its state's entry of `by_state` [S]."""
+    # A repeat fuses into the arithmetic around it, where a gather often has a kernel of its own.
+    return jnp.repeat(by_state, mdp.actions) if mdp.is_full else read(by_state, mdp.state)
 
 
 def state_sum(mdp: MDP, by_pair: Array) -> Array:

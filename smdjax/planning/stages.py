@@ -11,7 +11,7 @@ from jax import Array, lax
 from smdjax.planning.equations import Valuation
 from smdjax.planning.improvement import log_softmax
 from smdjax.planning.operator import Operator
-from smdjax.planning.pairs import first_best, state_max, state_sum
+from smdjax.planning.pairs import first_best, state_max, state_sum, to_pairs
 
 if TYPE_CHECKING:
     from smdjax.problems import MDP
@@ -108,7 +108,7 @@ def staged_visits(mdp: MDP, operator: Operator, policy: Array, start: Array) -> 
     """[T, N]: the discounted mass in each stage and pair, under `policy` [T, N] from `start`."""
 
     def onwards(mass: Array, weights: Array) -> tuple[Array, Array]:
-        leaving = mass[mdp.state] * weights
+        leaving = to_pairs(mdp, mass) * weights
         return mdp.discount * operator.arrivals(leaving, mdp.states), leaving
 
     return lax.scan(onwards, start, policy)[1]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from smdjax._core.sums import precision
 from smdjax.planning.iteration import NOISE, Effort, damping, iterate_policies, repeat, sweep_mass
 from smdjax.planning.operator import Advantages, Operator, Split, advantages, difference
-from smdjax.planning.pairs import first_best, smallest, state_any, state_max, state_sum
+from smdjax.planning.pairs import first_best, smallest, state_any, state_max, state_sum, to_pairs
 from smdjax.planning.systems import Factors, factorise
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ class Planner:
             policy=policy,
             values=values - objective.anchor(mdp.start @ values) + objective.offset(gain + gains),
             relative=relative,
-            action_values=ranked.advantages.value + relative[mdp.state],
+            action_values=ranked.advantages.value + to_pairs(mdp, relative),
             occupancy=self.occupancy(policy, factors if mdp.states <= SMALL_STATES else None),
             converged=converged,
         )
@@ -112,7 +112,7 @@ class Planner:
             mass = (factors or self._factors(policy, stopping)).visits(mdp.start)
         else:
             mass = self._swept_mass(policy, stopping, self.stopping * mdp.start)
-        return (mass / mass.sum())[mdp.state] * policy
+        return to_pairs(mdp, mass / mass.sum()) * policy
 
     @property
     def _can_rescue(self) -> bool:
@@ -138,7 +138,7 @@ class Planner:
         """
         mdp, residual = self.mdp, state_max(self.mdp, ranked.advantages.value)
         drift = self.operator.mean(lambda entries: difference(mdp, entries, residual))
-        gap = residual[mdp.state] - ranked.advantages.value
+        gap = to_pairs(mdp, residual) - ranked.advantages.value
         return jnp.where((policy > 0) | (drift > self.stopping * gap), drift, 0), jnp.zeros(())
 
     def _concluded(self, rewards: Array, first: Array, swept: Swept) -> Concluded:
@@ -158,7 +158,7 @@ class Planner:
         return factorise(moves, stopping)
 
     def _swept_mass(self, policy: Array, stopping: Array, inflow: Array) -> Array:
-        mdp, onwards = self.mdp, policy * (1 - stopping)[self.mdp.state]
+        mdp, onwards = self.mdp, policy * to_pairs(self.mdp, 1 - stopping)
         return sweep_mass(mdp, self.operator, onwards, inflow, mdp.start, self.effort)
 
     def _iterate_policies(
@@ -198,7 +198,7 @@ class Planner:
             policy, sizes = _improved(mdp, last.policy, ranked.advantages), ranked.advantages.size
             own = state_sum(mdp, policy * sizes)
             drift, more = self._drift(rewards, policy, ranked)
-            scale = sizes + own[mdp.state] + operator.expected(own) + more
+            scale = sizes + to_pairs(mdp, own) + operator.expected(own) + more
             error = jnp.where(drift != 0, jnp.abs(drift) / scale, 0).max()
             return Swept(policy, ranked, scale, error), error > self._enough
 
@@ -209,14 +209,14 @@ class Planner:
 def _best(mdp: MDP, advantages: Advantages) -> Array:
     """[N]: 1 at each state's first pair that rounding cannot tell from the best."""
     noise = NOISE * precision() * advantages.size
-    tied = advantages.value + noise >= state_max(mdp, advantages.value - noise)[mdp.state]
+    tied = advantages.value + noise >= to_pairs(mdp, state_max(mdp, advantages.value - noise))
     return first_best(mdp, tied.astype(float))
 
 
 def _improved(mdp: MDP, policy: Array, advantages: Advantages) -> Array:
     """`policy`, changed only where another action is better by more than rounding."""
     # The action in use needs no margin. Its own may be huge, as when it gambles between two gains.
-    own = state_sum(mdp, policy * advantages.value)[mdp.state]
+    own = to_pairs(mdp, state_sum(mdp, policy * advantages.value))
     better = advantages.value - NOISE * precision() * advantages.size > own
     best = _best(mdp, advantages._replace(value=jnp.where(better, advantages.value, -jnp.inf)))
-    return jnp.where(state_any(mdp, better)[mdp.state], best, policy)
+    return jnp.where(to_pairs(mdp, state_any(mdp, better)), best, policy)

@@ -22,6 +22,7 @@ from smdjax.chains.linear import System
 from smdjax.chains.long_run import LongRun
 from smdjax.planning.iteration import repeat
 from smdjax.planning.operator import Split
+from smdjax.sampling.access import read
 
 # Up to this many states the device eliminates, in a matrix of at most 1 MB in float32.
 ELIMINATED_STATES = 512
@@ -97,12 +98,12 @@ class Moves(Record):
     def terms(self, x: Array, transpose: bool = False) -> tuple[Array, Array]:
         """``A x`` and the size of its terms. Differences keep what a common level would blur."""
         if transpose:
-            flow = self.chance * x[self.source]
+            flow = self.chance * read(x, self.source)
             both = jnp.stack([flow, jnp.abs(flow)], axis=1)
             away, into = (jax.ops.segment_sum(both, i, len(x)) for i in (self.source, self.target))
             net, size = away[:, 0] - into[:, 0], away[:, 1] + into[:, 1]
         else:
-            fall = self.chance * (x[self.source] - x[self.target])
+            fall = self.chance * (read(x, self.source) - read(x, self.target))
             net, size = self.out_of(fall), self.out_of(jnp.abs(fall))
         return self.leave * x + net, self.leave * jnp.abs(x) + size
 
@@ -110,8 +111,12 @@ class Moves(Record):
         """``A x``, or ``A' x``."""
         if not transpose:
             return self.terms(x)[0]
-        flow = self.chance * x[self.source]
-        return (self.leave * x + self.out_of(flow)).at[self.target].add(-flow)
+        flow = self.chance * read(x, self.source)
+        return (
+            (self.leave * x + self.out_of(flow))
+            .at[self.target]
+            .add(-flow, wrap_negative_indices=False)
+        )
 
 
 def inverses(moves: Moves, on_device: bool) -> tuple[Solve, Solve]:
@@ -119,8 +124,8 @@ def inverses(moves: Moves, on_device: bool) -> tuple[Solve, Solve]:
     fixed, states = lax.stop_gradient(moves), len(moves.leave)
     solves: list[Solve]
     if on_device and states <= ELIMINATED_STATES:
-        matrix = jnp.zeros((states, states)).at[fixed.source, fixed.target].add(fixed.chance)
-        factors = factorise(matrix, fixed.leave)
+        matrix = jax.ops.segment_sum(fixed.chance, fixed.source * states + fixed.target, states**2)
+        factors = factorise(matrix.reshape(states, states), fixed.leave)
         solves = [factors.values, factors.visits]
     else:
         method = _iterate if on_device else _solve_on_host

@@ -52,6 +52,29 @@ def spaced_keys(key: Array, first: ArrayLike, spacing: int, count: int) -> Array
     return jax.random.wrap_key_data(jnp.stack(words, 1), impl="threefry2x32")
 
 
+@jax.jit
+def folded(key: Array, number: ArrayLike) -> Array:
+    """`jax.random.fold_in` for a Threefry key, which is also entry `number` of its `fresh_keys`.
+
+    On a CPU each call of JAX's own compiles a loop of its own, and these all share one kernel.
+    """
+    seed = jax.random.key_data(key)
+
+    def encipher() -> Array:
+        high, low = _threefry(seed, jnp.full(2, number, jnp.uint32))
+        return jnp.where(jnp.arange(2) > 0, low, high)
+
+    bits = computed_once(encipher, lambda: varying_like(jnp.zeros_like(seed), number), seed[0])
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+
+
+def signs(key: Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.rademacher` in floats, for a Threefry key. It compiles in a tenth of the time."""
+    high, low = _threefry(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype=jnp.uint32))
+    bits = high if jnp.result_type(float) == jnp.float64 else high ^ low
+    return jnp.where(bits >> 31 == 0, 1.0, -1.0).astype(float).reshape(shape)
+
+
 def _threefry(seed: Array, counter: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, of the two words (0, counter)."""
     schedule = seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA)
