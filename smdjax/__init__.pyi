@@ -40,13 +40,13 @@ from .regression.fit import regress as regress
 from .saddle.estimators.base import Estimator as Estimator
 from .saddle.geometry.simplex import entropic_descent as entropic_descent
 from .simulation import simulate as simulate
-from .solvers.best_of import best_of as best_of
 from .solvers.exact import exact as exact
 from .solvers.guided import guided as guided
 from .solvers.mdvi import mdvi as mdvi
 from .solvers.smd import smd as smd
 from .solvers.smd_sync import smd_sync as smd_sync
-from .solvers.until_certified import until_certified as until_certified
+from .solvers.wrappers import best_of as best_of
+from .solvers.wrappers import until_certified as until_certified
 from .sweep.execution.run import run_sweep as run_sweep
 from .sweep.storage.load import load_sweep as load_sweep
 

@@ -19,7 +19,7 @@ from smdjax.empirical.collector import (
     every_pair,
     with_faults,
 )
-from smdjax.empirical.constrained import solved
+from smdjax.empirical.optimum import solved
 from smdjax.empirical.store import Store
 from smdjax.loop.solver import EVERY_MDP, Answer
 from smdjax.planning.pairs import smallest, state_max

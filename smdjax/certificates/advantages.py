@@ -14,9 +14,8 @@ from jax import Array
 
 from smdjax._core.record import Record
 from smdjax.certificates import response
-from smdjax.certificates.bounds import Bounds
+from smdjax.certificates.bounds import Backups, Bounds, backup_rounding, kappa, sum_rounding
 from smdjax.certificates.noise import Estimate, Noise, estimate, middle, unit_of
-from smdjax.certificates.optimism import Backups, backup_rounding, kappa, sum_rounding
 from smdjax.certificates.response import Response
 from smdjax.empirical.store import Store
 from smdjax.planning.bounds import Optimism, add_up, value_up

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smdjax._core.record import Record
+from smdjax._core.checks import check_between, check_positive
+from smdjax._core.record import Record, static
 from smdjax._core.status import Cause, Result, is_ok, with_cause
 from smdjax._core.sums import precision
-from smdjax._core.types import PyTree
+from smdjax._core.types import Number, PyTree
 from smdjax.certificates import steering
 from smdjax.certificates.advantages import DIRECT, Errors, first_errors, tightened
 from smdjax.certificates.bounds import Bounds, bound_policy, overshoot, vacuous
-from smdjax.certificates.goal import Goal, accuracy, excess
-from smdjax.empirical.constrained import lagrangian_weights, optimum
+from smdjax.empirical.optimum import lagrangian_weights, optimum
 from smdjax.empirical.rounds import top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.diagnosis import without_guarantee_if_guessed
@@ -21,16 +21,81 @@ from smdjax.planning.bounds import Optimism
 from smdjax.planning.iteration import ROUGH
 from smdjax.planning.pairs import at_pairs, by_action
 from smdjax.problems import MDP
+from smdjax.problems.provenance import check_provable
 
 # These choose the candidates, and no bound's validity depends on them. They were chosen by
 # experiment with benchmarks/certificates.py.
-# The share of epsilon that a new candidate must gain: with the direct bounds alone, and otherwise.
-_WORTHWHILE, _WORTHWHILE_ADVANTAGES = 0.1, 0.25
-_PROVED = 0.999  # a bound says something once it is under this share of the empty one
-_MARGIN_COST = 0.4  # the share of epsilon that strict constraints' margins may cost
-_MARGIN_STEPS = 0.5, 1.5  # the factors between which a margin changes at one review
-_FIRST_MARGIN, _WIDEST_MARGIN = 0.03, 0.25  # as shares of the level's range
-_BAND_SHARE = 0.4  # the most of a band that each end's margin takes, so that some is left
+# The share of epsilon that a new candidate must gain, with the direct bounds alone.
+_WORTHWHILE = 0.1
+# The same with the advantages' bound.
+_WORTHWHILE_ADVANTAGES = 0.25
+# A bound says something once it is under this share of the empty one.
+_PROVED = 0.999
+# The share of epsilon that strict constraints' margins may cost.
+_MARGIN_COST = 0.4
+# The factors between which a margin changes at one review.
+_MARGIN_STEPS = 0.5, 1.5
+# A margin begins at this share of the level's range.
+_FIRST_MARGIN = 0.03
+# It never passes this share.
+_WIDEST_MARGIN = 0.25
+# The most of a band that each end's margin takes, so that some of the band is left.
+_BAND_SHARE = 0.4
+
+
+class Goal(Record):
+    """A certificate's options, as `smdjax.guided` describes them."""
+
+    epsilon: Number | None
+    delta: Number
+    max_steps: Number | None = None
+    strict: bool = static(default=False)
+
+    @property
+    def target(self) -> Number:
+        """epsilon, for the steps that are taken only if there is one."""
+        assert self.epsilon is not None
+        return self.epsilon
+
+    def check(self) -> None:
+        """Refuse options that are wrong for every problem."""
+        check_positive(epsilon=self.epsilon, max_steps=self.max_steps)
+        check_between("delta", self.delta, 0, 1)
+        if not isinstance(self.strict, bool):
+            raise ValueError(f"strict must be true or false, not {self.strict!r}")
+
+    def check_problem(self, mdp: MDP) -> None:
+        """Refuse a problem of which these options let nothing be proved."""
+        check_provable(mdp)
+        mdp.objective.check_certificate(mdp, self.max_steps)
+
+    def is_safe(self, mdp: MDP, bounds: Bounds) -> Array:
+        """Whether the constraints are proved to hold, if that is asked."""
+        return (not self.strict) | (excess(mdp, bounds) <= 0).all()
+
+    def is_reached(self, mdp: MDP, bounds: Bounds) -> Array:
+        """Whether the bounds show all that is asked."""
+        return (accuracy(mdp, bounds) <= self.target) & self.is_safe(mdp, bounds)
+
+    def prefers(self, mdp: MDP, new: Bounds, old: Bounds, share: float = 1.0) -> Array:
+        """Whether `new` is safer than `old`, or as safe and within this `share` of its accuracy."""
+        safe, was_safe = self.is_safe(mdp, new), self.is_safe(mdp, old)
+        return jnp.where(safe == was_safe, accuracy(mdp, new) <= share * accuracy(mdp, old), safe)
+
+    def is_disproved(self, mdp: MDP, bounds: Bounds) -> Array:
+        """Whether no policy can meet the constraints: it would earn less than any can."""
+        least = vacuous(mdp, self.max_steps).value_lower
+        return (bounds.optimum_upper < least) & (mdp.constraints > 0)
+
+
+def excess(mdp: MDP, bounds: Bounds) -> Array:
+    """[K]: the most by which the policy can break each constraint."""
+    return overshoot(mdp, bounds.level_lower, bounds.level_upper)
+
+
+def accuracy(mdp: MDP, bounds: Bounds) -> Array:
+    """What is compared with epsilon: the largest of the loss bound and each constraint's excess."""
+    return jnp.append(excess(mdp, bounds), bounds.loss_bound).max()
 
 
 class Candidate(Record):

@@ -12,12 +12,13 @@ from smdjax._core.types import Number
 from smdjax.certificates.bounds import Bounds, vacuous
 from smdjax.certificates.candidates import (
     Candidate,
+    Goal,
     as_grid,
     as_pairs,
+    excess,
     first_candidate,
     with_shortfall,
 )
-from smdjax.certificates.goal import Goal, excess
 from smdjax.empirical.collector import checked_capacity, with_faults
 from smdjax.empirical.rounds import InRounds, Review, Round, round_length
 from smdjax.empirical.store import Samples

@@ -15,7 +15,7 @@ from jax import Array
 
 from smdjax._core.record import Record
 from smdjax._core.sums import precision
-from smdjax.certificates.optimism import backup_rounding, store_rounding, sum_rounding
+from smdjax.certificates.bounds import backup_rounding, store_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
 from smdjax.planning.pairs import state_sum, to_pairs
 from smdjax.problems import MDP

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.record import Record
+from smdjax.certificates.bounds import backup_rounding, sum_rounding
 from smdjax.certificates.noise import Estimate, Noise, middle
-from smdjax.certificates.optimism import backup_rounding, sum_rounding
 from smdjax.empirical.store import Entries, Store
 from smdjax.planning.iteration import ROUGH, Sweeping, repeat, sweep_values
 from smdjax.planning.pairs import state_sum, to_pairs

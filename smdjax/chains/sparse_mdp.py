@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,10 @@ from scipy.sparse import csgraph
 from smdjax.chains import linear
 from smdjax.chains.graphs import rows_of
 from smdjax.chains.linear import System
+
+if TYPE_CHECKING:
+    from smdjax.objectives import Objective
+    from smdjax.problems.labels import Labels
 
 # The numbers in one batch of dense matrices, which then stays in the processor's cache.
 _BATCH_ENTRIES = 2**18
@@ -39,11 +43,11 @@ class SparseMDP:
     threshold: np.ndarray  # [K]
     signs: np.ndarray  # [K]; +1 for "at most", -1 for "at least"
     actions: int
-    objective: Any  # an `Objective`, whose discount is a float
+    objective: "Objective"  # its numbers are floats
     final_reward: np.ndarray  # [S], paid at a horizon
     sign: int  # -1 if the rewards are negated costs
     resolution: float  # the relative rounding of the numbers as they were stored
-    labels: Any  # the states' names, for messages
+    labels: "Labels"  # the states' names, for messages
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

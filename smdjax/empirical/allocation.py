@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdjax._core.sums import precision
-from smdjax.empirical.constrained import lagrangian_weights
+from smdjax.empirical.optimum import lagrangian_weights
 from smdjax.empirical.rounds import evenly, shares
 from smdjax.empirical.store import Store
 from smdjax.planning.iteration import COARSE, ROUGH, Sweeping, sweep_mass, sweep_values

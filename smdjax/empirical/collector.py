@@ -24,7 +24,7 @@ _FIRST_CAPACITY = 2**20  # about 50 MB, for a store that can grow
 _MAX_CAPACITY = 2**28  # its hash table must be indexed by int32
 
 
-class Collector(Solver):
+class Collector(Solver[MDP, PyTree]):
     """A solver whose iteration draws N samples, and whose state holds one or more `Store`.
 
     Attributes:

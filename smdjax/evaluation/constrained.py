@@ -11,10 +11,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its optimize is slow to load, and loads on first use.
+from scipy import sparse
 
 from smdjax.chains.iteration import centred
 from smdjax.chains.sparse_mdp import Optimal, SparseMDP
-from smdjax.evaluation.linear_program import solve_whole
 from smdjax.evaluation.mixtures import Mixer, Mixture
 from smdjax.objectives import Objective
 from smdjax.objectives.discounted import Discounted
@@ -29,6 +30,11 @@ _ATTAINED = 2e-8
 _NOISE = 1e-10
 # No cost is quite free, so that no policy pays one for ever when it need not.
 _LEAST_PRICE = 1e-60
+_HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# HiGHS takes a smaller coefficient for zero.
+_NEGLIGIBLE = 2e-9
+# Rewards and costs are cut off at this many typical ones, which still keeps a policy off them.
+_LARGEST = 1e6
 
 
 class Constrained(NamedTuple):
@@ -153,7 +159,7 @@ def _best_at(model: SparseMDP, prices: np.ndarray) -> Optimal:
 
 def _whole(model: SparseMDP) -> tuple[_Policy, np.ndarray, np.ndarray] | None:
     """HiGHS's policy and prices, if the policy is feasible and the prices prove it optimal."""
-    if (solved := solve_whole(model)) is None:
+    if (solved := _solve_whole(model)) is None:
         return None
     occupancy, prices = solved
     policy = _scored(model, _heading_in(model, occupancy))
@@ -255,3 +261,30 @@ def _next_best(model: SparseMDP, policies: list[_Policy], feasible: bool) -> _Po
             stacklevel=2,
         )
     return min(policies, key=lambda p: (p.exceeds(model.threshold, _SLACK).sum(), -p.totals[0]))
+
+
+def _solve_whole(model: SparseMDP) -> tuple[np.ndarray, np.ndarray] | None:
+    """An occupancy [N] and prices [K] that may be optimal, or None. The caller must check them.
+
+    Constraints are upper bounds, and rewards and costs are typically of size 1.
+    """
+    reward, costs = (np.clip(x, -_LARGEST, _LARGEST) for x in (model.reward, model.costs))
+    threshold = np.clip(model.threshold / model.objective.scale, -2 * _LARGEST, 2 * _LARGEST)
+    equations, right = _flow_balance(model)
+    found = scipy.optimize.linprog(
+        -reward, costs.T, threshold, equations, right, options=_HIGHS_OPTIONS
+    )
+    return (found.x.clip(0), np.abs(found.ineqlin.marginals)) if found.success else None
+
+
+def _flow_balance(model: SparseMDP) -> tuple[sparse.sparray, np.ndarray]:
+    """The equations ``A mu = b`` that occupancies satisfy."""
+    discount, shape = model.objective.discount, (model.states, model.pairs)
+    pair, successor = (moves := model.moves.tocoo()).coords
+    flow = discount * moves.data
+    moving = flow > _NEGLIGIBLE
+    entering = sparse.csr_array((flow[moving], (successor[moving], pair[moving])), shape)
+    outflow = entering.sum(axis=0) + (1 - discount)
+    leaving = sparse.csr_array((outflow, (model.state, np.arange(model.pairs))), shape)
+    equations = sparse.vstack([leaving - entering, np.ones((1, model.pairs))])
+    return equations, np.append((1 - discount) * model.start, 1)

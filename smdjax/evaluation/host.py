@@ -112,9 +112,9 @@ def _on_host(numbers: ArrayLike) -> np.ndarray | float:
 
 def _is_valid(model: SparseMDP) -> bool:
     """Whether the numbers make sense. Traced ones were not checked when the MDP was built."""
-    numbers: Any = model.moving, model.reward, model.costs, model.start, model.threshold
-    numbers += (model.final_reward,)
-    return all(np.isfinite(x).all() for x in numbers) and 0 <= model.objective.discount <= 1
+    numbers = [model.moving, model.reward, model.costs, model.start, model.threshold]
+    numbers.append(model.final_reward)
+    return all(np.isfinite(x).all() for x in numbers) and bool(0 <= model.objective.discount <= 1)
 
 
 def real(*shape: int) -> jax.ShapeDtypeStruct:

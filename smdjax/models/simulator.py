@@ -15,7 +15,6 @@ from smdjax._core.checks import whole_number
 from smdjax._core.record import static
 from smdjax._core.types import PyTree, SameArray, UserInput
 from smdjax.identity.history import notice_edits
-from smdjax.problems.assembly import assemble
 from smdjax.problems.dynamics import Dynamics, Transition
 from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.limits import check_horizon, check_pairs
@@ -27,6 +26,7 @@ from smdjax.problems.settings import (
     settings_among,
     terminal_mask,
 )
+from smdjax.problems.tabular import assemble
 from smdjax.sampling.access import read
 
 # The most calls that are vectorised at once, which bounds the simulator's own temporaries.

@@ -64,6 +64,7 @@ class Objective(Record):
                 setattr(cls, name, getattr(Objective, name))
         if "kind" not in own:  # With its parent's kind, the solvers would take it for its parent.
             cls.kind = cls.__name__  # type: ignore[assignment, method-assign]
+            cls.__str__ = vars(cls).get("__str__", Objective.__str__)  # type: ignore[method-assign]
         super().__init_subclass__(tag)
 
     @property

@@ -68,4 +68,4 @@ def smallest(numbers: Array) -> Array:
 
     Subtracting it removes a common offset, and at most doubles any other entry.
     """
-    return numbers.ravel()[jnp.abs(numbers).argmin()]
+    return jnp.ravel(numbers)[jnp.abs(numbers).argmin()]

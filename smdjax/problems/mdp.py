@@ -285,11 +285,11 @@ class MDP(Problem, OldMDPNames):
         if discount is not None or horizon is not None or total not in (None, self.total):
             if objective is not None:
                 raise ValueError("give objective=, or else discount=, total= or horizon=; not both")
-            check_horizon(horizon, self.states, self.actions)
             objective = checked_objective(discount, total, horizon)
         if objective is not None:
             if not isinstance(objective, Objective):
                 raise ValueError(f"objective must be an Objective, not {objective!r}")
+            check_horizon(objective.stages, self.states, self.actions)
             with jax.ensure_compile_time_eval():
                 objective = jax.tree.map(_as_array, objective)
             mdp = pay_endings(mdp.replace(objective=objective))

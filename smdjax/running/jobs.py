@@ -13,9 +13,8 @@ from smdjax.loop.solver import Guarantee, Solver
 from smdjax.problems import MDP, Game, Problem
 from smdjax.running.scoring import scorer
 from smdjax.running.solvers import Method, find_method
-from smdjax.solvers.best_of import best_of
 from smdjax.solvers.smd import SMD
-from smdjax.solvers.until_certified import until_certified
+from smdjax.solvers.wrappers import best_of, until_certified
 
 # The default budget is this many samples for each pair, or each entry of a game.
 _SAMPLES_EACH = 1000

@@ -1,7 +1,7 @@
 """The exact optimum, behind the same interface as the sampling solvers."""
 
 import functools
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,10 +10,10 @@ from smdjax._core.status import Cause, Status, with_cause
 from smdjax.evaluation.games import GameOptimum
 from smdjax.evaluation.optima import optimum
 from smdjax.loop.solver import Answer, Guarantee, Solver
-from smdjax.problems import Problem
+from smdjax.problems import MDP, Problem
 
 
-class Exact(Solver):
+class Exact(Solver[Problem, Answer]):
     """Reads the table and draws nothing. Its inner state is its answer."""
 
     name = "exact"
@@ -43,9 +43,9 @@ class Exact(Solver):
     def block(self, problem: Problem) -> int:
         return 1
 
-    def init(self, key: Array, problem: Any, iterations: Array) -> Answer:
+    def init(self, key: Array, problem: Problem, iterations: Array) -> Answer:
         # Solving here, not in `step`, means that a resumed run or a curve solves only once.
-        return _as_answer(optimum(problem), problem)
+        return _as_answer(optimum(cast(MDP, problem)), problem)
 
     def step(self, key: Array, problem: Problem, inner: Answer, done: Array) -> Answer:
         return inner

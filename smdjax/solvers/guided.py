@@ -7,11 +7,10 @@ from jax import Array
 
 from smdjax._core.record import Record, static
 from smdjax._core.types import Number
-from smdjax.certificates.candidates import Candidate, as_pairs, first_candidate
-from smdjax.certificates.goal import Goal
+from smdjax.certificates.candidates import Candidate, Goal, as_pairs, first_candidate
 from smdjax.empirical.allocation import wanted_shares
 from smdjax.empirical.collector import checked_capacity, with_faults
-from smdjax.empirical.constrained import optimum, policy_of, solved
+from smdjax.empirical.optimum import optimum, policy_of, solved
 from smdjax.empirical.rounds import InRounds, Review, Round, round_length, top_up
 from smdjax.empirical.store import Samples, Store
 from smdjax.loop.solver import EVERY_MDP, Answer, Guarantee

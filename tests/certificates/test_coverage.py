@@ -10,7 +10,8 @@ from scipy.special import betaln, xlogy
 
 import smdjax
 from smdjax import Status
-from smdjax.certificates import advantages, noise, optimism, response
+from smdjax.certificates import advantages, noise, response
+from smdjax.certificates import bounds as direct_bounds
 from smdjax.certificates.bounds import bound_policy, vacuous
 from smdjax.empirical.collector import draw_rows, every_pair
 from smdjax.empirical.store import empty_store
@@ -107,7 +108,7 @@ TERMS = "direct unseen", "direct variance", "unseen", "radii", "ellipsoid"
 @pytest.fixture(scope="module", params=["inverse", "projections"])
 def bounds_without(request):
     """Each bound of "always action 0" over 400 stores, from one program that can drop a term."""
-    bernstein, width, most = optimism.bernstein, noise.width, noise.Noise.most
+    bernstein, width, most = direct_bounds.bernstein, noise.width, noise.Noise.most
 
     @jax.jit
     def bounds(kept, mdp):
@@ -136,7 +137,7 @@ def bounds_without(request):
         kind = response.Inverse if request.param == "inverse" else response.Projections
         whole = kind.radii
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(optimism, "bernstein", direct_width)
+            patch.setattr(direct_bounds, "bernstein", direct_width)
             patch.setattr(noise, "width", no_unseen)
             patch.setattr(noise.Noise, "most", sums)
             patch.setattr(kind, "radii", radii)

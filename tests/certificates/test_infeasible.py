@@ -8,7 +8,7 @@ import pytest
 import smdjax
 from smdjax import Status
 from smdjax.certificates.bounds import bound_policy
-from smdjax.certificates.goal import Goal
+from smdjax.certificates.candidates import Goal
 from smdjax.empirical.store import Samples, empty_store
 
 KEY = jax.random.key(0)

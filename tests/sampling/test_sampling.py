@@ -6,7 +6,7 @@ from scipy import stats
 
 from smdjax._core.workarounds import kernels
 from smdjax.sampling.alias import alias_table
-from smdjax.sampling.draws import fresh_keys, index, index_and_coin, uniform
+from smdjax.sampling.draws import folded, fresh_keys, index, index_and_coin, signs, uniform
 from smdjax.sampling.pcg import stream
 from smdjax.sampling.sumtree import sum_tree
 
@@ -125,3 +125,12 @@ def test_sum_tree_reaches_four_million_leaves_evenly_in_float32():
         draws = jax.jit(jax.vmap(tree.draw))(fresh_keys(jax.random.key(5), (300_000,)))
     assert_distribution(np.asarray(draws) % 96, np.ones(96))
     assert_distribution(np.minimum(np.asarray(draws) >> 15, 95), np.ones(96))
+
+
+@pytest.mark.both_versions
+def test_folded_keys_and_signs_are_those_of_jax(precision):
+    key, data = jax.random.key(5), jax.random.key_data
+    for number in (0, 1, 2**31 - 1):
+        expected = jax.random.fold_in(key, number)
+        np.testing.assert_array_equal(data(folded(key, number)), data(expected))
+    np.testing.assert_array_equal(signs(key, (3, 50)), jax.random.rademacher(key, (3, 50), float))

@@ -5,7 +5,7 @@ import pytest
 
 import smdjax
 from smdjax import Status
-from smdjax.solvers import stratified
+from smdjax.solvers.mdvi import sweeps
 from tests.examples import random_mdp
 
 KEY = jax.random.key(0)
@@ -123,7 +123,7 @@ def test_picked_keys_are_unbiased_and_better_spread_than_independent_ones():
     @jax.jit
     def rewards(key):
         def picked(key, done):
-            keys = stratified.stratified_keys(key, mdp, 2, stratified.round_of(mdp, seed, done))
+            keys = sweeps.stratified_keys(key, mdp, 2, sweeps.round_of(mdp, seed, done))
             return mdp.draw(keys, jnp.zeros(2, jnp.int32)).reward
 
         seed = jax.random.key_data(key)

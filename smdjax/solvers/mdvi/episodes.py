@@ -26,7 +26,7 @@ from smdjax.loop.solver import Answer
 from smdjax.planning.pairs import state_max
 from smdjax.problems import MDP
 from smdjax.sampling.access import read
-from smdjax.solvers.speedy import Sweep, averaged
+from smdjax.solvers.mdvi.sweeps import Sweep, averaged
 
 # Where values fade, iteration t stops with the chance of about this number over t.
 _FADING = 10

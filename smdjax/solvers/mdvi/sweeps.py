@@ -1,4 +1,4 @@
-"""Keys for common random numbers, chosen so that their outcomes are spread evenly.
+"""Sweeps, which are one sample of every pair: choosing their keys, and averaging their returns.
 
 When all pairs share a key, a sweep of N samples sees only one random event, and a run's error is
 that of a few such events. So each key is picked from several candidates. They are tried on a few
@@ -7,13 +7,18 @@ sampling for stratification. The quantile is uniform and ignores the outcomes, s
 as random as any other, and nothing is assumed of how a simulator uses it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from smdjax._core.sums import Tally
 from smdjax.problems import MDP
+from smdjax.problems.dynamics import Transition
+from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys, index, uniform
 
 # The pairs that the candidates are tried on. One ordinary pair shows most of an event.
@@ -88,3 +93,41 @@ def _shuffled(number: Array, bits: Array, keys: Array) -> Array:
     for factor, shift in jax.random.key_data(keys):  # Each step is one-to-one on so many bits.
         number = (number ^ (number & mask) >> (bits + 1) // 2) * (factor | 1) + shift
     return number & mask
+
+
+class Sweep(NamedTuple):
+    """One sample of every pair, and its weight. The weights of an iteration's sweeps sum to 1."""
+
+    drawn: Transition
+    weight: ArrayLike
+
+
+def averaged(
+    mdp: MDP,
+    action_values: Tally,
+    values: Array,
+    previous: Array,
+    sweeps: Sequence[Sweep],
+    share: Array,
+    origin: ArrayLike = 0.0,
+) -> Tally:
+    """The running average of ``r - origin + gamma v(s')``, with one more iteration in it.
+
+    Args:
+        action_values: [..., N], the average so far, which is for the `previous` values.
+        values, previous: [..., S]. Under a horizon, the leading axis is the stage.
+        share: the weight of the new iteration in the average.
+    """
+    # The new term of the average also moves the earlier ones from the old values to the new.
+    ahead = share * values + (1 - share) * (values - previous)
+    if ahead.ndim > 1:  # Every stage learns from the same samples.
+        ahead = jnp.concatenate([ahead[1:], share * mdp.final_values[None]])
+    backups = [
+        weight
+        * mdp.objective.backup(
+            jnp.broadcast_to(share * (drawn.reward - origin), action_values.sum.shape),
+            read(ahead.T, drawn.successor).T,
+        )
+        for drawn, weight in sweeps
+    ]
+    return action_values.add(sum(backups) - share * action_values.sum)

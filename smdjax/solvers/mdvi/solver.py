@@ -20,12 +20,11 @@ from smdjax.problems.policies import greedy
 from smdjax.problems.settings import checked_switch
 from smdjax.sampling.access import read
 from smdjax.sampling.draws import fresh_keys
-from smdjax.solvers import episodes, rare_events
-from smdjax.solvers.episodes import Episodes
-from smdjax.solvers.rare_events import RareEvents
-from smdjax.solvers.scouts import scout_samples
-from smdjax.solvers.speedy import Sweep, averaged
-from smdjax.solvers.stratified import round_of, stratified_keys, trial_samples
+from smdjax.solvers.mdvi import episodes, rare_events
+from smdjax.solvers.mdvi.episodes import Episodes
+from smdjax.solvers.mdvi.rare_events import RareEvents
+from smdjax.solvers.mdvi.scouts import scout_samples
+from smdjax.solvers.mdvi.sweeps import Sweep, averaged, round_of, stratified_keys, trial_samples
 
 # The samples of each pair in an iteration. Chosen on lost sales with lead time 4 and criss-cross
 # IH: fewer feed the returns' noise back into the values, and more leave too few iterations.
@@ -55,7 +54,7 @@ class Averages(Record):
         return fields | {"episodes": checks.replace(cut=checks.cut + (later > 1.5 * earlier))}
 
 
-class MDVI(Solver):
+class MDVI(Solver[MDP, Averages]):
     """See `mdvi`.
 
     A `plain` run does not scout for rare events, and lets all total values fade. That is how runs
