@@ -25,7 +25,7 @@ from smdjax.empirical.store import Samples
 from smdjax.evaluation.values import checked_policy
 from smdjax.loop import run as loop
 from smdjax.loop.diagnosis import diagnosed
-from smdjax.loop.solution import Clock, State
+from smdjax.loop.solution import Clock, Count, State
 from smdjax.loop.solver import EVERY_MDP
 from smdjax.problems import MDP
 
@@ -48,7 +48,7 @@ class Certificate(Bounds, Reported):
     optimum_lower: Array
 
     @property
-    def samples(self) -> Any:
+    def samples(self) -> Count:
         """The transitions drawn."""
         return self.clock.samples
 
@@ -82,7 +82,7 @@ def certify(
     mdp: MDP,
     policy: ArrayLike,
     *,
-    samples: Any = 1_000_000,
+    samples: loop.Budget = 1_000_000,
     delta: Number = 0.05,
     epsilon: Number | None = None,
     capacity: int | None = None,

@@ -92,7 +92,7 @@ class MDPView:
         return {"policy": policy_dict(self.mdp, np.asarray(answer.policy))}
 
     def is_short(self) -> bool:
-        return self.mdp.states <= _STATES_SHOWN and (self.mdp.horizon or 0) <= _STAGES_SHOWN
+        return self.mdp.states <= _STATES_SHOWN and self.mdp.objective.stage_count <= _STAGES_SHOWN
 
     def listing(self, answer: Answer) -> list[tuple[str, str]]:
         """The policy as text: a row for each state, or each run of its stages with one choice."""

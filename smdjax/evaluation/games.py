@@ -14,7 +14,7 @@ from smdjax._core.checks import check_positive
 from smdjax._core.record import Record, is_traced
 from smdjax._core.transforms import Refused, differentiable
 from smdjax._core.workarounds.callbacks import call_host
-from smdjax.evaluation.host import real
+from smdjax.evaluation.host import described
 from smdjax.problems import Game
 
 # A duality gap below this share of the saddle function's terms is closed.
@@ -69,7 +69,7 @@ def _at_fixed_strategies(best: GameOptimum, game: Game) -> GameOptimum:
 def _solve(time_limit: float | None, game: Game) -> GameOptimum:
     strategies = functools.partial(_optimal_strategies, time_limit=time_limit)
     if is_traced(game):
-        x, y = call_host(strategies, (real(game.columns), real(game.rows)), game)
+        x, y = call_host(strategies, (described(game.columns), described(game.rows)), game)
     else:
         x, y = map(jnp.asarray, strategies(game))
     return GameOptimum(primal_value(game, x), x, y)

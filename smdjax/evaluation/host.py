@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from scipy import sparse
 
 from smdjax._core.record import is_traced
+from smdjax._core.types import AnyArray, PyTree
 from smdjax._core.workarounds.callbacks import call_host
 from smdjax.chains.graphs import canonical
 from smdjax.chains.sparse_mdp import SparseMDP
@@ -117,12 +117,12 @@ def _is_valid(model: SparseMDP) -> bool:
     return all(np.isfinite(x).all() for x in numbers) and bool(0 <= model.objective.discount <= 1)
 
 
-def real(*shape: int) -> jax.ShapeDtypeStruct:
-    """An array of JAX's default float type, as `on_host` expects its results described."""
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+def described(*shape: int, dtype: type = float) -> PyTree:
+    """What stands for an array of JAX's default precision, in the `like` of `on_host`."""
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(dtype))
 
 
-def require_table(mdp: Any) -> None:
+def require_table(mdp: object) -> None:
     """Refuse anything but an MDP whose transitions are known."""
     if not isinstance(mdp, MDP):
         raise ValueError(f"expected an MDP, not {type(mdp).__name__}")
@@ -139,7 +139,7 @@ def specialised(mdp: MDP) -> MDP:
     return without_samplers(mdp).replace(objective=mdp.objective.specialised())
 
 
-def on_host(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -> Any:
+def on_host(function: Callable[..., PyTree], like: PyTree, mdp: MDP, *arrays: AnyArray) -> PyTree:
     """Call ``function(model, *arrays)``, through a callback if anything is traced.
 
     `like` describes the result for one MDP. The arrays begin with the axes of a stack of MDPs,
@@ -152,14 +152,14 @@ def on_host(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -> 
         return jax.tree.map(lambda leaf: leaf[()], run(lean, *arrays))
     stacked = jax.tree.map(lambda x: x.update(shape=mdp.discount.shape + x.shape), like)
 
-    def callback(*arguments: Any) -> Any:
+    def callback(*arguments: PyTree) -> PyTree:
         return jax.tree.map(lambda x, form: x.astype(form.dtype), run(*arguments), like)
 
     inputs = jax.lax.stop_gradient((lean, *arrays))
     return call_host(callback, stacked, *inputs, vmap_method="expand_dims")
 
 
-def _each_mdp(function: Callable[..., Any], like: Any, mdp: MDP, *arrays: Any) -> Any:
+def _each_mdp(function: Callable[..., PyTree], like: PyTree, mdp: MDP, *arrays: AnyArray) -> PyTree:
     """Loop over the leading axes along which the MDP varies; any leaf's axis may have length 1."""
     leaves, structure = jax.tree.flatten(mdp)
     leaves, arrays = [np.asarray(x) for x in leaves], tuple(np.asarray(x) for x in arrays)

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from smdjax._core.transforms import Refused, differentiable
+from smdjax._core.types import AnyArray, UserInput
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import SparseMDP
-from smdjax.evaluation.host import on_host, real, require_table, without_samplers
+from smdjax.evaluation.host import described, on_host, require_table, without_samplers
 from smdjax.evaluation.optima import solve_sparse
 from smdjax.evaluation.values import batch_shape, checked_policy, in_batches, start_value
 from smdjax.problems import MDP, Game
@@ -44,7 +45,7 @@ class Yardstick(NamedTuple):
 
 
 @sharded_by_xla
-def relative_loss(mdp: MDP, policy: Any) -> Any:
+def relative_loss(mdp: MDP, policy: UserInput) -> AnyArray:
     """``(optimal - value) / (optimal - uniform policy's value)``.
 
     It is 0 for an optimal policy and 1 for the uniform one. Where the uniform policy is itself
@@ -69,7 +70,7 @@ def relative_loss(mdp: MDP, policy: Any) -> Any:
     """
     require_table(mdp)
     policy = checked_policy(mdp, policy)
-    score = functools.partial(on_host, _relative_loss, real(*batch_shape(mdp, policy)))
+    score = functools.partial(on_host, _relative_loss, described(*batch_shape(mdp, policy)))
     refused = Refused(
         "relative_loss; differentiate optimum(mdp).value - evaluate(mdp, policy).value"
     )
@@ -129,5 +130,5 @@ def _digest(model: SparseMDP | Game) -> bytes:
     return digest.digest()
 
 
-def _is_numeric(field: Any) -> bool:
+def _is_numeric(field: object) -> bool:
     return isinstance(field, np.ndarray | int | float)

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from smdjax.chains.graphs import closed_classes, rows_of
 from smdjax.chains.sparse_mdp import Chain, SparseMDP
-from smdjax.evaluation.host import on_host, real, require_table
+from smdjax.evaluation.host import described, on_host, require_table
 from smdjax.objectives.average import AverageReward
 from smdjax.problems.mdp import MDP
 
@@ -46,7 +46,7 @@ def mixing_time(mdp: MDP) -> Any:
         4.0
     """
     require_table(mdp)
-    return on_host(_mixing_time, real(), mdp)
+    return on_host(_mixing_time, described(), mdp)
 
 
 def _mixing_time(model: SparseMDP) -> float:

@@ -6,18 +6,20 @@ from typing import Any, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from smdjax._core.checks import check_positive
 from smdjax._core.messages import warn
 from smdjax._core.progress import shown
 from smdjax._core.record import is_traced
 from smdjax._core.transforms import Refused, differentiable
+from smdjax._core.types import AnyArray
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import Optimal, SparseMDP
 from smdjax.evaluation.constrained import Constrained, constrained_optimum
 from smdjax.evaluation.device import evaluated, optimised
 from smdjax.evaluation.games import GameOptimum, game_optimum
-from smdjax.evaluation.host import on_host, real, require_table, specialised
+from smdjax.evaluation.host import described, on_host, require_table, specialised
 from smdjax.evaluation.values import Evaluation, evaluation_of
 from smdjax.problems import MDP, Game
 from smdjax.problems.settings import checked_switch
@@ -40,17 +42,21 @@ class Optimum(Evaluation):
             otherwise -1.
     """
 
-    policy: Any
-    multipliers: Any
-    feasible: Any
-    unmet: Any
-    error_bound: Any = None
-    unbounded_state: Any = None
+    policy: AnyArray
+    multipliers: AnyArray
+    feasible: AnyArray
+    unmet: AnyArray
+    error_bound: AnyArray | float | None = None
+    unbounded_state: AnyArray | float | None = None
 
 
 @overload
 def optimum(
-    problem: MDP, *, temperature: Any = None, on_device: bool = False, progress: bool | None = None
+    problem: MDP,
+    *,
+    temperature: ArrayLike | None = None,
+    on_device: bool = False,
+    progress: bool | None = None,
 ) -> Optimum: ...
 @overload
 def optimum(problem: Game, *, progress: bool | None = None) -> GameOptimum: ...
@@ -58,10 +64,10 @@ def optimum(problem: Game, *, progress: bool | None = None) -> GameOptimum: ...
 def optimum(
     problem: MDP | Game,
     *,
-    temperature: Any = None,
+    temperature: ArrayLike | None = None,
     on_device: bool = False,
     progress: bool | None = None,
-) -> Any:
+) -> Optimum | GameOptimum:
     """Solve a problem exactly from its table, on the host in float64.
 
     An MDP is solved by policy iteration, or under a horizon by backward induction, and its policy
@@ -125,7 +131,7 @@ def _at_fixed_policy(best: Optimum, mdp: MDP) -> Optimum:
     )
 
 
-def _iterated_optimum(mdp: Any, temperature: Any, on_device: bool) -> Optimum:
+def _iterated_optimum(mdp: MDP | Game, temperature: ArrayLike | None, on_device: bool) -> Optimum:
     if "constrained" in getattr(mdp, "kinds", ()) or isinstance(mdp, Game):
         raise ValueError(
             "temperature= and on_device= are for an MDP without constraints; a game or an MDP with "
@@ -149,19 +155,19 @@ def _iterated_optimum(mdp: Any, temperature: Any, on_device: bool) -> Optimum:
 
 
 def _optimum_on_host(progress: bool | None, mdp: MDP) -> Optimum:
-    by_state, by_constraint = real(mdp.states), real(mdp.constraints)
+    by_state, by_constraint = described(mdp.states), described(mdp.constraints)
     like = Optimum(
-        value=real(),
+        value=described(),
         values=by_state,
         levels=by_constraint,
-        occupancy=real(mdp.states, mdp.actions),
+        occupancy=described(mdp.states, mdp.actions),
         bias=by_state,
-        policy=real(*mdp.policy_shape),
+        policy=described(*mdp.policy_shape),
         multipliers=by_constraint,
-        feasible=jax.ShapeDtypeStruct((), bool),
-        unmet=jax.ShapeDtypeStruct((mdp.constraints,), bool),
-        error_bound=real(),
-        unbounded_state=jax.ShapeDtypeStruct((), np.int32),
+        feasible=described(dtype=bool),
+        unmet=described(mdp.constraints, dtype=bool),
+        error_bound=described(),
+        unbounded_state=described(dtype=np.int32),
     )
     return on_host(functools.partial(_sparse_optimum, progress=progress), like, mdp)
 
@@ -193,7 +199,7 @@ def _sparse_optimum(model: SparseMDP, progress: bool | None) -> Optimum:
         **vars(jax.tree.map(lambda leaf: leaf[0], found)),
         policy=model.by_action(best.chain.weights[0]),
         multipliers=multipliers,
-        feasible=~unmet.any(),
+        feasible=np.asarray(~unmet.any()),
         unmet=unmet,
         error_bound=bound,
         unbounded_state=state,

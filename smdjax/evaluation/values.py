@@ -12,10 +12,11 @@ from jax import Array
 from smdjax._core import progress
 from smdjax._core.record import Record, is_traced
 from smdjax._core.transforms import differentiable
+from smdjax._core.types import AnyArray, PyTree, UserInput
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import Chain, Earnings, SparseMDP
 from smdjax.evaluation.device import ROUNDING, SUM_TOLERANCE, evaluated
-from smdjax.evaluation.host import on_host, real, require_table, specialised
+from smdjax.evaluation.host import described, on_host, require_table, specialised
 from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
 from smdjax.problems.policies import by_label
@@ -38,16 +39,16 @@ class Evaluation(Record):
             numbers are NaN. Otherwise None, as the host goes on until it is exact.
     """
 
-    value: Any
-    values: Any
-    levels: Any
-    occupancy: Any
-    bias: Any
-    converged: Any = dataclasses.field(default=None, kw_only=True)
+    value: AnyArray
+    values: AnyArray
+    levels: AnyArray
+    occupancy: AnyArray
+    bias: AnyArray
+    converged: AnyArray | None = dataclasses.field(default=None, kw_only=True)
 
 
 @sharded_by_xla
-def evaluate(mdp: MDP, policy: Any, *, on_device: bool = False) -> Evaluation:
+def evaluate(mdp: MDP, policy: UserInput, *, on_device: bool = False) -> Evaluation:
     """Evaluate a policy exactly, on an MDP that has a table.
 
     Under a discount this solves ``v = r + gamma P v``, and under average reward
@@ -88,10 +89,10 @@ def _formula(_: Evaluation, mdp: MDP, policy: Array) -> Evaluation:
     return Evaluation(**evaluated(mdp.unlabelled(), policy, on_device=False) | {"converged": None})
 
 
-def _evaluate_on_host(mdp: MDP, policy: Any) -> Evaluation:
+def _evaluate_on_host(mdp: MDP, policy: AnyArray) -> Evaluation:
     batch, states = batch_shape(mdp, policy), mdp.states
     shapes = (), (states,), (mdp.constraints,), (states, mdp.actions), (states,)
-    like = Evaluation(*(real(*batch, *shape) for shape in shapes))
+    like = Evaluation(*(described(*batch, *shape) for shape in shapes))
     return on_host(lambda model, policy: in_batches(assess, model, policy), like, mdp, policy)
 
 
@@ -121,14 +122,14 @@ def start_value(model: SparseMDP, weights: np.ndarray) -> np.ndarray:
     return model.sign * model.objective.chain(model, weights).earnings().value + 0.0
 
 
-def batch_shape(mdp: MDP, policy: Any) -> tuple[int, ...]:
+def batch_shape(mdp: MDP, policy: AnyArray) -> tuple[int, ...]:
     """The axes of a checked policy that come after a stack's and before one policy's own."""
     return policy.shape[len(mdp.stack_shape) : -len(mdp.policy_shape)]
 
 
 def in_batches(
-    function: Callable[[SparseMDP, np.ndarray], Any], model: SparseMDP, policy: np.ndarray
-) -> Any:
+    function: Callable[[SparseMDP, np.ndarray], PyTree], model: SparseMDP, policy: np.ndarray
+) -> PyTree:
     """Apply `function` to the policies [..., S, actions]. A malformed one gives NaN."""
     axes = 2 + len(model.objective.stage_shape)
     flat, pieces = policy.reshape(-1, *policy.shape[-axes:]), []
@@ -148,7 +149,7 @@ def in_batches(
     )
 
 
-def checked_policy(mdp: MDP, policy: Any) -> Any:
+def checked_policy(mdp: MDP, policy: UserInput) -> AnyArray:
     """The policy with a valid row at each terminal state, and the leading axes of a stack."""
     policy = by_label(mdp, getattr(policy, "policy", policy))
     traced = is_traced(policy, mdp.is_terminal, mdp.state, mdp.action)

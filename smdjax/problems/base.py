@@ -1,6 +1,8 @@
 """What MDPs and games have in common."""
 
-from typing import Any, Self
+from typing import Self
+
+from jax import Array
 
 from smdjax._core.record import Record
 
@@ -13,7 +15,7 @@ class Problem(Record):
         """What `Solver.solves` must list, as far as can be told before the run."""
         raise NotImplementedError
 
-    def is_among(self, kinds: tuple[str, ...]) -> Any:
+    def is_among(self, kinds: tuple[str, ...]) -> Array | bool:
         """Whether the objective is of one of the `kinds`; an array if the problem is traced."""
         raise NotImplementedError
 

@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 
 from smdjax._core.messages import warn
 from smdjax._core.record import Record, is_traced, static
+from smdjax._core.types import UserInput
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.problems.rounding import warn_if_blurred
 from smdjax.problems.settings import by_state
@@ -43,7 +44,7 @@ class Endings(Record):
     to_sink: bool = static(default=False)  # whether the paying states lead there
 
 
-def with_terminal_reward(mdp: MDP, terminal: np.ndarray, given: Any) -> MDP:
+def with_terminal_reward(mdp: MDP, terminal: np.ndarray, given: UserInput) -> MDP:
     """A new MDP, whose terminal states pay the reward `given` [S]."""
     labels = mdp.labels
     reward = by_state("terminal_reward", "reward", given, mdp.states, labels)

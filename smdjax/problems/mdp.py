@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from smdjax._core.checks import check_indices
 from smdjax._core.compat import OldMDPNames
 from smdjax._core.record import Record, is_traced, static
+from smdjax._core.types import PyTree, UserInput
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.base import Problem
 from smdjax.problems.columns import compact_form, shared_form
@@ -142,7 +143,7 @@ class MDP(Problem, OldMDPNames):
         kind = self.objective.kind
         return ("constrained",) * bool(self.constraints) + (() if kind is None else (kind,))
 
-    def is_among(self, kinds: tuple[str, ...]) -> Any:
+    def is_among(self, kinds: tuple[str, ...]) -> Array | bool:
         return self.objective.is_among(kinds)
 
     @property
@@ -196,11 +197,11 @@ class MDP(Problem, OldMDPNames):
         """[1 + K]: what to take off the reward and the costs, so that an offset costs no digits."""
         return self.objective.shift(jnp.clip(0, *self.ranges.T))
 
-    def state_number(self, state: Any) -> Array:
+    def state_number(self, state: PyTree) -> Array:
         """The row of a policy that belongs to one of a model's states, or -1 if none does."""
         return self.dynamics.state_number(state, self.states)
 
-    def state_at(self, number: ArrayLike) -> Any:
+    def state_at(self, number: ArrayLike) -> PyTree:
         """The model's state that has this number, or a pytree of them for an array of numbers."""
         check_indices("state", number, self.states, least=-self.states)
         listed = self.dynamics.listed_states(self.states)
@@ -301,7 +302,7 @@ class MDP(Problem, OldMDPNames):
         """The same MDP with a bound on every policy's mixing time, for average reward."""
         return self.replace(mixing_time=checked_mixing_time(mixing_time))
 
-    def with_start(self, start: Any) -> "MDP":
+    def with_start(self, start: UserInput) -> "MDP":
         """The same MDP from a distribution [S], a state's index or name, or None for uniform.
 
         The distribution may be a Series or, for a table or a simulator, ``{id: probability}``.

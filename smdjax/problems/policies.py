@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smdjax._core.record import is_traced
+from smdjax._core.types import PyTree, UserInput
 from smdjax.planning.pairs import by_action, state_sum
 from smdjax.problems.alignment import (
     Axis,
@@ -24,7 +25,7 @@ from smdjax.problems.columns import in_own_columns
 from smdjax.problems.mdp import MDP
 
 
-def by_label(mdp: MDP, policy: Any) -> Any:
+def by_label(mdp: MDP, policy: UserInput) -> Any:
     """A policy that is a pandas object as an array. Anything else is returned as it is.
 
     It is a table of states by actions, a Series of probabilities by state and action, a Series of
@@ -66,7 +67,7 @@ def by_label(mdp: MDP, policy: Any) -> Any:
 
 
 def grid_by_label(
-    mdp: MDP, name: str, values: Any, *, fill: float = 0.0, staged: bool = False
+    mdp: MDP, name: str, values: UserInput, *, fill: float = 0.0, staged: bool = False
 ) -> np.ndarray:
     """[S, actions], or [stages, S, actions]: a pandas object, with `fill` where it has no entry."""
     if values.ndim == 2 and all(map(is_default, values.axes)):
@@ -125,7 +126,7 @@ def deterministic(policy: ArrayLike) -> Array:
 def act(
     mdp: MDP,
     policy: ArrayLike,
-    state: Any,
+    state: PyTree,
     *,
     key: Array | None = None,
     stage: ArrayLike | None = None,

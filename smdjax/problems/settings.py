@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from smdjax._core.checks import check_between, whole_number
 from smdjax._core.messages import warn
 from smdjax._core.record import is_traced
+from smdjax._core.types import UserInput
 from smdjax.objectives import Objective, objective_of
 from smdjax.problems.alignment import action_axis, aligned, is_default, is_labelled, state_axis
 from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_states, some
@@ -25,7 +26,7 @@ def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in SETTINGS if name in arguments}
 
 
-def checked_objective(discount: Any, total: Any, horizon: Any) -> Objective:
+def checked_objective(discount: UserInput, total: UserInput, horizon: UserInput) -> Objective:
     """The objective that these three settings stand for."""
     total = checked_switch("total", total)
     horizon = None if horizon is None else whole_number("horizon", horizon)
@@ -49,7 +50,7 @@ def checked_objective(discount: Any, total: Any, horizon: Any) -> Objective:
     return objective_of(checked, total, horizon)
 
 
-def checked_switch(name: str, value: Any) -> bool:
+def checked_switch(name: str, value: UserInput) -> bool:
     """A setting that is on or off; None is off. To Python, the text "no" would be true."""
     if is_traced(value) or np.ndim(value) or value not in (None, False, True):
         raise ValueError(f"{name} must be True or False, not {value!r}")
@@ -82,7 +83,7 @@ def checked_mixing_time(mixing_time: ArrayLike | None) -> Array:
     return _scalar("mixing_time", mixing_time)
 
 
-def checked_range(name: str, ends: Any) -> Array:
+def checked_range(name: str, ends: UserInput) -> Array:
     """[2]: a declared (lowest, highest)."""
     if is_traced(ends):
         return jnp.asarray(ends, float).reshape(2)
@@ -92,7 +93,7 @@ def checked_range(name: str, ends: Any) -> Array:
     return jnp.asarray(ends, float)
 
 
-def listed_ranges(ranges: Any, names: Sequence[str] | None) -> Any:
+def listed_ranges(ranges: UserInput, names: Sequence[str] | None) -> Any:
     """``cost_range=`` as one (lowest, highest) for each cost, in the order of the costs' `names`.
 
     It may be a single range, a list of them, or a dict or a pandas object that names them.
@@ -119,7 +120,7 @@ def listed_ranges(ranges: Any, names: Sequence[str] | None) -> Any:
     return [by_name[name] for name in names or ()]
 
 
-def start_distribution(start: Any, states: int, labels: Labels) -> Any:
+def start_distribution(start: UserInput, states: int, labels: Labels) -> Any:
     """[states]: from a distribution, a state's index or name, or None for uniform."""
     own = states - labels.sink
     if start is None:
@@ -151,7 +152,7 @@ def start_distribution(start: Any, states: int, labels: Labels) -> Any:
     return shares / shares.sum()
 
 
-def by_state(name: str, what: str, values: Any, states: int, labels: Labels) -> Any:
+def by_state(name: str, what: str, values: UserInput, states: int, labels: Labels) -> Any:
     """[states]: a number for each of the user's states, and 0 for an added sink."""
     if isinstance(values, Mapping):
         values = numbers_by_id(f"{name}'s", values, labels, states)
@@ -179,7 +180,7 @@ def numbers_by_id(whose: str, given: Mapping[Any, Any], labels: Labels, states: 
     return np.bincount(index, np.array(values, float), states)
 
 
-def available_mask(available: Any, labels: Labels, states: int, actions: int) -> Any:
+def available_mask(available: UserInput, labels: Labels, states: int, actions: int) -> Any:
     """[states, actions], bool, from a pandas object, in which a missing entry is false.
 
     Anything else is returned as it is.
@@ -191,7 +192,7 @@ def available_mask(available: Any, labels: Labels, states: int, actions: int) ->
 
 
 def terminal_mask(
-    terminal: Any, states: int, labels: Labels = UNLABELLED, *, by_id: bool = False
+    terminal: UserInput, states: int, labels: Labels = UNLABELLED, *, by_id: bool = False
 ) -> np.ndarray:
     """[states], bool: from a mask, indices, names, or None. `by_id` takes numbers for names."""
     terminal = list(terminal) if isinstance(terminal, set | frozenset) else terminal
@@ -211,7 +212,7 @@ def terminal_mask(
     return mask
 
 
-def _is_mask(terminal: Any) -> bool:
+def _is_mask(terminal: UserInput) -> bool:
     """Whether a pandas object flags each state, rather than listing some."""
     flags = np.asarray(terminal.dropna().to_numpy().tolist())
     is_named = terminal.index.dtype.kind not in "iu"

@@ -3,8 +3,6 @@
 Every constructor and reader ends in `assemble`.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -32,15 +30,15 @@ def assemble(
     action: np.ndarray,
     *,
     actions: int,
-    reward_range: Any,
-    cost_range: Any,
+    reward_range: UserInput,
+    cost_range: UserInput,
     terminal: np.ndarray | None = None,
     labels: Labels = UNLABELLED,
     discount: ArrayLike | None = None,
     total: bool = False,
     horizon: int | None = None,
     minimize: bool = False,
-    start: Any = None,
+    start: UserInput = None,
     mixing_time: ArrayLike | None = None,
     terminal_reward: ArrayLike | None = None,
 ) -> MDP:

@@ -32,7 +32,7 @@ _ELIMINATED_AT_ONCE = 4096  # More would not stay in the cache.
 
 def is_tiny(mdp: MDP) -> bool:
     """Whether `gaps` and `values` are the faster way to an MDP's scores."""
-    if mdp.constraints or mdp.total or mdp.horizon:
+    if mdp.constraints or not mdp.objective.has_saddle_form:
         return False
     return mdp.states <= _TINY_STATES and mdp.states * mdp.actions <= _TINY_GRID
 

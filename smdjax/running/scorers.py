@@ -20,7 +20,6 @@ from smdjax.evaluation.losses import Yardstick, remembered, yardstick
 from smdjax.evaluation.mixing import mixing_time
 from smdjax.evaluation.optima import optimum
 from smdjax.evaluation.values import (
-    Evaluation,
     assess,
     checked_policy,
     evaluate,
@@ -153,8 +152,8 @@ class MDPScorer(Scorer[MDP]):
         if many.is_tiny(mdp) and mdp.has_table and solution.policy is not None:
             # Its gaps are quicker to take together, in `of_answers`.
             return scores, answer.replace(values=solution.values, occupancy=solution.occupancy)
-        if self.problem.objective.kind not in ("discounted", "average-reward", None):
-            return scores, answer  # The other objectives have no saddle function.
+        if not mdp.objective.has_saddle_form:
+            return scores, answer
         players = solution.values, solution.occupancy, *[solution.multipliers] * mdp.constraints
         return scores | self._gap(solution, *players), answer
 
@@ -174,7 +173,7 @@ class MDPScorer(Scorer[MDP]):
         yield {"value": own.value, "levels": own.levels}
         endless = np.isinf(own.values).any()
         best: Any = answer if optimal and not endless else optimum(mdp)
-        if mdp.total and best is not answer and best.unbounded_state >= 0:
+        if best is not answer and best.unbounded_state >= 0:
             yield {"unbounded_state": int(best.unbounded_state)}
         if mdp.constraints:
             yield {"unmet": np.asarray(best.unmet), "multipliers": np.asarray(best.multipliers)}
@@ -190,7 +189,7 @@ class MDPScorer(Scorer[MDP]):
 
     def is_small(self) -> bool:
         mdp = self.problem
-        sizes = mdp.pairs, len(mdp.table.successor), mdp.horizon or 0
+        sizes = mdp.pairs, len(mdp.table.successor), mdp.objective.stage_count
         return all(np.less_equal(sizes, (_SMALL_PAIRS, _SMALL_ENTRIES, _SMALL_STAGES)))
 
 
@@ -238,21 +237,22 @@ def _of_any(mdp: MDP, policies: np.ndarray) -> Scores:
     if policies.ndim == len(mdp.policy_shape):  # Each is the same at every stage.
         policies = np.broadcast_to(policies[:, None], (len(policies), *mdp.policy_shape))
     finite = np.isfinite(policies).all(axis=tuple(range(1, policies.ndim)), keepdims=True)
-    policies = checked_policy(mdp, np.where(finite, policies, np.nan))
+    policies = np.asarray(checked_policy(mdp, np.where(finite, policies, np.nan)))
     if jax.default_backend() != "cpu" and mdp.objective.offers("valuation"):
-        found = _on_accelerator(mdp, policies)
+        value, levels = _on_accelerator(mdp, policies)
     elif mdp.constraints:
         found = in_batches(assess, as_sparse(mdp), policies)
+        value, levels = found.value, found.levels
     else:
         return {"value": in_batches(start_value, as_sparse(mdp), policies)}
     if not mdp.constraints:
-        return {"value": found.value}
+        return {"value": value}
     constraints = mdp.constraint_set
-    excess = np.array(constraints.signs) * (found.levels - np.asarray(constraints.threshold))
-    return {"value": found.value, "violation": np.maximum(excess, 0).max(axis=1)}
+    excess = np.array(constraints.signs) * (levels - np.asarray(constraints.threshold))
+    return {"value": value, "violation": np.maximum(excess, 0).max(axis=1)}
 
 
-def _on_accelerator(mdp: MDP, policies: np.ndarray) -> Evaluation:
+def _on_accelerator(mdp: MDP, policies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values and levels of B policies. The host takes those that do not converge."""
     count = len(policies)
     # Padding to a power of two keeps the compilations few.
@@ -262,4 +262,4 @@ def _on_accelerator(mdp: MDP, policies: np.ndarray) -> Evaluation:
     if (failed := ~np.asarray(found.converged)[:count]).any():
         exact = evaluate(mdp, policies[failed])
         value[failed], levels[failed] = exact.value, exact.levels
-    return Evaluation(value, None, levels, None, None)
+    return value, levels

@@ -25,6 +25,7 @@ from smdjax.io.gym import UNSEEDED, environment_class, from_gymnasium
 from smdjax.io.listing import start_by_id
 from smdjax.io.npz import is_npz
 from smdjax.io.text import FilePath
+from smdjax.objectives import FROM_SETTINGS
 from smdjax.problems import MDP, Problem
 from smdjax.problems.constraints import constrain
 from smdjax.running.options import Options, call_script, load_object, parse_settings, script_of
@@ -110,6 +111,8 @@ class Source:
         discount = common.pop("discount", None)
         if not episodic and self.kind == "given" and "discount" in passed:
             discount = None
+        if not episodic and discount is not None and type(problem.objective) not in FROM_SETTINGS:
+            problem, discount = problem.with_discount(discount), None
         if not episodic and discount is not None:
             # A discount replaces a total that was not asked for, and leaves a horizon.
             total = problem.total and "total" in options

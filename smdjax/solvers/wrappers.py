@@ -65,7 +65,7 @@ class Wrapper(Collector):
         return max(problem.pairs // self.solver.cost(problem), 1)
 
 
-def checked_solver(solver: Any) -> Solver:
+def checked_solver(solver: object) -> Solver:
     """A user's solver to wrap."""
     if not isinstance(solver, Solver):
         raise ValueError(f"the solver must be one such as smdjax.smd_sync(), not {solver!r}")
