@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -103,6 +104,8 @@ def _step_at_optimum(
     return Improved(better.policy, found.converged)
 
 
+# A derivative traces the search twice, and `jit` keeps the first trace.
+@functools.partial(jax.jit, static_argnums=0)
 def _iterate_softly(
     kind: type[Equations], mdp: MDP, operator: Operator, temperature: Array
 ) -> Improved:

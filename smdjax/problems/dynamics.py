@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import ClassVar
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -109,8 +110,9 @@ class Table(Dynamics):
     @property
     def pair(self) -> Array:
         """[entries]: the pair that owns each entry; the last pair owns the padding."""
-        rows = jnp.arange(self.offsets.shape[0] - 1, dtype=jnp.int32)
-        return jnp.repeat(rows, jnp.diff(self.offsets), total_repeat_length=len(self.successor))
+        later = self.offsets[1:-1]
+        begins = jax.ops.segment_sum(jnp.ones(len(later), jnp.int32), later, len(self.successor))
+        return jnp.cumsum(begins, dtype=jnp.int32)
 
     def draw(self, keys: Array, pair: Array, state: Array, action: Array) -> Transition:
         assert self.sampler is not None
