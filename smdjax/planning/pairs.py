@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 
 def to_pairs(mdp: MDP, by_state: Array) -> Array:
-    """[N]: for each pair, its state's entry of `by_state` [S]."""
+    """[N, ...]: for each pair, its state's entry of `by_state` [S, ...]."""
     # A repeat fuses into the arithmetic around it, where a gather often has a kernel of its own.
-    return jnp.repeat(by_state, mdp.actions) if mdp.is_full else read(by_state, mdp.state)
+    return jnp.repeat(by_state, mdp.actions, axis=0) if mdp.is_full else read(by_state, mdp.state)
 
 
 def state_sum(mdp: MDP, by_pair: Array) -> Array:
