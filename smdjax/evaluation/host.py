@@ -59,8 +59,9 @@ def as_sparse(mdp: MDP) -> SparseMDP:
     if mdp.endings is not None:
         # A state that pays its terminal reward by staying put must do so at the typed discount.
         stays = np.asarray(mdp.endings.paying)[state] & (moving == 0)
-        rewards = np.asarray(mdp.endings.reward, float)
-        expected[0, stays] = (1 - objective.discount) * rewards[state[stays]]
+        if stays.any():
+            payments = objective.terminal_payment(np.asarray(mdp.endings.reward, float))
+            expected[0, stays] = payments[state[stays]]
     return SparseMDP(
         # A traced model's table has an entry for each event, and so repeats successors.
         moves=canonical(sparse.csr_array((chance, successor, offsets), (mdp.pairs, mdp.states))),

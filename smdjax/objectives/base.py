@@ -43,8 +43,8 @@ class Objective(Record):
     Its numbers are JAX arrays, or floats on the host. A subclass writes `per_step` and the methods
     for the tasks that it can do. Any other task is refused, with the objective's name.
 
-    Each of those methods states the equations anew. So a subclass that writes one of them inherits
-    none of the others, unless it is declared with ``same_equations=True``.
+    Each of those methods states the equations anew. So a subclass that overrides any member of its
+    parent, even `per_step`, inherits none of them, unless declared with ``same_equations=True``.
 
     Attributes:
         discount: gamma, or 1 if there is none.
@@ -58,13 +58,18 @@ class Objective(Record):
     has_saddle_form: ClassVar[bool] = False
 
     def __init_subclass__(cls, tag: str | None = None, same_equations: bool = False) -> None:
-        own = vars(cls).keys()
-        if not (same_equations or own.isdisjoint([*_TASKS, "backup"])):
-            for name in (_TASKS.keys() | {"has_saddle_form"}) - own:
-                setattr(cls, name, getattr(Objective, name))
-        if "kind" not in own:  # With its parent's kind, the solvers would take it for its parent.
+        parent = next(base for base in cls.__mro__[1:] if issubclass(base, Objective))
+        with_mixins = cls.__mro__[: cls.__mro__.index(parent)]
+        own = {name for each in with_mixins for name in vars(each)}
+        changes = any(hasattr(parent, name) for name in own - {"kind"} if name[:2] != "__")
+        # With any of these from its parent, a subclass would be taken for its parent.
+        not_inherited = {"__str__", "is_among", "specialised"}
+        if changes and not same_equations:
+            not_inherited |= {*_TASKS, "has_saddle_form"}
+        for name in not_inherited - own:
+            setattr(cls, name, getattr(Objective, name))
+        if "kind" not in own:
             cls.kind = cls.__name__  # type: ignore[assignment, method-assign]
-            cls.__str__ = vars(cls).get("__str__", Objective.__str__)  # type: ignore[method-assign]
         super().__init_subclass__(tag)
 
     @property
@@ -158,7 +163,7 @@ class Objective(Record):
         """The paper's M: a bound on the optimal v, for rewards in [0, 1]."""
         return self.scale
 
-    def terminal_payment(self, reward: Array) -> Array:
+    def terminal_payment(self, reward: SameArray) -> SameArray:
         """[S]: what terminal states must earn on each of their steps, to be worth `reward` [S]."""
         self._refuse("terminal_payment")
 

@@ -25,15 +25,13 @@ class DiscountedOrAverage(Stationary, same_equations=True):
 
     @property
     def kind(self) -> str | None:
-        return self.specialised().kind if self._is_known else None
+        return self._chosen().kind if self._is_known else None
 
     def __str__(self) -> str:
-        return str(self.specialised()) if self._is_known else "a discount or average reward"
+        return str(self._chosen()) if self._is_known else "a discount or average reward"
 
     def specialised(self) -> Objective:
-        if not self._is_known:
-            return self
-        return (AverageReward if np.asarray(self.discount) == 1 else Discounted)(self.discount)
+        return self._chosen() if self._is_known else self
 
     def is_among(self, kinds: tuple[str, ...]) -> Array | bool:
         if self._is_known:
@@ -61,18 +59,21 @@ class DiscountedOrAverage(Stationary, same_equations=True):
     # On the host the discount is always known.
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
-        return self.specialised().chain(model, weights)
+        return self._chosen().chain(model, weights)
 
     def optimise(self, model: SparseMDP) -> Optimal:
-        return self.specialised().optimise(model)
+        return self._chosen().optimise(model)
 
     @property
     def _is_known(self) -> bool:
         return not (is_traced(self.discount) or np.ndim(self.discount))
 
+    def _chosen(self) -> Objective:
+        return (AverageReward if np.asarray(self.discount) == 1 else Discounted)(self.discount)
+
     def _either(self, quantity: Callable[[Objective], T]) -> T | Array:
         if self._is_known:
-            return quantity(self.specialised())
+            return quantity(self._chosen())
         below = self.discount < 1
         discounted = Discounted(jnp.where(below, self.discount, 0))
         return jnp.where(below, quantity(discounted), quantity(AverageReward(self.discount)))

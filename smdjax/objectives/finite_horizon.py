@@ -11,7 +11,7 @@ from jax import Array
 from smdjax._core import progress
 from smdjax._core.record import static
 from smdjax._core.sums import precision
-from smdjax._core.types import Number
+from smdjax._core.types import Number, SameArray
 from smdjax.chains.iteration import ROUNDING, centred
 from smdjax.chains.linear import EPSILON
 from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
@@ -51,8 +51,9 @@ class FiniteHorizon(Objective):
     def shift(self, reward: Array) -> Array:
         return reward
 
-    def terminal_payment(self, reward: Array) -> Array:
-        return (1 - self.discount) * reward  # The rest is paid at the horizon.
+    def terminal_payment(self, reward: SameArray) -> SameArray:
+        # The rest is paid at the horizon.
+        return (1 - self.discount) * reward  # type: ignore[return-value]
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
         return StagedChain(model, weights)

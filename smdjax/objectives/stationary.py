@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jax import Array
 
+from smdjax._core.types import SameArray
 from smdjax.objectives.base import Objective
 from smdjax.planning.bounds import Optimism, Optimistic, by_residuals
 from smdjax.planning.equations import Equations, LongRunEquations, Valuation
@@ -33,8 +34,8 @@ class Stationary(Objective):
     def shift(self, reward: Array) -> Array:
         return reward
 
-    def terminal_payment(self, reward: Array) -> Array:
-        return (1 - self.discount) * reward
+    def terminal_payment(self, reward: SameArray) -> SameArray:
+        return (1 - self.discount) * reward  # type: ignore[return-value]
 
     def valuation(self, mdp: MDP, operator: Operator, policy: Array, bonus: Array) -> Valuation:
         earnings = operator.earnings().at[0].add(bonus)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from smdjax._core.record import is_traced
-from smdjax._core.types import Number
+from smdjax._core.types import Number, SameArray
 from smdjax.chains.graphs import communicating_classes, row_sums
 from smdjax.chains.iteration import ROUNDING, Unimprovable, error_bound, iterate
 from smdjax.chains.sparse_mdp import Chain, Earnings, Optimal, SparseMDP
@@ -53,7 +53,7 @@ class TotalReward(Stationary, same_equations=True):
     def shift(self, reward: Array) -> Array:
         return jnp.zeros_like(reward)  # A constant would count once for each step before the end.
 
-    def terminal_payment(self, reward: Array) -> Array:
+    def terminal_payment(self, reward: SameArray) -> SameArray:
         return reward  # It is paid once, on a step to a terminal state that pays nothing.
 
     def chain(self, model: SparseMDP, weights: np.ndarray) -> Chain:
