@@ -14,7 +14,7 @@ from smdjax._core.types import AnyArray, UserInput
 from smdjax._core.workarounds.sharding import sharded_by_xla
 from smdjax.chains.sparse_mdp import SparseMDP
 from smdjax.evaluation.host import described, on_host, require_table, without_samplers
-from smdjax.evaluation.optima import solve_sparse
+from smdjax.evaluation.optima import require_host_methods, solve_sparse
 from smdjax.evaluation.values import batch_shape, checked_policy, in_batches, start_value
 from smdjax.problems import MDP, Game
 
@@ -69,6 +69,7 @@ def relative_loss(mdp: MDP, policy: UserInput) -> AnyArray:
         array([0., 1.])
     """
     require_table(mdp)
+    require_host_methods(mdp, "relative_loss")
     policy = checked_policy(mdp, policy)
     score = functools.partial(on_host, _relative_loss, described(*batch_shape(mdp, policy)))
     refused = Refused(
@@ -120,7 +121,9 @@ def _digest(model: SparseMDP | Game) -> bytes:
     if isinstance(model, SparseMDP):
         fields = [getattr(model, field.name) for field in dataclasses.fields(model)]
         arrays = [model.moves.data, model.moves.indices, model.moves.indptr]
-        arrays, form = [*arrays, *filter(_is_numeric, fields)], repr(model.objective)
+        arrays += [*filter(_is_numeric, fields), *jax.tree.leaves(model.objective)]
+        # A class that is edited and defined again keeps its name.
+        form = repr((id(type(model.objective)), jax.tree.structure(model.objective)))
     else:
         arrays, form = jax.tree.leaves(model), repr(jax.tree.structure(model))
     digest = hashlib.sha256(form.encode())

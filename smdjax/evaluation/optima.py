@@ -106,8 +106,16 @@ def _optimum(mdp: Any, progress: bool | None) -> Any:
     require_table(mdp)
     if not (mdp.objective.offers("optimise") or mdp.constraints):
         return _iterated_optimum(mdp, None, on_device=True)
+    if mdp.constraints:
+        require_host_methods(mdp, "a constrained optimum")
     search = functools.partial(_optimum_on_host, progress)
     return differentiable(search, _at_fixed_policy, specialised(mdp))
+
+
+def require_host_methods(mdp: MDP, task: str) -> None:
+    """Refuse now what the host would refuse later, where a callback would bury the message."""
+    for method in ["occupancy"] * bool(mdp.constraints) + ["optimise", "chain"]:
+        mdp.objective.require(method, task)
 
 
 def _at_fixed_policy(best: Optimum, mdp: MDP) -> Optimum:

@@ -15,7 +15,7 @@ from smdjax._core.checks import check_indices
 from smdjax._core.compat import OldMDPNames
 from smdjax._core.record import Record, is_traced, static
 from smdjax._core.types import PyTree, UserInput
-from smdjax.objectives import Objective, objective_of
+from smdjax.objectives import FROM_SETTINGS, Objective, objective_of
 from smdjax.problems.base import Problem
 from smdjax.problems.columns import compact_form, shared_form
 from smdjax.problems.dynamics import Dynamics, Table, Transition
@@ -24,6 +24,7 @@ from smdjax.problems.labels import UNLABELLED, Labels
 from smdjax.problems.limits import check_horizon
 from smdjax.problems.provenance import DECLARED, Provenance
 from smdjax.problems.settings import (
+    checked_discount,
     checked_mixing_time,
     checked_objective,
     checked_switch,
@@ -290,6 +291,7 @@ class MDP(Problem, OldMDPNames):
         if objective is not None:
             if not isinstance(objective, Objective):
                 raise ValueError(f"objective must be an Objective, not {objective!r}")
+            checked_discount(objective.discount)
             check_horizon(objective.stages, self.states, self.actions)
             with jax.ensure_compile_time_eval():
                 objective = jax.tree.map(_as_array, objective)
@@ -336,6 +338,8 @@ class MDP(Problem, OldMDPNames):
     def __repr__(self) -> str:
         options = {"total": self.total, "horizon": self.horizon, "minimize": self.minimize}
         chosen = "".join(f"{name}={value}, " for name, value in options.items() if value)
+        if type(self.objective) not in FROM_SETTINGS:
+            chosen += f"objective={type(self.objective).__name__}, "
         return (
             f"MDP(states={self.states}, pairs={self.pairs}, discount={self.discount}, {chosen}"
             f"constraints={self.constraints}, dynamics={type(self.dynamics).__name__})"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import smdjax
-from smdjax.objectives import Objective
+from smdjax.objectives import DiscountedOrAverage, Objective
 from smdjax.objectives.discounted import Discounted, DiscountedChain
 from smdjax.planning.equations import Valuation
 from smdjax.planning.improvement import Improved
@@ -182,6 +182,72 @@ REFUSED = {
 def test_a_task_that_it_does_not_write_is_refused_by_name(name, task):
     with pytest.raises(ValueError, match=name):
         REFUSED[name][task](IMPATIENT if name == "Impatient" else hyperbolic())
+
+
+class Squaring:
+    def chain(self, model, weights):
+        return DiscountedChain(model, weights, self.discount**2)
+
+
+class Mixed(Squaring, Discounted):
+    pass
+
+
+class OfEither(Squaring, DiscountedOrAverage):
+    pass
+
+
+class Rescaled(Discounted):
+    per_step = 0.5
+
+
+@pytest.mark.parametrize("kind", [Mixed, OfEither, Rescaled])
+def test_no_kind_of_subclass_is_given_its_parents_optimum(kind):
+    mdp = FOREST.with_objective(objective=kind(0.9))
+    with pytest.raises(ValueError, match=kind.__name__):
+        smdjax.optimum(mdp)
+    if issubclass(kind, Squaring):
+        expected = reference.values(P, R, WAIT, 0.81)
+        np.testing.assert_allclose(smdjax.evaluate(mdp, WAIT).values, expected, rtol=1e-6)
+
+
+def test_a_terminal_state_is_worth_its_reward():
+    class Paying(Impatient, same_equations=True):
+        def terminal_payment(self, reward):
+            return (1 - self.discount**2) * reward
+
+    mdp = with_terminal_reward(FOREST.with_objective(objective=Paying(0.9)))
+    np.testing.assert_allclose(smdjax.optimum(mdp).values, [0.81, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("task", ["loss", "constrained"])
+def test_a_refusal_is_not_buried_in_a_callback(task):
+    with pytest.raises(ValueError, match="Hyperbolic"):
+        jax.eval_shape(REFUSED["Hyperbolic"][task], hyperbolic())
+
+
+def test_a_class_that_is_defined_again_has_its_own_losses():
+    def loss_of_best(power):
+        class Edited(Impatient, same_equations=True):
+            per_step = 1 - 0.9**power
+
+            def chain(self, model, weights):
+                return DiscountedChain(model, weights, self.discount**power)
+
+            def optimise(self, model):
+                return Discounted(self.discount**power).optimise(model)
+
+        mdp = FOREST.with_objective(objective=Edited(0.9))
+        return smdjax.relative_loss(mdp, smdjax.optimum(mdp))
+
+    np.testing.assert_allclose([loss_of_best(2), loss_of_best(3)], 0, atol=1e-12)
+
+
+def test_its_discount_is_checked_and_its_name_is_shown():
+    with pytest.raises(ValueError, match="discount"):
+        FOREST.with_objective(objective=Impatient(1.5))
+    with pytest.raises(ValueError, match="objective=Impatient"):
+        smdjax.stack([FOREST, IMPATIENT])
 
 
 def test_the_settings_are_still_replaced_as_if_they_were_fields():
