@@ -30,10 +30,13 @@ from smdjax.problems.policies import greedy
 class Plugin(Collector):
     """An iteration draws each pair once. All the planning is in `answer`."""
 
-    common: bool = static(default=False)
+    common: bool | None = static(default=None)  # None in a run saved before there was this option
 
     name: ClassVar[str] = "plugin"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
+
+    def unasked_fields(self) -> tuple[str, ...]:
+        return ("common",) if self.common is None else ()
 
     def init(self, key: Array, problem: MDP, iterations: Array) -> Store:
         return self.new_store(problem)
@@ -122,4 +125,4 @@ def empirical_qvi(*, sweeps: float | None = None, capacity: int | None = None) -
         [0 0 0]
     """
     check_positive(sweeps=sweeps)
-    return EmpiricalQVI(checked_capacity(capacity), sweeps=sweeps)
+    return EmpiricalQVI(checked_capacity(capacity), common=False, sweeps=sweeps)

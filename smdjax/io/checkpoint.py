@@ -263,10 +263,11 @@ def changed_setting(
         return name if _are_equal(given, prepared) and not _are_equal(given, saved) else None
     if type(saved) is not type(given):
         return name
+    unasked = saved.unasked_fields() if isinstance(saved, Solver) else ()
     changes = (
         changed_setting(value, getattr(prepared, field), getattr(saved, field), field)
         for field, value in fields_of(given).items()
-        if field not in getattr(given, "derived_fields", ())
+        if field not in unasked
     )
     return next(filter(None, changes), None)
 

@@ -107,8 +107,10 @@ class Solver(Record, Generic[Solved, Inner]):
     scaled_by_range: ClassVar[bool] = False
     guarantee: ClassVar[Guarantee] = Guarantee.NONE
     uses_key: ClassVar[bool] = True
-    # The fields that no option sets, so a saved run may differ in them from the solver asked for.
-    derived_fields: ClassVar[tuple[str, ...]] = ()
+
+    def unasked_fields(self) -> tuple[str, ...]:
+        """The fields that no option has set, in which a saved run may differ from a new one."""
+        return ()
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         """Refuse a problem that does not suit, and fix any sizes that depend on the budget.

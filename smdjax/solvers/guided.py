@@ -38,7 +38,7 @@ class Guided(InRounds):
     delta: Number = 0.05
     max_steps: Number | None = None
     strict: bool = static(default=False)
-    common: bool = static(default=False)
+    common: bool | None = static(default=None)  # None in a run saved before there was this option
 
     name: ClassVar[str] = "guided"
     solves: ClassVar[tuple[str, ...]] = EVERY_MDP
@@ -52,11 +52,14 @@ class Guided(InRounds):
     @property
     def shares_keys(self) -> bool:
         # A certificate's bound on sums over pairs needs them to be independent.
-        return self.common and not self.certifies
+        return bool(self.common) and not self.certifies
 
     @property
     def certifies(self) -> bool:
         return self.epsilon is not None
+
+    def unasked_fields(self) -> tuple[str, ...]:
+        return ("common",) if self.common is None else ()
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         prepared = super().prepare(problem, samples)

@@ -104,6 +104,22 @@ def test_an_upgraded_solver_is_still_the_one_that_was_asked_for():
         smdjax.load_state(path, problem, solver=smdjax.mdvi(common=False))
 
 
+@pytest.mark.x64
+@pytest.mark.parametrize("method", ["guided", "plugin", "empirical-qvi"])
+def test_a_run_older_than_an_option_is_still_the_one_that_was_asked_for(method, tmp_path):
+    problem, solver, again = problem_of("mdp"), smdjax.method(method), tmp_path / "again.npz"
+    state = smdjax.load_state(HERE / "format_1" / f"mdp.{method}.npz", problem, solver=solver)
+    smdjax.save_state(again, problem, state)
+    assert not smdjax.load_state(again, problem, solver=solver).solver.common
+
+
+@pytest.mark.x64
+def test_a_run_that_has_the_option_must_agree_in_it():
+    path, problem = HERE / "format_3" / "mdp.guided-certified.npz", problem_of("mdp")
+    with pytest.raises(ValueError, match="change in common"):
+        smdjax.load_state(path, problem, solver=smdjax.guided(epsilon=0.001, common=False))
+
+
 def test_no_stored_checkpoint_has_gone_missing():
     assert len(list(HERE.rglob("*.npz"))) == len(RESUMED) == 24 + 42 + 8
 

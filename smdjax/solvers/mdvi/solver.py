@@ -66,12 +66,14 @@ class MDVI(Solver[MDP, Averages]):
     plain: bool = static(default=False)
 
     name: ClassVar[str] = "mdvi"
-    derived_fields: ClassVar[tuple[str, ...]] = ("plain",)
     solves: ClassVar[tuple[str, ...]] = tuple(kind for kind in EVERY_MDP if kind != "constrained")
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any], format: int) -> dict[str, Any]:
         return fields | {"plain": True}
+
+    def unasked_fields(self) -> tuple[str, ...]:
+        return ("plain",)
 
     def prepare(self, problem: Problem, samples: int | None) -> Self:
         super().prepare(problem, samples)
