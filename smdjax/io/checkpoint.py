@@ -3,8 +3,6 @@
 import contextlib
 import json
 import os
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +15,7 @@ from smdjax._core.types import PyTree
 from smdjax.identity.fingerprint import Fingerprint
 from smdjax.identity.history import identify
 from smdjax.io.actions import other_form, with_columns_of
+from smdjax.io.npz import NPZ_DAMAGE
 from smdjax.io.old_digest import old_digest
 from smdjax.io.output import atomic_write
 from smdjax.io.trees import NotStored, describe, rebuild
@@ -32,16 +31,7 @@ _WAYS = (
     "force=True"
 )
 # What reading a damaged file can raise, at any depth.
-_DAMAGE = (
-    AttributeError,
-    EOFError,
-    LookupError,
-    NotImplementedError,
-    TypeError,
-    ValueError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_DAMAGE = (*NPZ_DAMAGE, AttributeError, LookupError, TypeError, ValueError)
 
 
 def save_state(path: str | os.PathLike[str], problem: Problem, state: State | Solution) -> None:
@@ -189,6 +179,8 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[_File]:
 def _or_damaged(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
+    except jax.errors.JaxRuntimeError:  # The device is at fault, as when it is out of memory.
+        raise
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged, or is not a state that smdjax saved") from error
 

@@ -52,7 +52,8 @@ _SYNONYMS = {
 _RIVALS = {"discount": ["total"], "total": ["discount", "horizon"], "horizon": ["total"]}
 # Archives of the first release may use these names for anything, as they were not yet settings.
 _LATER = ("total", "horizon", "minimize", "terminal_reward")
-_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError)
+# What `zipfile` and NumPy raise for a damaged archive, besides a ValueError.
+NPZ_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError)
 _LISTED = ("state", "action", "next_state", "reward")
 
 
@@ -160,7 +161,7 @@ def _load(path: FilePath) -> Arrays:
                     )
     except PermissionError:
         raise
-    except _DAMAGE as error:
+    except NPZ_DAMAGE as error:
         raise ValueError(
             f"it is damaged, cut short or not an .npz ({error}); save it again with numpy.savez"
         ) from None

@@ -70,7 +70,11 @@ def test_other_problems_and_damaged_files_are_refused(tmp_path):
             smdjax.load_state(path, problem)
     with jax.enable_x64(True), pytest.raises(ValueError, match="saved in float32"):
         smdjax.load_state(path, GARNET)
-    for content in (path.read_bytes()[:-200], b"", b"state,action\n"):
+    whole = path.read_bytes()
+    encrypted, misplaced = bytearray(whole), bytearray(whole)
+    encrypted[whole.index(b"PK\x01\x02") + 8] ^= 1  # a flag in the archive's directory
+    misplaced[-3] ^= 1  # the directory's offset
+    for content in (whole[:-200], b"", b"state,action\n", encrypted, misplaced):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             smdjax.load_state(path, GARNET)

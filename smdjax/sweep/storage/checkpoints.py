@@ -5,12 +5,12 @@ A state is looked up by its run, so a sweep resumes even if its batches are then
 
 import contextlib
 import io
-import zipfile
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from smdjax.io.npz import NPZ_DAMAGE
 from smdjax.io.output import remove
 from smdjax.sweep.config.cell import Run, digest
 from smdjax.sweep.storage.folder import Folder, versions, write_bytes
@@ -20,7 +20,6 @@ Saved = dict[str, np.ndarray]  # one run's state and its curve so far, as plain 
 # Raise this when a saved array changes its meaning. A batch in any other format starts again,
 # with a warning, which gives the same results.
 _STATE_FORMAT = 2
-_UNREADABLE = (ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, OSError)
 
 
 def run_name(run: Run) -> str:
@@ -92,6 +91,6 @@ class Checkpoints:
                 return {key: arrays[key] for key in keys or arrays}
         except FileNotFoundError:
             return {}
-        except _UNREADABLE:
+        except (*NPZ_DAMAGE, KeyError, ValueError):
             self._folder.damaged(path, repair=True)
             return {}

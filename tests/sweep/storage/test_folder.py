@@ -280,3 +280,15 @@ def test_a_later_format_is_refused_and_left_alone(config, sweep, tmp_path, monke
 def test_a_folder_with_no_sweep_is_refused(tmp_path):
     with pytest.raises(ValueError, match="holds no sweep"):
         smdjax.load_sweep(tmp_path)
+
+
+def test_saved_states_that_seem_encrypted_are_set_aside(tmp_path):
+    path = tmp_path / "checkpoints" / "batch.npz"
+    path.parent.mkdir()
+    np.savez(path, runs=["cell-0"])
+    data = bytearray(path.read_bytes())
+    data[data.index(b"PK\x01\x02") + 8] ^= 1  # a flag in the archive's directory
+    path.write_bytes(data)
+    with pytest.warns(UserWarning, match="batch.npz is damaged"):
+        assert checkpoints.Checkpoints(folder.Folder(tmp_path), {}).count(["cell"]) == 0
+    assert not path.exists()
