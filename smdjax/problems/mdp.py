@@ -250,8 +250,10 @@ class MDP(Problem, OldMDPNames):
             costs=jnp.where(known[..., None], drawn.costs, jnp.nan),
         )
 
-    def with_discount(self, discount: ArrayLike) -> "MDP":
+    def with_discount(self, discount: ArrayLike | None) -> "MDP":
         """The same MDP, and any horizon, under another discount, which may be traced."""
+        if discount is None and self.horizon is None:
+            return self
         checked = checked_objective(discount, self.total, self.horizon).discount
         return self.with_objective(objective=self.objective.replace(discount=checked))
 

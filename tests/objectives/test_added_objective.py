@@ -255,4 +255,5 @@ def test_the_settings_are_still_replaced_as_if_they_were_fields():
     staged = FOREST.replace(horizon=4)
     assert (staged.horizon, staged.discount, staged.total) == (4, FOREST.discount, False)
     assert staged.replace(horizon=None, total=True).objective.kind == "total-reward"
+    assert FOREST.with_discount(None) is FOREST
     assert hyperbolic().with_discount(1.0).objective.impatience == 2
