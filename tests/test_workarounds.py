@@ -134,7 +134,8 @@ def test_a_partial_s_function_is_kept(plain, cured):
 
 
 def test_forget_programs():
-    table = np.ones(300, np.float32)
+    # JAX shares the memory of an array that happens to be aligned. This one never is.
+    table = np.ones(301, np.float32)[1:]
     read = jax.jit(lambda: jnp.asarray(table)[0] + 0)
     read()
     table[:] = 2
