@@ -284,7 +284,6 @@ def test_old_keys_give_the_same_run_and_rbg_keys_another(name):
     assert not np.array_equal(rbg.state.seed, new.state.seed)
 
 
-@pytest.mark.both_versions
 @every_method
 def test_a_gradient_is_refused(name):
     problem, solver = case(name)

@@ -64,9 +64,10 @@ def problem_of(kind):
 
 
 def marked(name):
-    """Certified runs are slow to compile, so only one kind of them resumes on both versions."""
-    is_certified = "certified" in name or "strict" in name
-    is_on_both = not is_certified or name.endswith("float32/mdp.guided-certified")
+    """Every file opens on both versions. One run of each of our own kinds resumes on both."""
+    method = name.rpartition(".")[2]
+    is_own = method in ("smd", "smd-sync", "mdvi", "guided", "exact")
+    is_on_both = (is_own and "format_1" not in name) or "float32/" in name
     return pytest.param(name, marks=[pytest.mark.both_versions] if is_on_both else [])
 
 
