@@ -58,11 +58,15 @@ class Objective(Record):
     has_saddle_form: ClassVar[bool] = False
 
     def __init_subclass__(cls, tag: str | None = None, same_equations: bool = False) -> None:
+        """Keep a subclass from being solved as if it were its parent.
+
+        It never inherits its parent's name. If it overrides any of its parent's members, itself or
+        through a mixin, each task method that it does not write goes back to refusing.
+        """
         parent = next(base for base in cls.__mro__[1:] if issubclass(base, Objective))
         with_mixins = cls.__mro__[: cls.__mro__.index(parent)]
         own = {name for each in with_mixins for name in vars(each)}
         changes = any(hasattr(parent, name) for name in own - {"kind"} if name[:2] != "__")
-        # With any of these from its parent, a subclass would be taken for its parent.
         not_inherited = {"__str__", "is_among", "specialised"}
         if changes and not same_equations:
             not_inherited |= {*_TASKS, "has_saddle_form"}

@@ -39,7 +39,13 @@ class Backup(NamedTuple):
 
 
 class Optimistic(Protocol):
-    """The optimistic backups of one reward."""
+    """The optimistic backups of one reward, which `certificates.bounds.Backups` implements.
+
+    Attributes:
+        store: the samples that the backups are taken on.
+        known: [N], or 0; a part of the reward that is exact, and so is not sampled.
+        policy: [N], by stage and pair under a horizon; the policy whose value may be bounded.
+    """
 
     @property
     def mdp(self) -> MDP: ...

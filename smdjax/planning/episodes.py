@@ -76,7 +76,7 @@ class EpisodePlanner(Planner):
         return _heading(self.mdp, self.operator, jnp.ones_like(idle), idle)[0]
 
     def _drift(self, rewards: Array, policy: Array, ranked: Ranked) -> tuple[Array, Array]:
-        """Here nothing may be left to gain, so the residual itself is the error."""
+        """Total values stop growing once they are right, so the residual itself is the error."""
         mdp, residual = self.mdp, state_max(self.mdp, ranked.advantages.value)
         more = jnp.where(rewards == 0, to_pairs(mdp, jnp.abs(ranked.values.high)) / EPOCH, 0)
         return jnp.where(policy > 0, to_pairs(mdp, residual), 0), more

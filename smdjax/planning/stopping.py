@@ -125,13 +125,17 @@ class Planner:
         return self.effort.tolerance + NOISE * EPOCH * precision()
 
     def _first_values(self, guess: Array) -> Array:
+        """[S]: the values from which iteration starts."""
         return guess
 
     def _first_policy(self, rewards: Array, ranked: Ranked) -> Array:
+        """[N]: the policy from which iteration starts."""
         return _best(self.mdp, ranked.advantages)
 
     def _drift(self, rewards: Array, policy: Array, ranked: Ranked) -> tuple[Array, Array]:
-        """[N] twice: the error that each pair shows in value iteration, and more size for it.
+        """How far value iteration is from converging, as seen at each pair.
+
+        Returns each pair's error [N], and an extra term for the scale that the error is divided by.
 
         The residual, each state's best advantage, is what v will go on gaining at each step. The
         policy is final once that no longer changes along its moves, and no rival can catch up.

@@ -1,8 +1,6 @@
 """The Markov decision process, stored by state-action pair."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import chex
 import jax
@@ -15,7 +13,7 @@ from smdjax._core.checks import check_indices
 from smdjax._core.compat import OldMDPNames
 from smdjax._core.record import Record, is_traced, static
 from smdjax._core.types import PyTree, UserInput
-from smdjax.objectives import FROM_SETTINGS, Objective, objective_of
+from smdjax.objectives import FROM_SETTINGS, Objective
 from smdjax.problems.base import Problem
 from smdjax.problems.columns import compact_form, shared_form
 from smdjax.problems.dynamics import Dynamics, Table, Transition
@@ -29,12 +27,11 @@ from smdjax.problems.settings import (
     checked_objective,
     checked_switch,
     start_distribution,
+    taking_objective_settings,
 )
 from smdjax.sampling.access import read
 from smdjax.sampling.alias import AliasTable, alias_table
 from smdjax.sampling.draws import fresh_keys
-
-_OBJECTIVE_SETTINGS = ("discount", "total", "horizon")
 
 
 class ConstraintSet(Record):
@@ -352,29 +349,4 @@ def _as_array(number: ArrayLike) -> ArrayLike:
     return number if isinstance(number, Array) else jnp.asarray(number, float)
 
 
-def _taking_settings(initialise: Callable[..., None]) -> Callable[..., None]:
-    """Let `MDP.replace` take the three settings that an objective stands for, as if fields."""
-
-    @functools.wraps(initialise)
-    def with_settings(mdp: MDP, *args: Any, **fields: Any) -> None:
-        given = {name: fields.pop(name) for name in _OBJECTIVE_SETTINGS if name in fields}
-        if given:
-            fields["objective"] = _changed(fields.get("objective"), given)
-        initialise(mdp, *args, **fields)
-
-    return with_settings
-
-
-def _changed(objective: Objective | None, settings: dict[str, Any]) -> Objective:
-    if objective is None:
-        return objective_of(**settings)
-    if settings.keys() == {"discount"}:
-        return objective.replace(**settings)
-    return objective_of(
-        settings.get("discount", objective.discount),
-        settings.get("total", objective.episodic),
-        settings.get("horizon", objective.stages),
-    )
-
-
-MDP.__init__ = _taking_settings(MDP.__init__)  # type: ignore[method-assign]
+MDP.__init__ = taking_objective_settings(MDP.__init__)  # type: ignore[method-assign]

@@ -1,6 +1,7 @@
 """The settings that every constructor and reader of an MDP takes, and their checks."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from smdjax.problems.labels import UNLABELLED, Fields, Labels, find_ids, own_sta
 from smdjax.problems.rounding import check_sums
 
 SETTINGS = ("discount", "total", "horizon", "minimize", "start", "mixing_time", "terminal_reward")
+_OBJECTIVE_SETTINGS: tuple[str, ...] = ("discount", "total", "horizon")
 
 
 def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,6 +50,36 @@ def checked_objective(discount: UserInput, total: UserInput, horizon: UserInput)
             "give one of them"
         )
     return objective_of(checked, total, horizon)
+
+
+def taking_objective_settings(initialise: Callable[..., None]) -> Callable[..., None]:
+    """Wrap `MDP.__init__` so that it also takes ``discount=``, ``total=`` and ``horizon=``.
+
+    Those are not fields of an MDP, but programs may call ``mdp.replace(discount=...)`` as if they
+    were. They are turned into a changed `objective`, without checks, as `replace` makes none.
+    """
+
+    @functools.wraps(initialise)
+    def with_settings(mdp: object, *args: Any, **fields: Any) -> None:
+        given = {key: fields.pop(key) for key in _OBJECTIVE_SETTINGS if key in fields}
+        if given:
+            fields["objective"] = _changed(fields.get("objective"), given)
+        initialise(mdp, *args, **fields)
+
+    return with_settings
+
+
+def _changed(objective: Objective | None, settings: dict[str, Any]) -> Objective:
+    """The objective with some of its three settings replaced. A new discount keeps its class."""
+    if objective is None:
+        return objective_of(**settings)
+    if settings.keys() == {"discount"}:
+        return objective.replace(**settings)
+    return objective_of(
+        settings.get("discount", objective.discount),
+        settings.get("total", objective.episodic),
+        settings.get("horizon", objective.stages),
+    )
 
 
 def checked_switch(name: str, value: UserInput) -> bool:

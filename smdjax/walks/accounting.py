@@ -79,7 +79,10 @@ class Walked(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """The interval, and whether each cause of too short a walk applies. The last is reported."""
+    """The interval, and whether each cause of too short a walk applies.
+
+    Where several causes apply, the status names the last of them.
+    """
 
     interval: Interval
     shortfalls: dict[Cause, Array]
